@@ -1,1 +1,30 @@
+"""Exact, fast and differentiable draws of dependent random vectors in JAX."""
+
+from lpjax import generators, measures
+from lpjax.copulas import Copula, GalambosCopula, GumbelCopula, OuterPowerCopula, ReciprocalCopula
+from lpjax.sampling import (
+    MaxIdSample,
+    sample_maxid,
+    sample_sphere,
+    sample_survival,
+    sample_vp,
+    vp_weights,
+)
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "Copula",
+    "GalambosCopula",
+    "GumbelCopula",
+    "MaxIdSample",
+    "OuterPowerCopula",
+    "ReciprocalCopula",
+    "generators",
+    "measures",
+    "sample_maxid",
+    "sample_sphere",
+    "sample_survival",
+    "sample_vp",
+    "vp_weights",
+]

@@ -1,0 +1,131 @@
+"""Argument checks: a concrete bad value raises, a traced one becomes NaN."""
+
+import dataclasses
+import math
+import operator
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Method = Literal["auto", "paper"]
+Shape = int | tuple[int, ...]
+
+MAX_ROWS = 2**31 - 1
+MAX_DIM = 100_000
+MAX_DIM_MAXID = 10_000
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+@dataclasses.dataclass(frozen=True)
+class Interval:
+    """The allowed range of a parameter. Infinite ends are always open."""
+
+    low: float = -math.inf
+    high: float = math.inf
+    low_open: bool = False
+    high_open: bool = False
+    note: str = ""
+
+    def contains(self, value: Any) -> Any:
+        """Works on NumPy and JAX values alike."""
+        if self.low_open or math.isinf(self.low):
+            above = value > self.low
+        else:
+            # An end such as -1/3 has no exact float, so its neighbours count as the end.
+            exact = float(np.float32(self.low)) == self.low
+            slack = 0 if exact else 2 * float(jnp.finfo(value.dtype).eps) * abs(self.low)
+            above = value >= self.low - slack
+        open_above = self.high_open or math.isinf(self.high)
+        return above & (value < self.high if open_above else value <= self.high)
+
+    def require(self, name: str, value: Any) -> None:
+        if isinstance(value, jax.core.Tracer):
+            return
+        concrete = np.asarray(value)
+        if not self.contains(concrete):
+            raise ValueError(f"{name} = {concrete!s} is outside the allowed range {self}")
+
+    def __str__(self) -> str:
+        left = "(" if self.low_open or math.isinf(self.low) else "["
+        right = ")" if self.high_open or math.isinf(self.high) else "]"
+        note = f" ({self.note})" if self.note else ""
+        return f"{left}{self.low:.10g}, {self.high:.10g}{right}{note}"
+
+
+AT_LEAST_ONE = Interval(1, note="p >= 1")
+
+
+def as_real(name: str, value: Any) -> Array:
+    """A float32 or float64 array, never weakly typed, so that it does not recompile."""
+    try:
+        array = value if isinstance(value, Array) else np.asarray(value)
+        real = jnp.issubdtype(array.dtype, jnp.floating) or jnp.issubdtype(array.dtype, jnp.integer)
+    except (TypeError, ValueError):
+        real = False
+    if not real:
+        raise ValueError(f"{name} = {value!r} must be a real number")
+    if isinstance(value, jax.core.Tracer):
+        return jnp.asarray(value, np.float32 if value.dtype == np.float32 else float)
+    # Inside jit a constant stays concrete, so that it can still be checked.
+    with jax.ensure_compile_time_eval():
+        single = getattr(value, "dtype", None) == np.float32
+        return jnp.asarray(value, np.float32 if single else float)
+
+
+def require_scalar(name: str, value: Any) -> None:
+    if np.shape(value) != ():
+        raise ValueError(
+            f"{name} must be a scalar, not of shape {np.shape(value)}: "
+            "use jax.vmap for a batch of parameters"
+        )
+
+
+def as_count(name: str, value: Any, low: int, high: int) -> int:
+    try:
+        count = None if isinstance(value, bool) else operator.index(value)
+    except TypeError:
+        count = None
+    if count is None or not low <= count <= high:
+        static = " (and static under jit)" if is_traced(value) else ""
+        raise ValueError(f"{name} = {value!r} must be an integer from {low} to {high}{static}")
+    return count
+
+
+def as_shape(shape: Any) -> tuple[int, ...]:
+    sizes = shape if isinstance(shape, tuple | list) else (shape,)
+    checked = tuple(as_count("shape", size, 0, MAX_ROWS) for size in sizes)
+    if math.prod(checked) > MAX_ROWS:
+        raise ValueError(
+            f"shape = {shape} asks for more than {MAX_ROWS} rows: draw them in parts with start="
+        )
+    return checked
+
+
+def as_dtype(dtype: Any) -> np.dtype:
+    default = np.dtype(jax.dtypes.canonicalize_dtype(float))
+    if dtype is None or dtype is float:
+        return default
+    try:
+        resolved = np.dtype(dtype)
+    except TypeError:
+        resolved = None
+    if resolved is None or resolved not in (np.float32, np.float64):
+        raise ValueError(f"dtype = {dtype!r} must be float32 or float64")
+    if resolved.itemsize > default.itemsize:
+        raise ValueError(
+            "dtype = float64 needs JAX's 64-bit mode: "
+            'call jax.config.update("jax_enable_x64", True), or use float32'
+        )
+    return resolved
+
+
+def as_method(method: Any) -> Method:
+    if method not in ("auto", "paper"):
+        raise ValueError(f"method = {method!r} must be 'auto' or 'paper'")
+    return method

@@ -1,0 +1,106 @@
+"""Elementary functions that keep their digits, and their derivatives, at the awkward points."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lpjax._numerics.backend import log
+
+
+def eps(x: Any) -> float:
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def tiny(x: Any) -> float:
+    return float(jnp.finfo(x.dtype).tiny)
+
+
+def log_huge(x: Any) -> float:
+    """The log of a number just short of overflow."""
+    return math.log(jnp.finfo(x.dtype).max) - 2
+
+
+def at_most(x: Array, limit: Array | float) -> Array:
+    """`minimum` that passes NaN on, and the whole derivative to `x` at a tie."""
+    return jnp.where(x > limit, limit, x)
+
+
+def at_least(x: Array, limit: Array | float) -> Array:
+    """`maximum` that passes NaN on, and the whole derivative to `x` at a tie."""
+    return jnp.where(x < limit, limit, x)
+
+
+def inside_unit_interval(u: Array) -> Array:
+    """Move a value that was rounded to 0 or 1 to its neighbour inside."""
+    return jnp.clip(u, tiny(u), 1 - eps(u) / 2)
+
+
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """The sum of `coefficients[k] * x**k`."""
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * x + coefficient
+    return total
+
+
+@jax.custom_jvp
+def log1p(y: Array) -> Array:
+    """log(1 + y) for y > -1, on the vectorised `log`."""
+    # The clamp also keeps XLA from cancelling the two ones.
+    rounded = jnp.maximum(1 + y, tiny(y))
+    return log(rounded) + jnp.where(y < 1, (y - (rounded - 1)) / rounded, 0)
+
+
+log1p.defjvps(lambda tangent, _, y: tangent / (1 + y))
+
+
+@jax.custom_jvp
+def log1p_ratio(y: Array) -> Array:
+    """log(1 + y)/y for y > -1, smooth through 0."""
+    rounded = jnp.maximum(1 + y, tiny(y))
+    return jnp.where(rounded == 1, 1, log(rounded) / (rounded - 1))
+
+
+@log1p_ratio.defjvp
+def _log1p_ratio_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (y,) = primals
+    value = log1p_ratio(y)
+    radius, terms = (1 / 16, 13) if y.dtype == np.float64 else (1 / 8, 8)
+    near = jnp.abs(y) < radius
+    series = [(-1) ** k * k / (k + 1) for k in range(1, terms + 1)]
+    direct = (1 / (1 + y) - value) / jnp.where(near, 1, y)
+    return value, jnp.where(near, polynomial(series, jnp.where(near, y, 0)), direct) * tangents[0]
+
+
+def sinpi(x: Array, complement: Array) -> Array:
+    """sin(pi x) on [0, 1], given 1 - x as well so that both ends keep their digits."""
+    near = jnp.minimum(x, complement)
+    terms = 11 if x.dtype == np.float64 else 7
+    series = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(terms)]
+    return near * polynomial(series, near * near)
+
+
+def log_factorials(count: int) -> np.ndarray:
+    """log k! for k = 0, ..., count - 1, in float64 on the host."""
+    return np.array([math.lgamma(k + 1) for k in range(count)])
+
+
+def leading(values: Any, like: Array) -> Array:
+    """A vector on a new first axis, ready to broadcast against `like`."""
+    return jnp.asarray(values, like.dtype).reshape((-1,) + (1,) * like.ndim)
+
+
+@jax.custom_jvp
+def log1mexp(x: Array) -> Array:
+    """log(1 - exp(x)) for x < 0."""
+    power, gap = jnp.exp(x), -jnp.expm1(x)
+    # Where the gap is near 1, put back what its rounding lost.
+    return log(gap) + jnp.where(power < 0.5, ((1 - gap) - power) / gap, 0)
+
+
+log1mexp.defjvps(lambda tangent, _, x: tangent * (jnp.exp(x) / jnp.expm1(x)))

@@ -1,0 +1,37 @@
+"""Fixed quadrature rules, which JAX can differentiate like any sum."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+class Rule(NamedTuple):
+    """Nodes in (0, 1), their distances from 1, and weights that add up to 1."""
+
+    nodes: np.ndarray
+    complements: np.ndarray
+    weights: np.ndarray
+
+
+def tanh_sinh(count: int, dtype: np.dtype) -> Rule:
+    """The double exponential rule, which copes with singularities at both ends."""
+    reach = np.arcsinh((4 - np.log(float(np.finfo(dtype).eps))) / np.pi)
+    t = np.linspace(-reach, reach, count)
+    nodes = 1 / (1 + np.exp(-np.pi * np.sinh(t)))
+    weights = np.cosh(t) * nodes * nodes[::-1]
+    return Rule(*(part.astype(dtype) for part in (nodes, nodes[::-1], weights / weights.sum())))
+
+
+def integrate(integrand: Callable[[Array, Array], Array], rule: Rule) -> Array:
+    """The integral over (0, 1) of `integrand(t, 1 - t)`, one node at a time to spare memory."""
+
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def add(total: Array, node: Rule) -> tuple[Array, None]:
+        return total + node.weights * integrand(*node[:2]), None  # pyright: ignore[reportArgumentType]
+
+    like = jax.eval_shape(integrand, rule.nodes[0], rule.complements[0])
+    return lax.scan(add, jnp.zeros(like.shape, like.dtype), rule)[0]

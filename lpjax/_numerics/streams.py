@@ -1,0 +1,151 @@
+"""Counter-based random streams, one for each row.
+
+A stream is SplitMix64 (Steele, Lea and Flood, 2014): draw c of the state s is a fixed hash of
+s + c * GOLDEN. A row's state is itself draw i of the key's stream, so any value of any row can be
+computed on its own. JAX has no 64-bit integers unless x64 is on, so a state is two uint32 words.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lpjax._numerics.backend import log, settle
+from lpjax._numerics.checks import as_count
+from lpjax._numerics.elementary import eps
+from lpjax._numerics.model import Frozen, static
+
+_GOLDEN = 0x9E3779B97F4A7C15
+_MIX_STEPS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
+_LAST_SHIFT = 31
+
+Counter = int | np.ndarray | Array
+
+
+class Word(NamedTuple):
+    """A 64-bit unsigned integer, with arithmetic modulo 2^64."""
+
+    high: Any
+    low: Any
+
+    @staticmethod
+    def of(value: Counter) -> "Word":
+        """From non-negative integers, concrete or traced."""
+        if not isinstance(value, Array):
+            wide = np.asarray(value, np.uint64)
+            return Word((wide >> np.uint64(32)).astype(np.uint32), wide.astype(np.uint32))
+        high = (value >> 32).astype(np.uint32) if value.dtype.itemsize == 8 else np.uint32(0)
+        return Word(high, value.astype(np.uint32))
+
+    def plus(self, other: "Word") -> "Word":
+        low = jnp.add(self.low, other.low)
+        return Word((low < self.low).astype(np.uint32) + self.high + other.high, low)
+
+    def times(self, constant: int) -> "Word":
+        high, low = Word.of(constant)
+        carried = lax.mulhi(self.low, low)
+        return Word(carried + jnp.multiply(self.low, high) + jnp.multiply(self.high, low),
+                    jnp.multiply(self.low, low))  # fmt: skip
+
+    def xor_shifted(self, shift: int) -> "Word":
+        moved_low = (self.low >> shift) | (self.high << (32 - shift))
+        return Word(self.high ^ (self.high >> shift), self.low ^ moved_low)
+
+    def wide(self) -> Array:
+        return (jnp.asarray(self.high).astype(np.uint64) << 32) | self.low.astype(np.uint64)
+
+
+@jax.jit
+def _mix(word: Word) -> Word:
+    for shift, multiplier in _MIX_STEPS:
+        word = word.xor_shifted(shift).times(multiplier)
+    return word.xor_shifted(_LAST_SHIFT)
+
+
+@jax.jit
+def _mix_wide(word: Array) -> Array:
+    for shift, multiplier in _MIX_STEPS:
+        word = (word ^ (word >> shift)) * np.uint64(multiplier)
+    return word ^ (word >> _LAST_SHIFT)
+
+
+def _stride(counter: Counter | Word) -> Word:
+    if isinstance(counter, Word):
+        return counter.times(_GOLDEN)
+    if isinstance(counter, Array):
+        return Word.of(counter).times(_GOLDEN)
+    return Word.of(np.multiply(np.asarray(counter, np.uint64), np.uint64(_GOLDEN)))
+
+
+def as_start(start: Any) -> Array | np.ndarray:
+    """The index of the first row as three words: high, low, and 1 if it is negative."""
+    if not isinstance(start, jax.core.Tracer):
+        return np.array([*divmod(as_count("start", start, 0, 2**63 - 1), 2**32), 0], np.uint32)
+    index = jnp.asarray(start)
+    if index.shape or not jnp.issubdtype(index.dtype, jnp.integer):
+        raise ValueError(f"start must be one integer, not {index.dtype} of shape {index.shape}")
+    return jnp.array([*Word.of(index), (index < 0).astype(np.uint32)])
+
+
+def both_tails(bits: Array) -> tuple[Array, Array]:
+    """A uniform u and 1 - u from non-negative random integers.
+
+    Neither is ever 0, and each has full relative precision where it is small. Either can round
+    to 1.
+    """
+    largest = int(jnp.iinfo(bits.dtype).max)
+    dtype = np.float64 if bits.dtype == np.int64 else np.float32
+    step = 1 / (largest + 1)
+    return (bits.astype(dtype) + 0.5) * step, ((bits ^ largest).astype(dtype) + 0.5) * step
+
+
+def to_uniform(bits: Array) -> Array:
+    u, _ = both_tails(bits)
+    return jnp.minimum(u, 1 - eps(u) / 2)
+
+
+def minus_log(u: Array, complement: Array) -> Array:
+    """-log u, with the digits that u loses near 1 put back from its complement."""
+    return jnp.where(u > 0.5, complement - (1 - u), 0) - log(u)
+
+
+def to_exponential(bits: Array) -> Array:
+    return minus_log(*both_tails(bits))
+
+
+class Stream(Frozen):
+    """An array of independent streams. Counters broadcast against it."""
+
+    state: Word
+    dtype: np.dtype = static()
+
+    @staticmethod
+    def from_key(key: Array, dtype: np.dtype) -> "Stream":
+        high, low = jax.random.bits(key, (2,), np.uint32)
+        return Stream(Word(high, low), dtype)
+
+    def skip(self, count: Counter | Word) -> "Stream":
+        """The same stream, `count` draws on."""
+        return Stream(self.state.plus(_stride(count)), self.dtype)
+
+    def split(self, index: Counter) -> "Stream":
+        """An independent stream. It starts half a period from any counter that is drawn."""
+        high, low = self.skip(index).state
+        return Stream(_mix(Word(high ^ np.uint32(2**31), low)), self.dtype)
+
+    def bits(self, counter: Counter) -> Array:
+        """The top 31 (float32) or 63 (float64) bits of a draw, as a signed integer."""
+        if self.dtype == np.float64:
+            top = _mix_wide(self.state.wide() + _stride(counter).wide()) >> 1
+            return settle(top.astype(np.int64))
+        return settle((_mix(self.skip(counter).state).high >> 1).astype(np.int32))
+
+    def uniform(self, counter: Counter) -> Array:
+        """Uniform on the open interval (0, 1)."""
+        return to_uniform(self.bits(counter))
+
+    def exponential(self, counter: Counter) -> Array:
+        """Unit exponential, positive and finite."""
+        return to_exponential(self.bits(counter))

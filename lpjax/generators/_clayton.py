@@ -1,0 +1,92 @@
+"""Clayton's generator, for either sign of theta."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from lpjax._numerics.backend import log, settle
+from lpjax._numerics.checks import Interval
+from lpjax._numerics.elementary import (
+    at_least,
+    at_most,
+    eps,
+    leading,
+    log1p,
+    log1p_ratio,
+    log_huge,
+    tiny,
+)
+from lpjax._numerics.streams import Stream
+from lpjax._numerics.variates import log_unit_gamma
+from lpjax.generators._base import Generator
+
+
+class Clayton(Generator):
+    """φ(x) = (1 + theta x)₊^(-1/theta), for theta ≥ -1/(d-1). At 0 it is exp(-x)."""
+
+    theta: Array
+
+    def __init__(self, theta: ArrayLike) -> None:
+        self._set_parameters(theta=theta)
+
+    @classmethod
+    def ranges(cls, dim: int) -> dict[str, Interval]:
+        return {"theta": Interval(-1 / (dim - 1), note="theta >= -1/(dim - 1)")}
+
+    def _slack(self, dim: int) -> Array:
+        """1 + (dim - 1) theta, which is 0 on the lower bound whichever way that was rounded."""
+        slack = 1 + (dim - 1) * self.theta
+        return jnp.where(slack < 2 * eps(slack), 0, slack)
+
+    def _split(self, log_x: Array) -> tuple[Array, Array]:
+        """Split log x where 1 + theta x equals theta x to rounding, so that nothing overflows.
+
+        Returns the part below that point, and the part above it divided by theta.
+        """
+        large = self.theta > math.sqrt(tiny(log_x))
+        theta = jnp.where(large, self.theta, 1)
+        knee = jnp.where(large, 1 - math.log(eps(log_x)) - jnp.log(theta), log_huge(log_x))
+        return at_most(log_x, knee), jnp.where(log_x > knee, log_x - knee, 0) / theta
+
+    def _product(self, x: Array) -> Array:
+        """theta x, kept inside the support."""
+        return at_least(self.theta * x, eps(x) / 2 - 1)
+
+    def log_phi(self, log_x: Array, dim: int) -> Array:
+        below, above = self._split(log_x)
+        x = settle(jnp.exp(below))
+        inside = -(x * log1p_ratio(self._product(x)) + above)
+        return settle(jnp.where(self.theta * x <= -1, -jnp.inf, inside))
+
+    def log_terms(self, log_x: Array, order: int, dim: int) -> Array:
+        steps = np.arange(order, dtype=log_x.dtype)
+        factors = jnp.where(steps == dim - 1, self._slack(dim), 1 + steps * self.theta)
+        coefficients = jnp.cumsum(jnp.pad(jnp.log(factors / (steps + 1)), (1, 0)))
+        below, _ = self._split(log_x)
+        log_odds = below - log1p(self._product(jnp.exp(below)))
+        log_odds, log_phi = settle((log_odds, self.log_phi(log_x, dim)))
+        k = leading(np.arange(order + 1), log_x)
+        return leading(coefficients, log_x) + k * log_odds + log_phi
+
+    def has_frailty(self, dim: int) -> Array:
+        return self.theta >= 0
+
+    def draw_log_frailty(self, stream: Stream) -> Array:
+        return log_unit_gamma(stream, jnp.abs(self.theta))
+
+    def draw_log_radius(self, stream: Stream, log_erlang: Array, dim: int) -> Array:
+        # -theta R is Beta(dim, b) = G/(G + G_b), with b = slack/(-theta).
+        size, slack = jnp.abs(self.theta), self._slack(dim)
+        log_other = log_unit_gamma(stream, size / jnp.where(slack == 0, 1, slack))
+        inverse = size + slack * jnp.exp(log_other - log_erlang)
+        return jnp.where(slack == 0, self.log_radius_end(dim), -log(inverse))
+
+    def log_radius_end(self, dim: int) -> Array:
+        bounded = self.theta < 0
+        return jnp.where(bounded, -jnp.log(jnp.where(bounded, -self.theta, 1)), jnp.inf)
+
+    def has_atom(self, dim: int) -> Array:
+        return self._slack(dim) == 0

@@ -1,0 +1,27 @@
+"""The exponential generator."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lpjax._numerics.backend import settle
+from lpjax._numerics.elementary import at_most, leading, log_factorials, log_huge
+from lpjax._numerics.streams import Stream
+from lpjax.generators._base import Generator
+
+
+class Exponential(Generator):
+    """φ(x) = exp(-x). Its outer power copula is Gumbel's."""
+
+    def log_phi(self, log_x: Array, dim: int) -> Array:
+        return -settle(jnp.exp(at_most(log_x, log_huge(log_x))))
+
+    def log_terms(self, log_x: Array, order: int, dim: int) -> Array:
+        k = leading(np.arange(order + 1), log_x)
+        return k * log_x - leading(log_factorials(order + 1), log_x) + self.log_phi(log_x, dim)
+
+    def has_frailty(self, dim: int) -> bool:
+        return True
+
+    def draw_log_frailty(self, stream: Stream) -> Array:
+        return jnp.zeros(stream.state.low.shape, stream.dtype)

@@ -1,0 +1,39 @@
+"""The generator of the constant radius."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lpjax._numerics.elementary import leading, log1mexp, log_factorials
+from lpjax._numerics.streams import Stream
+from lpjax.generators._base import Generator
+
+
+def _log_gap(log_x: Array) -> Array:
+    """log(1 - x) where x < 1, and a harmless number elsewhere."""
+    return log1mexp(jnp.where(log_x >= 0, -1, log_x))
+
+
+class Extremal(Generator):
+    """φ(x) = (1 - x)₊^(d-1), the least dependent generator in d dimensions: R is always 1."""
+
+    def log_phi(self, log_x: Array, dim: int) -> Array:
+        return jnp.where(log_x >= 0, -jnp.inf, (dim - 1) * _log_gap(log_x))
+
+    def log_terms(self, log_x: Array, order: int, dim: int) -> Array:
+        k = np.arange(order + 1)
+        factorials = log_factorials(dim + 1)
+        binomials = np.where(
+            k < dim, factorials[dim - 1] - factorials[k] - factorials[dim - 1 - k], -np.inf
+        )
+        log_odds = log_x - _log_gap(log_x)
+        return leading(binomials, log_x) + leading(k, log_x) * log_odds + self.log_phi(log_x, dim)
+
+    def draw_log_radius(self, stream: Stream, log_erlang: Array, dim: int) -> Array:
+        return jnp.zeros_like(log_erlang)
+
+    def log_radius_end(self, dim: int) -> float:
+        return 0.0
+
+    def has_atom(self, dim: int) -> bool:
+        return True

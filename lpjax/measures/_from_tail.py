@@ -1,0 +1,101 @@
+"""A radial measure given by the inverse of its tail."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lpjax._numerics.backend import log
+from lpjax._numerics.custom import (
+    apply,
+    as_params,
+    listed,
+    quadrature_tolerance,
+    verdict,
+    working_dtype,
+)
+from lpjax._numerics.elementary import at_least, at_most, eps, log1mexp, log_huge, tiny
+from lpjax._numerics.model import static
+from lpjax._numerics.quadrature import integrate, tanh_sinh
+from lpjax._numerics.roots import find_root
+from lpjax.measures._base import Measure
+
+_NODES = 161
+
+
+class FromTail(Measure):
+    """The measure with G⁻¹(t) = `inverse_tail(t, *params)`.
+
+    The function maps one t > 0 to a radius, never rises, and falls to 0. `sample_maxid` is exact
+    for any such function. A copula also needs φ, which is found by quadrature: that takes a
+    smooth function that stays positive, and any other is refused.
+    """
+
+    inverse_tail: Callable[..., Any] = static()
+    params: tuple[Array, ...]
+
+    def __init__(self, inverse_tail: Callable[..., Any], params: Any = ()) -> None:
+        arrays = as_params("inverse_tail", inverse_tail, params)
+        self.__dict__.update(inverse_tail=inverse_tail, params=arrays)
+
+    def log_radius(self, arrival: Array, dim: int) -> Array:
+        return log(apply(self.inverse_tail, arrival, self.params))
+
+    def phi(self, log_y: Array, dim: int, nodes: int = _NODES) -> Array:
+        reach = log_huge(log_y) / 2
+
+        def margin(log_arrival: Array) -> Array:
+            return self.log_radius(jnp.exp(log_arrival), dim) - log_y
+
+        # Only the points that arrive before G(y) are larger than y.
+        last = jnp.exp(find_root(margin, jnp.zeros_like(log_y), -reach, reach))
+
+        def integrand(share: Array, _: Array) -> Array:
+            log_radius = self.log_radius(at_least(share * last, math.exp(-reach)), dim)
+            log_ratio = log_y - at_most(log_radius, 2 * reach)
+            return jnp.exp((dim - 1) * log1mexp(at_most(log_ratio, -(eps(log_y) ** 2))))
+
+        return last * integrate(integrand, tanh_sinh(nodes, log_y.dtype))
+
+    def check(self, dim: int) -> None:
+        if not verdict(_falls, self, dim, traced=True):
+            raise ValueError(
+                f"inverse_tail with params = {listed(self.params)} must be non-negative, "
+                "never rise, and fall towards 0 as t grows"
+            )
+
+    def is_valid(self, dim: int) -> Array:
+        return _falls(self, dim)
+
+    def check_margins(self, dim: int) -> None:
+        if not verdict(_is_smooth, self, dim, traced=True):
+            raise ValueError(
+                f"a copula needs a smooth, positive inverse_tail; with params = {listed(self.params)} "
+                "it has steps, kinks or an end. sample_maxid draws Y exactly for any tail"
+            )
+
+    def has_margins(self, dim: int) -> Array:
+        return _is_smooth(self, dim)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _falls(measure: FromTail, dim: int) -> Array:
+    arrivals = np.logspace(-8, 12, 201, dtype=working_dtype(measure.params))
+    radii = apply(measure.inverse_tail, jnp.asarray(arrivals), measure.params)
+    falling = radii[1:] <= radii[:-1] * (1 + 8 * eps(radii))
+    return jnp.all(falling) & (radii[-1] >= 0) & (radii[-1] < radii[0])
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _is_smooth(measure: FromTail, dim: int) -> Array:
+    """Whether a finer rule confirms φ over the range where the margins have their mass."""
+    arrivals = jnp.asarray(np.geomspace(0.05, 40, 24), working_dtype(measure.params))
+    log_y = measure.log_radius(arrivals, dim) - math.log(dim)
+    coarse, fine = (measure.phi(log_y, dim, nodes) for nodes in (_NODES, 2 * _NODES))
+    agree = jnp.abs(coarse - fine) <= quadrature_tolerance(fine) * jnp.maximum(fine, tiny(fine))
+    return jnp.all(agree & jnp.isfinite(log_y))

@@ -1,0 +1,74 @@
+"""The harmonic measure."""
+
+import functools
+import math
+from fractions import Fraction
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from lpjax._numerics.backend import log
+from lpjax._numerics.checks import Interval
+from lpjax._numerics.elementary import at_most, log1p, polynomial, tiny
+from lpjax.measures._base import Measure
+
+# With n y >= 2 the direct sum falls by e^-2 a term; below, the series falls by 1/pi a term.
+_SWITCH = 2
+_DIRECT_TERMS = 20
+_SERIES_TERMS = 34
+
+
+@functools.cache
+def _bernoulli(index: int) -> Fraction:
+    if index == 0:
+        return Fraction(1)
+    return -sum((math.comb(index + 1, k) * _bernoulli(k) for k in range(index)), Fraction()) / (
+        index + 1
+    )
+
+
+def _direct_sum(y: Array, power: int) -> Array:
+    def add(total: Array, k: Array) -> tuple[Array, None]:
+        inside = k * y < 1
+        term = jnp.exp(power * log1p(-jnp.where(inside, k * y, 0)))
+        return total + jnp.where(inside, term, 0), None
+
+    count = min(_DIRECT_TERMS, power // _SWITCH + 1)
+    return lax.scan(add, jnp.zeros_like(y), jnp.arange(1, count + 1, dtype=y.dtype))[0]
+
+
+def _bernoulli_sum(y: Array, power: int) -> Array:
+    """The same sum as y^n (B_m(1/y) - B_m(frac(1/y)))/m, with n the power and m = n + 1."""
+    m = power + 1
+    coefficients = [math.comb(m, k) * _bernoulli(k) / m for k in range(min(m, _SERIES_TERMS) + 1)]
+    total = polynomial([float(c / power**k) for k, c in enumerate(coefficients)], power * y) / y
+    if m > _SERIES_TERMS:
+        return total  # The periodic part is below (n y / 17)^n.
+    fraction = 1 / y - jnp.floor(1 / y)
+    return total - y**power * polynomial([float(c) for c in reversed(coefficients)], fraction)
+
+
+class Harmonic(Measure):
+    """Mass `a` at each of the radii 1, 1/2, 1/3, ...: G⁻¹(t) = 1/⌈t/a⌉, for a > 0.
+
+    φ(y) = a Σ (1 - k y)₊^(d-1) over k ≥ 1. The copula has a singular part.
+    """
+
+    a: Array
+
+    def __init__(self, a: ArrayLike) -> None:
+        self._set_parameters(a=a)
+
+    @classmethod
+    def ranges(cls, dim: int) -> dict[str, Interval]:
+        return {"a": Interval(0, low_open=True, note="a > 0")}
+
+    def log_radius(self, arrival: Array, dim: int) -> Array:
+        return -log(jnp.maximum(jnp.ceil(arrival / self.a), 1))
+
+    def phi(self, log_y: Array, dim: int) -> Array:
+        y = jnp.maximum(jnp.exp(at_most(log_y, 0)), tiny(log_y))
+        switch = min(_SWITCH / (dim - 1), 0.5)
+        many = _bernoulli_sum(at_most(y, switch), dim - 1)
+        return self.a * jnp.where(y < switch, many, _direct_sum(y, dim - 1))

@@ -1,0 +1,19 @@
+"""The negative logistic measure."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from lpjax._numerics.backend import log, settle
+from lpjax.measures._base import Measure
+
+
+class NegativeLogistic(Measure):
+    """G⁻¹(t) = d/t and φ(y) = 1/y. Y has unit Fréchet margins and the Galambos copula."""
+
+    def log_radius(self, arrival: Array, dim: int) -> Array:
+        return math.log(dim) - log(arrival)
+
+    def phi(self, log_y: Array, dim: int) -> Array:
+        return settle(jnp.exp(-log_y))

@@ -1,0 +1,176 @@
+"""Runs a sampler over blocks of rows, and gives the result its derivatives.
+
+A sampler draws by any exact means, without derivatives. Beside the logs of its values it returns
+a function for their slope in one parameter. Only that function is ever differentiated through.
+"""
+
+import abc
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from lpjax._numerics.backend import Tuning, settle, tuned
+from lpjax._numerics.blocks import Layout, block_rows, fill_rows
+from lpjax._numerics.checks import Shape, as_dtype, as_shape
+from lpjax._numerics.model import cast
+from lpjax._numerics.streams import Stream, Word, as_start
+
+
+class Block(NamedTuple):
+    """Consecutive rows to draw."""
+
+    source: Stream
+    """Its split i is the stream of the block's row i."""
+    rows: int
+    layout: Layout
+    tuning: Tuning
+
+    def streams(self) -> Stream:
+        return settle(self.source.split(self.layout.per_row(jnp.arange(self.rows, dtype=np.int32))))
+
+
+class Draw(NamedTuple):
+    """A block's result, in the block's layout."""
+
+    log_value: Array
+    slope: Callable[[Any], Array]
+    """The derivative of `log_value` along a tangent of the generator or measure; in p for None."""
+    flags: tuple[Array, ...] = ()
+    """Integer or boolean results, one for each row."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampler(abc.ABC):
+    """The static description of a draw. `core` is its generator or measure, or None."""
+
+    dim: int
+
+    @abc.abstractmethod
+    def prepare(self, core: Any, p: Array) -> Callable[[Block], Draw]:
+        """Do the work that all rows share, and return the function that draws a block."""
+
+    def is_valid(self, core: Any, p: Array) -> Array:
+        valid = (p >= 1) & (p < jnp.inf)
+        return valid if core is None else valid & core.is_valid(self.dim)
+
+    def finish(self, core: Any, log_value: Array) -> Array:
+        """The values that the user gets."""
+        return jnp.exp(log_value)
+
+    def round(self, value: Array) -> Array:
+        """A last correction of rounding, which derivatives ignore."""
+        return value
+
+    def block_rows(self, rows: int, tuning: Tuning) -> int:
+        return block_rows(rows, tuning.block, self.dim)
+
+
+Direction = tuple[int, int]
+"""A leaf of (core, p), and a flat position in it."""
+
+
+def _slope(sampler: Sampler, model: tuple[Any, Array], draw: Draw, direction: Direction) -> Array:
+    """The derivative of a block's finished values in one parameter."""
+    core = model[0]
+    leaves, structure = jax.tree.flatten(core)
+    index, position = direction
+    if index == len(leaves):
+        finish = functools.partial(sampler.finish, core)
+        return jax.jvp(finish, (draw.log_value,), (draw.slope(None),))[1]
+    units = [jnp.zeros_like(leaf) for leaf in leaves]
+    units[index] = units[index].ravel().at[position].set(1).reshape(leaves[index].shape)
+    tangent = structure.unflatten(units)
+    return jax.jvp(sampler.finish, (core, draw.log_value), (tangent, draw.slope(tangent)))[1]
+
+
+def _draw_rows(
+    sampler: Sampler,
+    rows: int,
+    directions: tuple[Direction, ...],
+    model: tuple[Any, Array],
+    key: Array,
+    start: Array,
+) -> tuple[Array, tuple[Array, ...], list[Array]]:
+    """Values, flags and one array of slopes for each direction, all with rows first."""
+    valid = sampler.is_valid(*model) & (start[2] == 0)
+    # NaN ends every loop at once, where a value out of range might keep one going.
+    core, p = model = jax.tree.map(lambda leaf: jnp.where(valid, leaf, jnp.nan), model)
+    source = Stream.from_key(key, p.dtype).skip(Word(start[0], start[1]))
+    draw_block = sampler.prepare(core, p)
+    layout = Layout(sampler.dim)
+
+    def run(tuning: Tuning) -> Any:
+        size = sampler.block_rows(max(rows, 1), tuning)
+
+        def compute(first: Array) -> Any:
+            draw = draw_block(Block(source.skip(first), size, layout, tuning))
+            values = [sampler.round(sampler.finish(core, draw.log_value))]
+            values += [_slope(sampler, model, draw, direction) for direction in directions]
+            value, *slopes = (layout.flip(settle(jnp.where(valid, v, jnp.nan))) for v in values)
+            return value, tuple(flag.ravel() for flag in draw.flags), slopes
+
+        return fill_rows(compute, max(rows, 1), size)
+
+    return jax.tree.map(lambda array: array[:rows], tuned(run, rows * sampler.dim))
+
+
+@jax.custom_jvp
+def first_order_only(tree: Any) -> Any:
+    """The identity, placed inside a derivative rule that must not be differentiated again."""
+    return tree
+
+
+@first_order_only.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError(
+        "lpjax gives first derivatives through a sample, not second ones: they would be biased. "
+        "Take differences of gradients, or use cdf and logpdf, which have second derivatives"
+    )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _differentiable(sampler: Sampler, rows: int, model: Any, key: Array, start: Array) -> Any:
+    return _draw_rows(sampler, rows, (), model, key, start)[:2]
+
+
+@functools.partial(_differentiable.defjvp, symbolic_zeros=True)
+def _differentiable_jvp(sampler: Sampler, rows: int, primals: Any, tangents: Any) -> Any:
+    model, key, start = primals
+    moves = jax.tree.leaves(tangents[0])
+    directions = tuple(
+        (index, position)
+        for index, move in enumerate(moves)
+        if not isinstance(move, SymbolicZero)
+        for position in range(move.size)
+    )
+    value, flags, slopes = _draw_rows(
+        sampler, rows, directions, first_order_only(model), key, start
+    )
+    tangent = jnp.zeros_like(value)
+    for (index, position), slope in zip(directions, slopes, strict=True):
+        tangent += slope * moves[index].ravel()[position]
+    still = tuple(np.zeros(flag.shape, jax.dtypes.float0) for flag in flags)
+    return (value, flags), (tangent, still)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _run(sampler: Sampler, shape: tuple[int, ...], model: Any, key: Array, start: Array) -> Any:
+    value, flags = _differentiable(sampler, math.prod(shape), model, key, start)
+    # Only V_p has one value in a row, and it is a number, not a vector.
+    row = value.shape[1:] if value.shape[1] > 1 else ()
+    return value.reshape(shape + row), tuple(flag.reshape(shape) for flag in flags)
+
+
+def run(
+    sampler: Sampler, core: Any, p: Array, key: Array, shape: Shape, dtype: Any, start: Any = 0
+) -> tuple[Array, tuple[Array, ...]]:
+    """Draw the rows from `start` on: their values, and the sampler's flags."""
+    return _run(sampler, as_shape(shape), cast((core, p), as_dtype(dtype)), key, as_start(start))

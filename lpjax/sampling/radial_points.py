@@ -1,0 +1,115 @@
+"""Y for any radial measure, with its points in the order of their radius."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lpjax._numerics.backend import log, settle
+from lpjax._numerics.blocks import Layout
+from lpjax._numerics.checks import Method
+from lpjax._numerics.roots import value_and_slope
+from lpjax.generators import Extremal
+from lpjax.measures import Measure
+from lpjax.sampling import paper
+from lpjax.sampling.engine import Block, Draw
+from lpjax.sampling.lanes import Maxima, Progress, Step, run_lanes
+from lpjax.sampling.radius_rule import RadiusRule
+from lpjax.sampling.vp import log_vp_by_product, log_vp_by_table, uses_table
+from lpjax.sampling.weights import count_weights, exceedances
+
+
+def points_above(measure: Measure, dim: int, depth: float, dtype: np.dtype) -> Array:
+    """A bound on the mean number of points above the level y where φ(y) is `depth`.
+
+    A radius above d y adds at least 1/e to φ(y), so y is at least G⁻¹(e depth)/d.
+    """
+    arrivals = jnp.asarray(math.e * depth * 2.0 ** np.arange(32), dtype)
+    log_radii = measure.log_radius(arrivals, dim)
+    return jnp.min(jnp.where(log_radii > log_radii[0] - math.log(dim), jnp.inf, arrivals))
+
+
+def _advance(
+    lane: Progress, measure: Measure, q: Array, tail: Array, layout: Layout, cap: Array
+) -> Step:
+    """Skip to the next point with η V above the floor, and draw its direction alone."""
+    dim, axis = layout.dim, layout.axis
+    ahead = max(1, dim // 16) if uses_table(dim) else 1
+    offsets = layout.along(np.arange(ahead + 1, dtype=np.int32))
+    arrivals = lane.arrival + jnp.cumsum(lane.stream.exponential(lane.points + offsets), axis)
+    log_radii = measure.log_radius(arrivals, dim)
+    numbers = lane.points + lax.slice_in_dim(offsets, 0, ahead, axis=axis)
+    streams = settle(lane.stream.split(numbers).skip(dim))
+    if uses_table(dim):
+        log_v = log_vp_by_table(streams, tail, dim)
+    else:
+        log_v = log_vp_by_product(streams, q, layout, dim)
+
+    if ahead == 1:
+        chosen = jnp.zeros_like(lane.points)
+    else:
+        matters = log_radii[:, :-1] + log_v > lane.log_floor
+        last = (log_radii[:, 1:] <= lane.log_floor) | (numbers + 1 >= cap)
+        chosen = jnp.min(jnp.where(matters | last, offsets[:, :-1], ahead - 1), 1, keepdims=True)
+
+    def pick(values: Array, shift: int = 0) -> Array:
+        if ahead == 1:
+            return lax.slice_in_dim(values, shift, shift + 1, axis=axis)
+        return jnp.take_along_axis(values, chosen + shift, axis, mode="promise_in_bounds")
+
+    number, log_v = lane.points + chosen, pick(log_v)
+    exponentials = settle(settle(lane.stream.split(number)).exponential(layout.columns()))
+    log_scale, log_sum = settle(
+        (pick(log_radii) + log_v, log(layout.reduce(jnp.add, exponentials)))
+    )
+    log_simplex = jnp.minimum(log(exponentials) - log_sum, 0)
+    parts = (pick(arrivals), log_v, log_simplex)
+    return Step(number + 1, pick(arrivals), log_scale + q * log_simplex, pick(log_radii, 1), parts)
+
+
+def _by_paper(block: Block, measure: Measure, q: Array, cap: Array) -> Maxima:
+    layout = block.layout
+    simulate = jax.vmap(lambda row: paper.simulate_y(row, measure, q, layout.dim, cap))
+    winners, exact, points = simulate(jax.tree.map(jnp.ravel, block.streams()))
+    log_y, *parts = map(layout.flip, winners)
+    return Maxima(log_y, tuple(parts), exact, points)
+
+
+def measure_slope(measure: Measure, tangent: Measure, arrival: Array, dim: int) -> Array:
+    """How the log radius of a point moves with the measure's parameters."""
+    moved = jax.jvp(lambda m: m.log_radius(arrival, dim), (measure,), (tangent,))[1]
+    log_radius, falling = value_and_slope(lambda t: measure.log_radius(t, dim), arrival)
+    # On an atom of the measure, a parameter can move mass without moving any point.
+    return jnp.where((falling == 0) | (log_radius == -jnp.inf), jnp.nan, moved)
+
+
+def prepare_radial_points(
+    measure: Measure, p: Array, dim: int, method: Method, cap: Array
+) -> Callable[[Block], Draw]:
+    q = 1 / p
+    rule = RadiusRule.of(Extremal(), p, dim, dim)
+    tail = exceedances(count_weights(q, dim))
+
+    def draw(block: Block) -> Draw:
+        if method == "paper":
+            rows = _by_paper(block, measure, q, cap)
+        else:
+            rows = run_lanes(
+                block, lambda lane: _advance(lane, measure, q, tail, block.layout, cap), 3, cap
+            )
+        arrival, log_v, log_simplex = rows.parts
+
+        def slope(tangent: Measure | None) -> Array:
+            if tangent is not None:
+                return measure_slope(measure, tangent, arrival, dim)
+            # Each winner's V costs d terms, so they go through the rule a few at a time.
+            batch = max(1, block.tuning.block // dim)
+            moved = lax.map(lambda one: rule.slope(one, None), log_v.ravel(), batch_size=batch)
+            return moved.reshape(log_v.shape) - q * q * log_simplex
+
+        return Draw(rows.log_y, slope, (rows.exact, rows.points))
+
+    return draw

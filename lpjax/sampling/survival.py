@@ -1,0 +1,95 @@
+"""Z = ρ U^q with survival function φ(‖z‖_p), and the outer power copula φ(Z)."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lpjax._numerics.backend import log, settle
+from lpjax._numerics.checks import Method
+from lpjax._numerics.elementary import inside_unit_interval
+from lpjax._numerics.streams import Stream
+from lpjax._numerics.variates import log_stable_power
+from lpjax.generators import Generator
+from lpjax.sampling.engine import Block, Draw, Sampler
+from lpjax.sampling.radius_rule import RadiusRule
+from lpjax.sampling.vp import log_vp_by_paper, log_vp_by_product
+
+
+def by_frailty(
+    generator: Generator, dim: int, with_frailty: Callable[[], Array], without: Callable[[], Array]
+) -> Array:
+    """Choose a route. A family that always or never has a frailty compiles only one."""
+    has_frailty = generator.has_frailty(dim)
+    if isinstance(has_frailty, bool):
+        return with_frailty() if has_frailty else without()
+    return lax.cond(has_frailty, with_frailty, without)
+
+
+def draw_log_radius(generator: Generator, stream: Stream, log_erlang: Array, dim: int) -> Array:
+    """log R. With a frailty M, R is Gamma(d)/M."""
+    return by_frailty(
+        generator,
+        dim,
+        lambda: log_erlang - generator.draw_log_frailty(stream),
+        lambda: generator.draw_log_radius(stream, log_erlang, dim),
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class SurvivalSampler(Sampler):
+    method: Method
+
+    def prepare(self, core: Generator, p: Array) -> Callable[[Block], Draw]:
+        dim, q = self.dim, 1 / p
+        rule = RadiusRule.of(core, p, dim, dim)
+
+        def draw(block: Block) -> Draw:
+            stream, layout = block.streams(), block.layout
+            # A row's counters: the exponentials, then V_p or the stable variate.
+            exponentials = settle(stream.exponential(layout.columns()))
+            rest = stream.skip(dim)
+
+            def log_sum() -> Array:
+                # This sum is Gamma(d) and independent of U, so R may use it.
+                return settle(log(layout.reduce(jnp.add, exponentials)))
+
+            def stable_scale() -> Array:
+                return -core.draw_log_frailty(stream.split(0)) - log_stable_power(rest, q)
+
+            def radial_scale() -> Array:
+                total = log_sum()
+                if self.method == "paper":
+                    log_v = log_vp_by_paper(rest, q, dim, dim)
+                    log_r = draw_log_radius(core, stream.split(0), total, dim)
+                else:
+                    log_v = log_vp_by_product(rest, q, layout, dim)
+                    log_r = core.draw_log_radius(stream.split(0), total, dim)
+                return log_r + log_v - q * total
+
+            if self.method == "paper":
+                log_scale = settle(radial_scale())
+            else:
+                log_scale = settle(by_frailty(core, dim, stable_scale, radial_scale))
+            log_exponentials = settle(log(exponentials))
+
+            def slope(tangent: Generator | None) -> Array:
+                total = log(layout.reduce(jnp.add, exponentials))
+                moved = rule.slope(log_scale + q * total, tangent)
+                if tangent is None:
+                    return settle(moved + q * q * total) - q * q * log_exponentials
+                return jnp.broadcast_to(settle(moved), exponentials.shape)
+
+            return Draw(log_scale + q * log_exponentials, slope)
+
+        return draw
+
+
+@dataclasses.dataclass(frozen=True)
+class OuterPowerSampler(SurvivalSampler):
+    def finish(self, core: Generator, log_value: Array) -> Array:
+        return core.phi(log_value, self.dim)
+
+    def round(self, value: Array) -> Array:
+        return inside_unit_interval(value)

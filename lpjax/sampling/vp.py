@@ -1,0 +1,86 @@
+"""V_p, and the laws F_d^k on the way to it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lpjax._numerics.backend import Tuning, log, settle
+from lpjax._numerics.blocks import WIDE, Layout, block_rows
+from lpjax._numerics.checks import MAX_DIM_MAXID, Method
+from lpjax._numerics.elementary import log1p
+from lpjax._numerics.streams import Stream
+from lpjax._numerics.variates import log_unit_gamma
+from lpjax.generators import Extremal
+from lpjax.sampling import paper
+from lpjax.sampling.engine import Block, Draw, Sampler
+from lpjax.sampling.radius_rule import RadiusRule
+from lpjax.sampling.weights import count_weights, exceedances
+
+
+def log_vp_factors(stream: Stream, q: Array, layout: Layout, order: int) -> Array:
+    """The logs of d - 1 independent factors whose product is V_p.
+
+    Factor j is 1 with probability q and Beta(j, 1) otherwise. From j = `order` on it is always
+    Beta(j, 1), which gives F_d^order.
+    """
+    j = layout.along(np.arange(1, layout.dim))
+    log_miss = jnp.where(j < order, jnp.log1p(-q), 0) if order < layout.dim else jnp.log1p(-q)
+    # Given that it passes -log(1 - q), an exponential's excess is exponential again.
+    return jnp.minimum(-log_miss - stream.exponential(j), 0) * (1 / j).astype(q.dtype)
+
+
+def log_vp_by_product(stream: Stream, q: Array, layout: Layout, order: int) -> Array:
+    """log V_p at O(d) a row, with no sort, no sequential count and no table."""
+    return layout.reduce(jnp.add, settle(log_vp_factors(stream, q, layout, order)))
+
+
+def uses_table(dim: int) -> bool:
+    """Whether O(d^2) once beats O(d) for each draw, when V_p is all that a draw needs."""
+    return WIDE <= dim <= MAX_DIM_MAXID
+
+
+def log_vp_by_table(stream: Stream, tail: Array, dim: int) -> Array:
+    """log V_p at O(log d) a draw: look N up in `tail`, P(N > k), and draw Beta(N, d - N)."""
+    n = 1 + jnp.searchsorted(-tail[1:], -stream.uniform(0), side="right").astype(tail.dtype)
+    rest = jnp.maximum(dim - n, 1)
+    pair = stream.split(np.arange(2).reshape((2,) + (1,) * n.ndim))
+    below, above = log_unit_gamma(pair, 1 / jnp.stack([n, rest]))
+    return -log1p((dim - n) / n * jnp.exp(above - below))
+
+
+def log_vp_by_paper(stream: Stream, q: Array, dim: int, order: int) -> Array:
+    simulate = jax.vmap(lambda row: paper.simulate_vp(row, q, dim, order))
+    return log(simulate(jax.tree.map(jnp.ravel, stream))).reshape(stream.state.low.shape)
+
+
+@dataclasses.dataclass(frozen=True)
+class VpSampler(Sampler):
+    order: int
+    method: Method
+
+    def prepare(self, core: Any, p: Array) -> Callable[[Block], Draw]:
+        q = 1 / p
+        rule = RadiusRule.of(Extremal(), p, self.dim, self.order)
+        tail = exceedances(count_weights(q, self.order))
+
+        def draw(block: Block) -> Draw:
+            stream = block.streams()
+            if self.method == "paper":
+                log_v = log_vp_by_paper(stream, q, self.dim, self.order)
+            elif uses_table(self.dim):
+                log_v = log_vp_by_table(stream, tail, self.dim)
+            else:
+                log_v = log_vp_by_product(stream, q, block.layout, self.order)
+            return Draw(log_v, lambda _: rule.slope(log_v, None))
+
+        return draw
+
+    def block_rows(self, rows: int, tuning: Tuning) -> int:
+        cheap = self.method == "auto" and uses_table(self.dim)
+        # The gradient's terms still cost d values a row.
+        return block_rows(rows, tuning.block, max(WIDE, self.dim // 16) if cheap else self.dim)
