@@ -1,0 +1,51 @@
+"""The `lpjax` command."""
+
+import sys
+from collections.abc import Sequence
+
+import jax
+
+import lpjax
+from lpjax.cli import sample
+from lpjax.cli.arguments import Parser
+from lpjax.cli.errors import CommandError
+from lpjax.cli.signals import Stopped, die_of, signals_as_exceptions
+
+__all__ = ["main"]
+
+COMMANDS = (sample,)
+CLOSED_PIPE = 141  # What a shell reports for a program that SIGPIPE ended.
+
+
+def build_parser() -> Parser:
+    parser = Parser(prog="lpjax", description="Exact draws from copulas.")
+    parser.add_argument("--version", action="version", version=f"lpjax {lpjax.__version__}")
+    commands = parser.add_subparsers(title="commands", required=True)
+    for command in COMMANDS:
+        subparser = commands.add_parser(
+            command.NAME, help=command.SUMMARY, description=command.SUMMARY
+        )
+        command.add_arguments(subparser)
+        subparser.set_defaults(run=command.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status. Without `argv`, act as the whole program."""
+    try:
+        # 64-bit mode also keeps all the bits of a seed in a float32 run.
+        with signals_as_exceptions(), jax.enable_x64(True):
+            options = build_parser().parse_line(sys.argv[1:] if argv is None else argv)
+            options.run(options)
+    except CommandError as error:
+        print("lpjax: error:", *str(error).splitlines(), file=sys.stderr)
+        return error.status
+    except BrokenPipeError:
+        return CLOSED_PIPE
+    except Stopped as stop:
+        if argv is None:
+            die_of(stop.number)
+        return 128 + stop.number
+    except SystemExit as done:  # --help and --version
+        return int(done.code or 0)
+    return 0

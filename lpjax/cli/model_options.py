@@ -1,0 +1,87 @@
+"""The options that describe a copula, all derived from `FAMILIES`."""
+
+import argparse
+from typing import NamedTuple
+
+import numpy as np
+
+from lpjax._numerics.checks import MAX_DIM, MAX_DIM_MAXID, Interval
+from lpjax.cli.arguments import whole_number
+from lpjax.cli.errors import UsageError
+from lpjax.copulas import Copula
+from lpjax.families import FAMILIES
+from lpjax.measures import Measure
+
+
+class Model(NamedTuple):
+    """A copula, the names of its columns and a line that describes it."""
+
+    copula: Copula
+    columns: list[str]
+    title: str
+
+
+def _flag(parameter: str) -> str:
+    return "--" + parameter.replace("_", "-")
+
+
+def _families_by_parameter() -> dict[str, list[str]]:
+    users: dict[str, list[str]] = {}
+    for name, family in FAMILIES.items():
+        for parameter in family.parameter_names:
+            users.setdefault(parameter, []).append(name)
+    return users
+
+
+def add_model_arguments(parser: argparse.ArgumentParser) -> None:
+    # Numbers stay text for now: their ranges depend on the family and the dimension.
+    group = parser.add_argument_group("the copula")
+    group.add_argument("--family", choices=FAMILIES, metavar="NAME", help=", ".join(FAMILIES))
+    group.add_argument("--dim", help="the number of columns (required)")
+    group.add_argument("--p", default="1", help="the power (default: 1)")
+    for parameter, users in _families_by_parameter().items():
+        group.add_argument(_flag(parameter), help=f"required for {', '.join(users)}")
+
+
+def _read_parameter(name: str, text: str | None, allowed: Interval, dtype: str) -> float:
+    if text is None:
+        raise UsageError(f"{_flag(name)} is required for this family: a number in {allowed}")
+    refusal = f"{_flag(name)} must be a number in {allowed}, not {text!r}"
+    try:
+        value = float(text)
+    except ValueError:
+        raise UsageError(refusal) from None
+    if not allowed.contains(np.asarray(value)):
+        raise UsageError(refusal)
+    with np.errstate(over="ignore"):
+        rounded = np.asarray(value, dtype)
+    if not allowed.contains(rounded):
+        raise UsageError(f"{refusal}, which is {rounded} in {dtype}")
+    return value
+
+
+def model_from_options(options: argparse.Namespace, dtype: str) -> Model:
+    """The copula that the options name, checked for drawing in `dtype`."""
+    if options.family is None:
+        raise UsageError(f"--family is required: one of {', '.join(FAMILIES)}")
+    family = FAMILIES[options.family]
+    names = ("p", *family.parameter_names)
+    for parameter in _families_by_parameter():
+        if parameter not in names and getattr(options, parameter) is not None:
+            raise UsageError(
+                f"the {options.family} family does not take {_flag(parameter)}, "
+                f"only {' and '.join(map(_flag, names))}"
+            )
+    widest = MAX_DIM_MAXID if issubclass(family.core, Measure) else MAX_DIM
+    dim = whole_number("--dim", options.dim, 2, widest)
+    ranges = {"p": (family.shorthand or Copula).p_range, **family.core.ranges(dim)}
+    values = {
+        name: _read_parameter(name, getattr(options, name), ranges.get(name, Interval()), dtype)
+        for name in names
+    }
+    try:
+        copula = family.build(dim=dim, **values)
+    except ValueError as error:
+        raise UsageError(str(error)) from error
+    title = ", ".join([options.family, *(f"{name} = {v:.10g}" for name, v in values.items())])
+    return Model(copula, [f"u{column + 1}" for column in range(dim)], title)
