@@ -125,6 +125,23 @@ def test_ctrl_c_during_the_plot_leaves_neither_file(old, monkeypatch):
     assert_untouched(old)
 
 
+def test_a_signal_during_garbage_collection_is_not_lost(old, capsys, monkeypatch):
+    class Garbage:
+        def __del__(self):
+            signal.raise_signal(signal.SIGTERM)
+
+    def slow(*_, **__):
+        Garbage()
+        for _ in range(1000):
+            time.sleep(0.01)
+        return np.full((50, 3), 0.5)
+
+    monkeypatch.setattr(lpjax.Copula, "sample", slow)
+    assert main([*GUMBEL, "-o", "u.csv"]) == 143
+    assert capsys.readouterr().err == ""
+    assert_untouched(old)
+
+
 def test_sigterm_leaves_nothing(old):
     command = [*PROGRAM, "-n", "1e8", "-o", "u.csv"]
     with subprocess.Popen(command, stderr=subprocess.PIPE) as process:
