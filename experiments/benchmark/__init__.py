@@ -1,0 +1,1 @@
+"""lpjax against other samplers, in one interleaved run: python -m experiments.benchmark"""

@@ -1,0 +1,42 @@
+"""Time lpjax against its peers, and print Markdown tables."""
+
+import argparse
+from collections.abc import Callable, Sequence
+
+import jax
+
+from experiments.benchmark import draw, report
+from experiments.benchmark.timing import Options
+
+# A section prints its tables, and returns how many cases it ran.
+SECTIONS: dict[str, Callable[[Options], int]] = {
+    "draw": draw.run,
+}
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m experiments.benchmark", description=__doc__)
+    names = ", ".join(SECTIONS)
+    parser.add_argument("sections", nargs="*", metavar="section", help=f"{names} (default: all)")
+    parser.add_argument(
+        "--quick", action="store_true", help="a smoke run: few cases, small calls, one round"
+    )
+    parser.add_argument(
+        "--filter", default="", metavar="TEXT", help="only cases whose name holds TEXT, as 'd=10)'"
+    )
+    args = parser.parse_args(argv)
+    for name in args.sections:
+        if name not in SECTIONS:
+            parser.error(f"no section is named {name!r}; choose from {names}")
+
+    jax.config.update("jax_enable_x64", True)
+    # A compilation read from disk would pass for a fast one.
+    jax.config.update("jax_enable_compilation_cache", False)
+    options = Options(args.quick, args.filter)
+    if not sum(SECTIONS[name](options) for name in args.sections or SECTIONS):
+        parser.error(f"no case has {args.filter!r} in its name")
+    report.print_setup(options)
+
+
+if __name__ == "__main__":
+    main()
