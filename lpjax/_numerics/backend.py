@@ -1,13 +1,11 @@
 """Everything that is tuned for one back end. The measured reasons are in docs/architecture.md."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import lax
 
 Tree = TypeVar("Tree")
 
@@ -37,11 +35,7 @@ def tuned(run: Callable[[Tuning], Tree], values: int) -> Tree:
 
 def _through_idle_loop(tree: Tree) -> Tree:
     never = lax.optimization_barrier(jnp.array(False))
-
-    def change(state: tuple[Array, Tree]) -> tuple[Array, Tree]:
-        return ~state[0], jax.tree.map(jnp.zeros_like, state[1])
-
-    return lax.while_loop(lambda state: state[0], change, (never, tree))[1]
+    return lax.while_loop(lambda state: state[0], lax.optimization_barrier, (never, tree))[1]
 
 
 @jax.custom_jvp
@@ -67,33 +61,3 @@ def settle(tree: Tree) -> Tree:
     if max(leaf.size for leaf in jax.tree.leaves(tree)) < 1024:
         return tree
     return _settle_jitted(tree)
-
-
-def _polynomial_log(x: Array) -> Array:
-    """log x = e log 2 + 2 atanh(s), for x = m 2^e with m near 1 and s = (m - 1)/(m + 1)."""
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
-    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    s = (mantissa - 1) / (mantissa + 1)
-    s2 = s * s
-    s4 = s2 * s2
-    # Two interleaved Horner chains halve the latency.
-    even = 2 / 3 + s4 * (2 / 7 + s4 * (2 / 11 + s4 * (2 / 15 + s4 * (2 / 19))))
-    odd = 2 / 5 + s4 * (2 / 9 + s4 * (2 / 13 + s4 * (2 / 17)))
-    result = (exponent.astype(x.dtype) * math.log(2) + 2 * s) + s * s2 * (even + s2 * odd)
-    special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
-    return jnp.where((x > 0) & (x < jnp.inf), result, special)
-
-
-@jax.custom_jvp
-def _log_float64(x: Array) -> Array:
-    return lax.platform_dependent(x, cpu=_polynomial_log, default=jnp.log)
-
-
-_log_float64.defjvps(lambda tangent, _, x: tangent / x)
-_log_float64_jitted = jax.jit(_log_float64)
-
-
-def log(x: Array) -> Array:
-    """`jnp.log`, but vectorised in float64 on a CPU, where XLA calls libm for each value."""
-    return _log_float64_jitted(x) if x.dtype == np.float64 and x.size > 1 else jnp.log(x)

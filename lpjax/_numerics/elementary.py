@@ -1,7 +1,6 @@
 """Elementary functions that keep their digits, and their derivatives, at the awkward points."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lpjax._numerics.backend import log
+from lpjax._numerics.logarithm import log, log_positive, polynomial
 
 
 def eps(x: Any) -> float:
@@ -40,14 +39,6 @@ def inside_unit_interval(u: Array) -> Array:
     return jnp.clip(u, tiny(u), 1 - eps(u) / 2)
 
 
-def polynomial(coefficients: Sequence[float], x: Array) -> Array:
-    """The sum of `coefficients[k] * x**k`."""
-    total = jnp.full_like(x, coefficients[-1])
-    for coefficient in reversed(coefficients[:-1]):
-        total = total * x + coefficient
-    return total
-
-
 @jax.custom_jvp
 def log1p(y: Array) -> Array:
     """log(1 + y) for y > -1, on the vectorised `log`."""
@@ -61,9 +52,9 @@ log1p.defjvps(lambda tangent, _, y: tangent / (1 + y))
 
 @jax.custom_jvp
 def log1p_ratio(y: Array) -> Array:
-    """log(1 + y)/y for y > -1, smooth through 0."""
+    """log(1 + y)/y for finite y > -1, smooth through 0."""
     rounded = jnp.maximum(1 + y, tiny(y))
-    return jnp.where(rounded == 1, 1, log(rounded) / (rounded - 1))
+    return jnp.where(rounded == 1, 1, log_positive(rounded) / (rounded - 1))
 
 
 @log1p_ratio.defjvp

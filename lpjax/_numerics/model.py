@@ -109,6 +109,9 @@ def cast(tree: Tree, dtype: np.dtype) -> Tree:
         if isinstance(leaf, Array) and leaf.dtype == dtype and not leaf.weak_type:
             return leaf
         with np.errstate(over="ignore"):
-            return np.asarray(leaf, dtype)
+            narrowed = np.asarray(leaf, dtype)
+        if np.isinf(narrowed).any():
+            raise ValueError(f"the parameter value {np.asarray(leaf)} is too large for {dtype}")
+        return narrowed
 
     return jax.tree.map(cast_leaf, tree)

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lpjax._numerics.backend import log, settle
+from lpjax._numerics.backend import settle
 from lpjax._numerics.checks import as_count
 from lpjax._numerics.elementary import eps
+from lpjax._numerics.logarithm import log_positive
 from lpjax._numerics.model import Frozen, static
 
 _GOLDEN = 0x9E3779B97F4A7C15
@@ -108,7 +109,7 @@ def to_uniform(bits: Array) -> Array:
 
 def minus_log(u: Array, complement: Array) -> Array:
     """-log u, with the digits that u loses near 1 put back from its complement."""
-    return jnp.where(u > 0.5, complement - (1 - u), 0) - log(u)
+    return jnp.where(u > 0.5, complement - (1 - u), 0) - log_positive(u)
 
 
 def to_exponential(bits: Array) -> Array:
@@ -123,8 +124,21 @@ class Stream(Frozen):
 
     @staticmethod
     def from_key(key: Array, dtype: np.dtype) -> "Stream":
-        high, low = jax.random.bits(key, (2,), np.uint32)
-        return Stream(Word(high, low), dtype)
+        """Hash the key's words, whichever kind of key it is."""
+        words = jax.random.key_data(key)
+        if words.ndim != 1:
+            raise ValueError(
+                f"key must be a single key, not of shape {words.shape[:-1]}: use jax.vmap"
+            )
+        state = Word.of(0)
+        for first in range(0, len(words), 2):
+            pair = Word(words[first], words[min(first + 1, len(words) - 1)])
+            state = _mix(pair.plus(state).plus(_stride(1)))
+        return Stream(state, dtype)
+
+    def zeros(self) -> Array:
+        """One zero for each stream."""
+        return jnp.zeros(self.state.low.shape, self.dtype)
 
     def skip(self, count: Counter | Word) -> "Stream":
         """The same stream, `count` draws on."""

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lpjax._numerics.backend import log, settle
-from lpjax._numerics.elementary import log1p, polynomial, sinpi, tiny
+from lpjax._numerics.backend import settle
+from lpjax._numerics.elementary import log1p, sinpi, tiny
+from lpjax._numerics.logarithm import log_positive, polynomial
 from lpjax._numerics.streams import Stream, both_tails
 
 
@@ -67,4 +68,5 @@ def log_stable_power(stream: Stream, q: Array) -> Array:
     first = sinpi(q * u, rest + q * v) / whole
     second = sinpi(rest * u, q + rest * v) / whole
     first, second, waiting = settle((first, second, stream.exponential(1)))
-    return q * log(jnp.maximum(first, tiny(q))) + rest * log(jnp.maximum(second / waiting, tiny(q)))
+    first, second = jnp.maximum(first, tiny(q)), jnp.maximum(second / waiting, tiny(q))
+    return q * log_positive(first) + rest * log_positive(second)

@@ -72,7 +72,7 @@ class Copula(Frozen, abc.ABC):
         value, flags = run(sampler, self.core, self.p, key, shape, dtype, start)
         if flags and not is_traced((flags, self, start)) and not flags[0].all():
             raise RuntimeError(
-                f"{int((~flags[0]).sum())} of {flags[0].size} rows needed more points than the cap: "
+                f"{int((~flags[0]).sum())} of {flags[0].size} rows passed the cap on points: "
                 "raise max_points, or call sample_maxid to see which rows"
             )
         return value

@@ -36,11 +36,8 @@ class Generator(Core, abc.ABC):
         """log M, one for each stream."""
         raise NotImplementedError
 
-    def draw_log_radius(self, stream: Stream, log_erlang: Array, dim: int) -> Array:
-        """log R, one for each stream, where there is no frailty.
-
-        `log_erlang` is the log of an independent Gamma(dim) variate, free to use.
-        """
+    def draw_log_radius(self, stream: Stream, dim: int) -> Array:
+        """log R, one for each stream, where there is no frailty."""
         raise NotImplementedError
 
     def log_radius_end(self, dim: int) -> Array | float:

@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from lpjax._numerics.backend import log, settle
+from lpjax._numerics.backend import settle
+from lpjax._numerics.blocks import Layout
 from lpjax._numerics.checks import Interval
 from lpjax._numerics.elementary import (
     at_least,
@@ -19,9 +20,13 @@ from lpjax._numerics.elementary import (
     log_huge,
     tiny,
 )
+from lpjax._numerics.logarithm import log_positive
 from lpjax._numerics.streams import Stream
 from lpjax._numerics.variates import log_unit_gamma
 from lpjax.generators._base import Generator
+
+# Up to this dimension, d exponentials cost less than one gamma variate by rejection.
+_FEW = 12
 
 
 class Clayton(Generator):
@@ -40,6 +45,11 @@ class Clayton(Generator):
         """1 + (dim - 1) theta, which is 0 on the lower bound whichever way that was rounded."""
         slack = 1 + (dim - 1) * self.theta
         return jnp.where(slack < 2 * eps(slack), 0, slack)
+
+    def _rates(self, count: int, dim: int) -> Array:
+        """1 + k theta for k = 0, ..., count - 1."""
+        k = jnp.arange(count, dtype=self.theta.dtype)
+        return jnp.where(k == dim - 1, self._slack(dim), 1 + k * self.theta)
 
     def _split(self, log_x: Array) -> tuple[Array, Array]:
         """Split log x where 1 + theta x equals theta x to rounding, so that nothing overflows.
@@ -62,27 +72,30 @@ class Clayton(Generator):
         return settle(jnp.where(self.theta * x <= -1, -jnp.inf, inside))
 
     def log_terms(self, log_x: Array, order: int, dim: int) -> Array:
-        steps = np.arange(order, dtype=log_x.dtype)
-        factors = jnp.where(steps == dim - 1, self._slack(dim), 1 + steps * self.theta)
-        coefficients = jnp.cumsum(jnp.pad(jnp.log(factors / (steps + 1)), (1, 0)))
+        ratios = self._rates(order, dim) / np.arange(1, order + 1, dtype=log_x.dtype)
+        coefficients = jnp.cumsum(jnp.pad(jnp.log(ratios), (1, 0)))
         below, _ = self._split(log_x)
         log_odds = below - log1p(self._product(jnp.exp(below)))
         log_odds, log_phi = settle((log_odds, self.log_phi(log_x, dim)))
         k = leading(np.arange(order + 1), log_x)
         return leading(coefficients, log_x) + k * log_odds + log_phi
 
-    def has_frailty(self, dim: int) -> Array:
-        return self.theta >= 0
+    def has_frailty(self, dim: int) -> bool | Array:
+        return dim > _FEW and self.theta >= 0
 
     def draw_log_frailty(self, stream: Stream) -> Array:
         return log_unit_gamma(stream, jnp.abs(self.theta))
 
-    def draw_log_radius(self, stream: Stream, log_erlang: Array, dim: int) -> Array:
-        # -theta R is Beta(dim, b) = G/(G + G_b), with b = slack/(-theta).
-        size, slack = jnp.abs(self.theta), self._slack(dim)
-        log_other = log_unit_gamma(stream, size / jnp.where(slack == 0, 1, slack))
-        inverse = size + slack * jnp.exp(log_other - log_erlang)
-        return jnp.where(slack == 0, self.log_radius_end(dim), -log(inverse))
+    def draw_log_radius(self, stream: Stream, dim: int) -> Array:
+        # log(1 + theta R) is theta times a sum of exponentials with the rates 1 + k theta.
+        layout = Layout(dim)
+        size = jnp.maximum(jnp.abs(self.theta), eps(self.theta) ** 2)
+        scales = settle(size / self._rates(dim, dim))
+        exponentials = stream.exponential(layout.columns())
+        total = layout.reduce(
+            jnp.add, settle(exponentials * jnp.expand_dims(scales, 1 - layout.axis))
+        )
+        return jnp.where(self.theta > 0, total, 0) + log_positive(-jnp.expm1(-total) / size)
 
     def log_radius_end(self, dim: int) -> Array:
         bounded = self.theta < 0

@@ -24,4 +24,4 @@ class Exponential(Generator):
         return True
 
     def draw_log_frailty(self, stream: Stream) -> Array:
-        return jnp.zeros(stream.state.low.shape, stream.dtype)
+        return stream.zeros()

@@ -29,8 +29,8 @@ class Extremal(Generator):
         log_odds = log_x - _log_gap(log_x)
         return leading(binomials, log_x) + leading(k, log_x) * log_odds + self.log_phi(log_x, dim)
 
-    def draw_log_radius(self, stream: Stream, log_erlang: Array, dim: int) -> Array:
-        return jnp.zeros_like(log_erlang)
+    def draw_log_radius(self, stream: Stream, dim: int) -> Array:
+        return stream.zeros()
 
     def log_radius_end(self, dim: int) -> float:
         return 0.0

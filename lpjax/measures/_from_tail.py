@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lpjax._numerics.backend import log
 from lpjax._numerics.custom import (
     apply,
     as_params,
@@ -20,6 +19,7 @@ from lpjax._numerics.custom import (
     working_dtype,
 )
 from lpjax._numerics.elementary import at_least, at_most, eps, log1mexp, log_huge, tiny
+from lpjax._numerics.logarithm import log
 from lpjax._numerics.model import static
 from lpjax._numerics.quadrature import integrate, tanh_sinh
 from lpjax._numerics.roots import find_root
@@ -75,8 +75,9 @@ class FromTail(Measure):
     def check_margins(self, dim: int) -> None:
         if not verdict(_is_smooth, self, dim, traced=True):
             raise ValueError(
-                f"a copula needs a smooth, positive inverse_tail; with params = {listed(self.params)} "
-                "it has steps, kinks or an end. sample_maxid draws Y exactly for any tail"
+                "a copula needs a smooth, positive inverse_tail, but with params = "
+                f"{listed(self.params)} it has steps, kinks or an end. "
+                "sample_maxid draws Y exactly for any tail"
             )
 
     def has_margins(self, dim: int) -> Array:

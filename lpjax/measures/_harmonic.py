@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from lpjax._numerics.backend import log
 from lpjax._numerics.checks import Interval
-from lpjax._numerics.elementary import at_most, log1p, polynomial, tiny
+from lpjax._numerics.elementary import at_most, log1p, tiny
+from lpjax._numerics.logarithm import log, polynomial
 from lpjax.measures._base import Measure
 
 # With n y >= 2 the direct sum falls by e^-2 a term; below, the series falls by 1/pi a term.

@@ -5,7 +5,8 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from lpjax._numerics.backend import log, settle
+from lpjax._numerics.backend import settle
+from lpjax._numerics.logarithm import log
 from lpjax.measures._base import Measure
 
 

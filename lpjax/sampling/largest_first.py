@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lpjax._numerics.backend import log, settle
+from lpjax._numerics.backend import settle
 from lpjax._numerics.elementary import log1mexp, tiny
+from lpjax._numerics.logarithm import log_positive
 from lpjax._numerics.streams import both_tails, minus_log
 from lpjax.sampling.engine import Block, Draw
 from lpjax.sampling.lanes import Progress, Step, run_lanes
@@ -68,7 +69,7 @@ class Envelope(NamedTuple):
         """The quantile at u, and the log of the envelope there."""
         before = u * self.width() / self.left_scale
         after = complement * self.width() / self.right_scale
-        drop = log(jnp.minimum(jnp.minimum(before, after), 1))
+        drop = log_positive(jnp.minimum(jnp.minimum(before, after), 1))
         flat = self.left + (before - 1) * self.left_scale
         tail = jnp.where(
             before < 1, self.left + drop * self.left_scale, self.right - drop * self.right_scale
@@ -94,10 +95,10 @@ def prepare_largest_first(
             point = settle(lane.stream.split(lane.points))
             proposal, log_envelope = settle(envelope.propose(*both_tails(point.bits(dim))))
             m = jnp.maximum(proposal, tiny(proposal))
-            log_m = log(m)
+            log_m = log_positive(m)
             shortfall = log_envelope - _log_intensity(m, log_m, q, dim)
             kept = (proposal > 0) & (point.exponential(dim + 1) >= shortfall)
-            log_scale = jnp.where(kept, log_mass - log(arrival) - q * log_m, -jnp.inf)
+            log_scale = jnp.where(kept, log_mass - log_positive(arrival) - q * log_m, -jnp.inf)
             largest = jnp.minimum((point.uniform(dim + 2) * dim).astype(np.int32), dim - 1)
             log_scale, m, beyond, within, largest = settle(
                 (log_scale, m, jnp.exp(-m), -jnp.expm1(-m), largest)
@@ -105,9 +106,13 @@ def prepare_largest_first(
             # The other exponentials are conditioned to lie below m.
             u, complement = both_tails(point.bits(columns))
             others = minus_log(complement + u * beyond, u * within)
-            log_e = settle(log(settle(jnp.where(columns == largest, m, jnp.minimum(others, m)))))
+            log_e = settle(
+                log_positive(settle(jnp.where(columns == largest, m, jnp.minimum(others, m))))
+            )
             log_point = jnp.where(log_scale > -jnp.inf, log_scale + q * log_e, -jnp.inf)
-            return Step(lane.points + 1, arrival, log_point, log_mass - log(following), (log_e,))
+            return Step(
+                lane.points + 1, arrival, log_point, log_mass - log_positive(following), (log_e,)
+            )
 
         rows = run_lanes(block, advance, 1, cap)
 

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lpjax._numerics.backend import log, settle
+from lpjax._numerics.backend import settle
 from lpjax._numerics.blocks import Layout
 from lpjax._numerics.checks import Method
+from lpjax._numerics.logarithm import log_positive
 from lpjax._numerics.roots import value_and_slope
 from lpjax.generators import Extremal
 from lpjax.measures import Measure
@@ -63,9 +64,9 @@ def _advance(
     number, log_v = lane.points + chosen, pick(log_v)
     exponentials = settle(settle(lane.stream.split(number)).exponential(layout.columns()))
     log_scale, log_sum = settle(
-        (pick(log_radii) + log_v, log(layout.reduce(jnp.add, exponentials)))
+        (pick(log_radii) + log_v, log_positive(layout.reduce(jnp.add, exponentials)))
     )
-    log_simplex = jnp.minimum(log(exponentials) - log_sum, 0)
+    log_simplex = jnp.minimum(log_positive(exponentials) - log_sum, 0)
     parts = (pick(arrivals), log_v, log_simplex)
     return Step(number + 1, pick(arrivals), log_scale + q * log_simplex, pick(log_radii, 1), parts)
 

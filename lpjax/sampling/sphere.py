@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpjax._numerics.backend import log, settle
+from lpjax._numerics.backend import settle
 from lpjax._numerics.blocks import Layout
+from lpjax._numerics.logarithm import log
 from lpjax._numerics.variates import log_unit_gamma
 from lpjax.sampling.engine import Block, Draw, Sampler
 

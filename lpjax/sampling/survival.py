@@ -1,14 +1,16 @@
 """Z = ρ U^q with survival function φ(‖z‖_p), and the outer power copula φ(Z)."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpjax._numerics.backend import log, settle
+from lpjax._numerics.backend import settle
 from lpjax._numerics.checks import Method
 from lpjax._numerics.elementary import inside_unit_interval
+from lpjax._numerics.logarithm import log, log_positive
 from lpjax._numerics.streams import Stream
 from lpjax._numerics.variates import log_stable_power
 from lpjax.generators import Generator
@@ -33,7 +35,7 @@ def draw_log_radius(generator: Generator, stream: Stream, log_erlang: Array, dim
         generator,
         dim,
         lambda: log_erlang - generator.draw_log_frailty(stream),
-        lambda: generator.draw_log_radius(stream, log_erlang, dim),
+        lambda: generator.draw_log_radius(stream, dim),
     )
 
 
@@ -53,10 +55,13 @@ class SurvivalSampler(Sampler):
 
             def log_sum() -> Array:
                 # This sum is Gamma(d) and independent of U, so R may use it.
-                return settle(log(layout.reduce(jnp.add, exponentials)))
+                return settle(log_positive(layout.reduce(jnp.add, exponentials)))
+
+            def unless_plain(draw_log_factor: Callable[[Stream, Array], Array]) -> Array:
+                return lax.cond(p == 1, rest.zeros, lambda: draw_log_factor(rest, q))
 
             def stable_scale() -> Array:
-                return -core.draw_log_frailty(stream.split(0)) - log_stable_power(rest, q)
+                return -core.draw_log_frailty(stream.split(0)) - unless_plain(log_stable_power)
 
             def radial_scale() -> Array:
                 total = log_sum()
@@ -64,15 +69,17 @@ class SurvivalSampler(Sampler):
                     log_v = log_vp_by_paper(rest, q, dim, dim)
                     log_r = draw_log_radius(core, stream.split(0), total, dim)
                 else:
-                    log_v = log_vp_by_product(rest, q, layout, dim)
-                    log_r = core.draw_log_radius(stream.split(0), total, dim)
+                    log_v = unless_plain(
+                        functools.partial(log_vp_by_product, layout=layout, order=dim)
+                    )
+                    log_r = core.draw_log_radius(settle(stream.split(0)), dim)
                 return log_r + log_v - q * total
 
             if self.method == "paper":
                 log_scale = settle(radial_scale())
             else:
                 log_scale = settle(by_frailty(core, dim, stable_scale, radial_scale))
-            log_exponentials = settle(log(exponentials))
+            log_exponentials = settle(log_positive(exponentials))
 
             def slope(tangent: Generator | None) -> Array:
                 total = log(layout.reduce(jnp.add, exponentials))

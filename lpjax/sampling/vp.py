@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lpjax._numerics.backend import Tuning, log, settle
+from lpjax._numerics.backend import Tuning, settle
 from lpjax._numerics.blocks import WIDE, Layout, block_rows
 from lpjax._numerics.checks import MAX_DIM_MAXID, Method
 from lpjax._numerics.elementary import log1p
+from lpjax._numerics.logarithm import log
 from lpjax._numerics.streams import Stream
 from lpjax._numerics.variates import log_unit_gamma
 from lpjax.generators import Extremal

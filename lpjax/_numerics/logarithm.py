@@ -1,0 +1,73 @@
+"""The natural logarithm as a short polynomial on a CPU, and as the built-in one elsewhere.
+
+On a CPU, XLA calls libm for each float64 value, and its float32 routine is twice as long as it
+need be. The coefficients are Chebyshev interpolants; the results are within 2 ulp.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+# (log(1 + f) - f)/f^2, for 1 + f from 1/sqrt(2) to sqrt(2).
+_SINGLE = (
+    -0.499999976, 0.3333333, -0.250007812, 0.200012345, -0.166266456,
+    0.14204856, -0.131275557, 0.127226728, -0.076736415,
+)  # fmt: skip
+# (2 atanh(s) - 2 s)/s^3 in powers of s^2, for s = f/(f + 2).
+_DOUBLE = (
+    0.666666666666667, 0.39999999999899505, 0.28571428625975487, 0.2222221113479508,
+    0.18182889125261723, 0.15331721600556042, 0.14616449685043406,
+)  # fmt: skip
+
+
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """The sum of `coefficients[k] * x**k`."""
+    total = lax.full_like(x, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = lax.add(lax.mul(total, x), x.dtype.type(coefficient))
+    return total
+
+
+def _log_of_normal(x: Array) -> Array:
+    """Split x into (1 + f) 2^e with f near 0."""
+    integer, width = (np.int64, 52) if x.dtype == np.float64 else (np.int32, 23)
+    bits = lax.bitcast_convert_type(x, integer)
+    exponent = (bits - x.dtype.type(math.sqrt(0.5)).view(integer)) >> width
+    f = lax.bitcast_convert_type(bits - (exponent << width), x.dtype) - 1
+    if x.dtype == np.float64:
+        s = f / (f + 2)
+        near = s * (2 + s * s * polynomial(_DOUBLE, s * s))
+    else:
+        near = f + f * f * polynomial(_SINGLE, f)
+    return exponent.astype(x.dtype) * math.log(2) + near
+
+
+def _log_of_any(x: Array) -> Array:
+    special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
+    return jnp.where((x > 0) & (x < jnp.inf), _log_of_normal(x), special)
+
+
+def _on_cpu(implementation: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    @jax.custom_jvp
+    def logarithm(x: Array) -> Array:
+        return lax.platform_dependent(x, cpu=implementation, default=jnp.log)
+
+    logarithm.defjvps(lambda tangent, _, x: tangent / x)
+    return jax.jit(logarithm)
+
+
+_any, _normal = _on_cpu(_log_of_any), _on_cpu(_log_of_normal)
+
+
+def log(x: Array) -> Array:
+    """`jnp.log`."""
+    return _any(x) if x.dtype == np.float64 and x.size > 1 else jnp.log(x)
+
+
+def log_positive(x: Array) -> Array:
+    """The same for x known to be positive and finite. Any other x gives an arbitrary number."""
+    return _normal(x) if x.size > 1 else jnp.log(x)
