@@ -1,0 +1,42 @@
+"""The models that the suites run on."""
+
+import functools
+from typing import NamedTuple
+
+from lpjax.families import FAMILIES
+from tests import laws
+
+
+class Case(NamedTuple):
+    family: str
+    parameter: float | None
+    p: float
+    dim: int
+
+    def __str__(self):
+        return "-".join(str(part) for part in self if part is not None)
+
+    def copula(self):
+        family = FAMILIES[self.family]
+        return family.build(
+            self.p, self.dim, **dict.fromkeys(family.parameter_names, self.parameter)
+        )
+
+    def cdf(self, u):
+        return laws.cdf(*self, u)
+
+    @functools.cache  # noqa: B019
+    def tau(self):
+        return laws.tau(*self)
+
+
+# Cases of one family share a compiled program, so further ones are cheap.
+PARAMETERS = {
+    "clayton": [(2.0, 1.0), (2.0, 2.5), (0.0, 1.5), (-0.2, 1.0), (-0.3, 2.5), (-1 / 3, 2.0)],
+    "harmonic": [(1.125, 1.0), (1.125, 4.0), (0.3, 2.0)],
+}
+
+
+def cases_of(family, dim=4):
+    default = [(None, 1.0), (None, 2.5)]
+    return [Case(family, parameter, p, dim) for parameter, p in PARAMETERS.get(family, default)]

@@ -1,0 +1,86 @@
+"""Draws at the edges of the ranges."""
+
+import jax
+import numpy as np
+import pytest
+
+import lpjax
+from lpjax.generators import Clayton, Extremal
+from lpjax.measures import Harmonic
+from tests.cases import Case
+from tests.stats import Z_LIMIT, assert_distribution, assert_mean, z_of_tau
+
+KEY = jax.random.key(11)
+DTYPES = pytest.mark.parametrize("dtype", ["float32", "float64"])
+
+
+def assert_margins_and_tau(u, tau):
+    u = np.asarray(u, float)
+    assert np.all((u > 0) & (u < 1))
+    assert_distribution(u[:, 0], "uniform")
+    assert_distribution(u[:, -1], "uniform")
+    assert z_of_tau(u[:, 0], u[:, -1], tau) < Z_LIMIT
+
+
+@DTYPES
+@pytest.mark.parametrize(
+    ("theta", "p", "dim"),
+    [(5000, 1, 2), (100, 50, 2), (1e-30, 1, 2), (-1e-30, 2, 2), (1e-7, 1, 2), (-0.5, 1, 2),
+     (-0.999, 1, 2), (-0.2, 1, 6), (-0.19999, 1.001, 6), (0, 2000, 6)],
+)  # fmt: skip
+def test_clayton(theta, p, dim, dtype):
+    u = lpjax.OuterPowerCopula(Clayton(theta), p, dim).sample(KEY, 50_000, dtype=dtype)
+    assert_margins_and_tau(u, 1 - 2 / (p * (theta + 2)))
+
+
+@DTYPES
+def test_very_strong_dependence_is_comonotone(dtype):
+    for theta, p in [(1e8, 1), (1e25, 1), (2, 1e8), (-0.5, 1e20)]:
+        u = lpjax.OuterPowerCopula(Clayton(theta), p, 2).sample(KEY, 50_000, dtype=dtype)
+        assert_distribution(u[:, 0], "uniform")
+        np.testing.assert_allclose(u[:, 0], u[:, 1], atol=1e-5)
+
+
+@DTYPES
+def test_clayton_at_minus_one_is_countermonotone(dtype):
+    u = lpjax.OuterPowerCopula(Clayton(-1), 1, 2).sample(KEY, 50_000, dtype=dtype)
+    np.testing.assert_allclose(u.sum(axis=1), 1, atol=30 * np.finfo(dtype).eps)
+
+
+@DTYPES
+def test_galambos_in_300_dimensions(dtype):
+    case = Case("galambos", None, 2.5, 300)
+    assert_margins_and_tau(case.copula().sample(KEY, 10_000, dtype=dtype), case.tau())
+
+
+@DTYPES
+def test_galambos_at_the_ends_of_its_range(dtype):
+    assert_margins_and_tau(lpjax.GalambosCopula(1e-9, 2).sample(KEY, 50_000, dtype=dtype), 0)
+    u = lpjax.GalambosCopula(1e9, 2).sample(KEY, 50_000, dtype=dtype)
+    assert_distribution(u[:, 0], "uniform")
+    np.testing.assert_allclose(u[:, 0], u[:, 1], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("copula", "rows"),
+    [
+        (lpjax.GumbelCopula(2.5, 100_000), 200),
+        (lpjax.OuterPowerCopula(Extremal(), 1.2, 100_000), 200),
+        (lpjax.OuterPowerCopula(Clayton(-1 / 99_999), 2, 100_000), 200),
+        (lpjax.GalambosCopula(2.5, 10_000), 200),
+        (lpjax.ReciprocalCopula(Harmonic(1.125), 4, 10_000), 60),
+    ],
+    ids=str,
+)
+def test_largest_dimension(copula, rows):
+    u = np.asarray(copula.sample(KEY, rows, dtype="float32"))
+    assert np.all((u > 0) & (u < 1))
+    assert_mean(u.mean(axis=1, dtype=float), 0.5)
+    assert_distribution(u[:, -1], "uniform")
+
+
+def test_vp_beyond_the_table():
+    dim, p = 20_000, 1.5
+    v = np.asarray(lpjax.sample_vp(KEY, p, dim, 2000, dtype="float32"))
+    j = np.arange(1, dim)
+    assert_mean(v, np.prod((j + 1 / p) / (j + 1)))
