@@ -2,6 +2,7 @@
 
 from lpjax import generators, measures
 from lpjax.copulas import Copula, GalambosCopula, GumbelCopula, OuterPowerCopula, ReciprocalCopula
+from lpjax.inference.expectation import expectation
 from lpjax.sampling import (
     MaxIdSample,
     sample_maxid,
@@ -20,6 +21,7 @@ __all__ = [
     "MaxIdSample",
     "OuterPowerCopula",
     "ReciprocalCopula",
+    "expectation",
     "generators",
     "measures",
     "sample_maxid",

@@ -1,5 +1,6 @@
 """Closed forms in NumPy, written from the definitions and sharing no code with lpjax."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -53,16 +54,29 @@ def tau(name, parameter, p, dim):
     return 1 + 4 * integrate.quad(ratio, 0, 1)[0] / p
 
 
-def _tau_on_grid(phi, p, cells=400):
-    """1 - 4 ∫∫ C_u C_v by differences, good to about 1e-4."""
+def _reciprocal_on_grid(phi, p, u):
     log_y = np.linspace(np.log(2e-3), np.log(2e3), 20_000)
     table = np.array([phi(y) for y in np.exp(log_y)])
-    u = np.clip(np.linspace(0, 1, cells + 1), 1e-9, 1 - 1e-9)
     y = np.exp(np.interp(u, np.exp(-table), log_y))
     norms = (y[:, None] ** p + y**p) ** (1 / p)
-    c = np.outer(u, u) * np.exp(np.interp(np.log(norms), log_y, table))
+    return np.outer(u, u) * np.exp(np.interp(np.log(norms), log_y, table))
+
+
+def _tau_on_grid(phi, p, cells=400):
+    """1 - 4 ∫∫ C_u C_v by differences, good to about 1e-4."""
+    c = _reciprocal_on_grid(phi, p, np.clip(np.linspace(0, 1, cells + 1), 1e-9, 1 - 1e-9))
     along_u, along_v = np.diff(c, axis=0), np.diff(c, axis=1)
     return 1 - np.sum((along_u[:, 1:] + along_u[:, :-1]) * (along_v[1:] + along_v[:-1]))
+
+
+@functools.cache
+def product_moment(name, parameter, p, dim, cells=400):
+    """E U1 U2, which is ∫∫ C."""
+    u = (np.arange(cells) + 0.5) / cells
+    if name in ("galambos", "harmonic"):
+        return _reciprocal_on_grid(measure_phi(name, parameter, dim), p, u).mean()
+    phi, inverse = generator_pair(name, parameter, dim)
+    return phi((inverse(u)[:, None] ** p + inverse(u) ** p) ** (1 / p)).mean()
 
 
 def weights(p, order):

@@ -69,7 +69,7 @@ def test_elementary_functions_keep_their_digits(dtype):
     x, tolerance = small.astype(float), 8 * np.finfo(dtype).eps
     for function, argument, expected in [
         (elementary.log1p, -small, np.log1p(-x)),
-        (elementary.log1p_ratio, small, np.log1p(x) / x),
+        (lambda t: elementary.log1p_over(t, jnp.ones_like(t)), small, np.log1p(x) / x),
         (elementary.log1mexp, -small, np.log(-np.expm1(-x))),
         (lambda u: elementary.sinpi(u / 2, 1 - u / 2), small, np.sin(np.pi * x / 2)),
     ]:

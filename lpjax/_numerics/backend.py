@@ -45,7 +45,7 @@ def _settle(tree: Tree) -> Tree:
 
 @_settle.defjvp
 def _settle_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
-    return primals[0], tangents[0]
+    return _settle(primals[0]), tangents[0]
 
 
 _settle_jitted = jax.jit(_settle)

@@ -31,8 +31,8 @@ class Layout(NamedTuple):
         """A vector with one entry for each position in a row."""
         return np.expand_dims(values, 1 - self.axis)
 
-    def columns(self) -> np.ndarray:
-        return self.along(np.arange(self.dim, dtype=np.int32))
+    def columns(self, first: int = 0) -> np.ndarray:
+        return self.along(np.arange(first, self.dim, dtype=np.int32))
 
     def per_row(self, values: Array) -> Array:
         """A vector with one entry for each row."""

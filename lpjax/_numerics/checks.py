@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 
 Method = Literal["auto", "paper"]
 Shape = int | tuple[int, ...]
@@ -19,7 +20,7 @@ MAX_DIM_MAXID = 10_000
 
 
 def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Interval:
         return above & (value < self.high if open_above else value <= self.high)
 
     def require(self, name: str, value: Any) -> None:
-        if isinstance(value, jax.core.Tracer):
+        if isinstance(value, Tracer):
             return
         concrete = np.asarray(value)
         if not self.contains(concrete):
@@ -70,7 +71,7 @@ def as_real(name: str, value: Any) -> Array:
         real = False
     if not real:
         raise ValueError(f"{name} = {value!r} must be a real number")
-    if isinstance(value, jax.core.Tracer):
+    if isinstance(value, Tracer):
         return jnp.asarray(value, np.float32 if value.dtype == np.float32 else float)
     # Inside jit a constant stays concrete, so that it can still be checked.
     with jax.ensure_compile_time_eval():

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 
 from lpjax._numerics.checks import Interval, as_dtype, as_real, is_traced
 
@@ -23,7 +24,7 @@ def as_params(name: str, function: Any, params: Any) -> tuple[Array, ...]:
     if size > MAX_PARAMETERS:
         raise ValueError(f"params holds {size} numbers; the limit is {MAX_PARAMETERS}")
     for index, array in enumerate(arrays):
-        if not isinstance(array, jax.core.Tracer):
+        if not isinstance(array, Tracer):
             for entry in jax.device_get(array).ravel():
                 Interval().require(f"params[{index}]", entry)
     return arrays

@@ -1,5 +1,6 @@
 """Elementary functions that keep their digits, and their derivatives, at the awkward points."""
 
+import functools
 import math
 from typing import Any
 
@@ -7,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
+from lpjax._numerics.backend import settle
 from lpjax._numerics.logarithm import log, log_positive, polynomial
 
 
@@ -50,22 +53,34 @@ def log1p(y: Array) -> Array:
 log1p.defjvps(lambda tangent, _, y: tangent / (1 + y))
 
 
+def product_above_minus_one(theta: Array, x: Array) -> Array:
+    """theta x, kept where log(1 + theta x) is finite."""
+    return at_least(theta * x, eps(x) / 2 - 1)
+
+
 @jax.custom_jvp
-def log1p_ratio(y: Array) -> Array:
-    """log(1 + y)/y for finite y > -1, smooth through 0."""
-    rounded = jnp.maximum(1 + y, tiny(y))
-    return jnp.where(rounded == 1, 1, log_positive(rounded) / (rounded - 1))
+def log1p_over(theta: Array, x: Array) -> Array:
+    """log(1 + theta x)/theta for finite theta x > -1, smooth through theta = 0."""
+    rounded = jnp.maximum(1 + theta * x, eps(x) / 2)
+    return x * settle(jnp.where(rounded == 1, 1, log_positive(rounded) / (rounded - 1)))
 
 
-@log1p_ratio.defjvp
-def _log1p_ratio_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (y,) = primals
-    value = log1p_ratio(y)
-    radius, terms = (1 / 16, 13) if y.dtype == np.float64 else (1 / 8, 8)
-    near = jnp.abs(y) < radius
-    series = [(-1) ** k * k / (k + 1) for k in range(1, terms + 1)]
-    direct = (1 / (1 + y) - value) / jnp.where(near, 1, y)
-    return value, jnp.where(near, polynomial(series, jnp.where(near, y, 0)), direct) * tangents[0]
+@functools.partial(log1p_over.defjvp, symbolic_zeros=True)
+def _log1p_over_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
+    theta, x = primals
+    value, y = log1p_over(theta, x), product_above_minus_one(theta, x)
+    by_x = 1 / (1 + y)
+    tangent = 0 if isinstance(tangents[1], SymbolicZero) else by_x * tangents[1]
+    if not isinstance(tangents[0], SymbolicZero):
+        radius, terms = (1 / 32, 10) if y.dtype == np.float64 else (1 / 16, 6)
+        near = jnp.abs(y) < radius
+        series = [(-1) ** k * k / (k + 1) for k in range(1, terms + 1)]
+        small = jnp.where(near, x, 0)
+        direct = (x * by_x - value) * (1 / jnp.where(theta == 0, 1, theta))
+        tangent += (
+            jnp.where(near, small * small * polynomial(series, theta * small), direct) * tangents[0]
+        )
+    return value, jnp.broadcast_to(tangent, value.shape)
 
 
 def sinpi(x: Array, complement: Array) -> Array:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 
 from lpjax._numerics.checks import Interval, as_real, require_scalar
 
@@ -50,6 +51,11 @@ class Frozen:
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
+    def _set(self, **fields: Any) -> None:
+        """For constructors alone."""
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
+
     def __repr__(self) -> str:
         fields = dataclasses.fields(self)  # pyright: ignore[reportArgumentType]
         shown = (f"{f.name}={_show(getattr(self, f.name))}" for f in fields if f.init)
@@ -57,7 +63,7 @@ class Frozen:
 
 
 def _show(value: Any) -> str:
-    if isinstance(value, Array | np.ndarray) and not isinstance(value, jax.core.Tracer):
+    if isinstance(value, Array | np.ndarray) and not isinstance(value, Tracer):
         return str(np.asarray(value))
     if isinstance(value, tuple):
         return f"({', '.join(map(_show, value))}{',' * (len(value) == 1)})"
@@ -70,7 +76,7 @@ class Core(Frozen):
     def _set_parameters(self, **values: Any) -> None:
         # The ranges are widest in two dimensions. The copula checks again with its own.
         for name, interval in self.ranges(2).items():
-            self.__dict__[name] = as_parameter(name, values[name], interval)
+            self._set(**{name: as_parameter(name, values[name], interval)})
 
     @classmethod
     def ranges(cls, dim: int) -> dict[str, Interval]:
@@ -104,7 +110,7 @@ def cast(tree: Tree, dtype: np.dtype) -> Tree:
     """
 
     def cast_leaf(leaf: Any) -> Any:
-        if isinstance(leaf, jax.core.Tracer):
+        if isinstance(leaf, Tracer):
             return jnp.asarray(leaf, dtype)
         if isinstance(leaf, Array) and leaf.dtype == dtype and not leaf.weak_type:
             return leaf

@@ -18,11 +18,13 @@ def value_and_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array
     return jax.jvp(function, (x,), (jnp.ones_like(x),))
 
 
+_State = tuple[Array, Array, Array, Array, Array, Array]
+
+
 def _search(function: Callable[[Array], Array], start: Array, low: Array, high: Array) -> Array:
     """Newton's method, kept inside a shrinking bracket. Each entry stops on its own."""
-    State = tuple[Array, Array, Array, Array, Array, Array]
 
-    def step(state: State) -> State:
+    def step(state: _State) -> _State:
         count, x, low, high, last_move, active = state
         value, slope = value_and_slope(function, x)
         low, high = jnp.where(value > 0, x, low), jnp.where(value > 0, high, x)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.core import Tracer
 
 from lpjax._numerics.backend import settle
 from lpjax._numerics.checks import as_count
@@ -82,7 +83,7 @@ def _stride(counter: Counter | Word) -> Word:
 
 def as_start(start: Any) -> Array | np.ndarray:
     """The index of the first row as three words: high, low, and 1 if it is negative."""
-    if not isinstance(start, jax.core.Tracer):
+    if not isinstance(start, Tracer):
         return np.array([*divmod(as_count("start", start, 0, 2**63 - 1), 2**32), 0], np.uint32)
     index = jnp.asarray(start)
     if index.shape or not jnp.issubdtype(index.dtype, jnp.integer):

@@ -56,7 +56,7 @@ def log_unit_gamma(stream: Stream, variance: Array) -> Array:
 
     shape = jnp.broadcast_shapes(stream.state.low.shape, variance.shape)
     pending = jnp.full(shape, -1, stream.dtype)
-    _, t = lax.while_loop(lambda state: any_left(state[1] == -1), propose, (np.int32(0), pending))
+    _, t = lax.while_loop(lambda state: any_left(state[1] == -1), propose, (jnp.int32(0), pending))
     return jnp.log1p(variance * (2 / 3)) + 3 * log1p(t) - variance * stream.exponential(0)
 
 

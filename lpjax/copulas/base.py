@@ -37,8 +37,8 @@ class Copula(Frozen, abc.ABC):
     @abc.abstractmethod
     def _sampler(self, method: Method, max_points: int | None) -> Sampler: ...
 
-    def _check(self) -> None:
-        """Check the leaves again: an optimiser can move them without calling the constructor."""
+    def check(self) -> None:
+        """Raise `ValueError` if a concrete parameter is out of range, say after an update."""
         require_scalar("p", self.p)
         self.p_range.require("p", self.p)
         self.core.check(self.dim)
@@ -67,7 +67,7 @@ class Copula(Frozen, abc.ABC):
             max_points: The cap of a reciprocal copula; see `sample_maxid`. A row that needs more
                 raises `RuntimeError`, or is NaN under `jit`.
         """
-        self._check()
+        self.check()
         sampler = self._sampler(as_method(method), as_max_points(max_points))
         value, flags = run(sampler, self.core, self.p, key, shape, dtype, start)
         if flags and not is_traced((flags, self, start)) and not flags[0].all():

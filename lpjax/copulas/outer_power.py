@@ -23,7 +23,7 @@ class OuterPowerCopula(Copula):
 
     def __init__(self, generator: Generator, p: ArrayLike, dim: int) -> None:
         dim = check_generator(generator, dim)
-        self.__dict__.update(generator=generator, p=as_parameter("p", p, self.p_range), dim=dim)
+        self._set(generator=generator, p=as_parameter("p", p, self.p_range), dim=dim)
 
     @property
     def core(self) -> Generator:

@@ -22,14 +22,14 @@ class ReciprocalCopula(Copula):
     def __init__(self, measure: Measure, p: ArrayLike, dim: int) -> None:
         dim = check_measure(measure, dim)
         measure.check_margins(dim)
-        self.__dict__.update(measure=measure, p=as_parameter("p", p, self.p_range), dim=dim)
+        self._set(measure=measure, p=as_parameter("p", p, self.p_range), dim=dim)
 
     @property
     def core(self) -> Measure:
         return self.measure
 
-    def _check(self) -> None:
-        super()._check()
+    def check(self) -> None:
+        super().check()
         self.measure.check_margins(self.dim)
 
     def _sampler(self, method: Method, max_points: int | None) -> Sampler:

@@ -5,6 +5,7 @@ import abc
 import jax.numpy as jnp
 from jax import Array
 
+from lpjax._numerics.backend import settle
 from lpjax._numerics.model import Core
 from lpjax._numerics.streams import Stream
 
@@ -22,7 +23,7 @@ class Generator(Core, abc.ABC):
 
     def phi(self, log_x: Array, dim: int) -> Array:
         """φ(x)."""
-        return jnp.exp(self.log_phi(log_x, dim))
+        return settle(jnp.exp(self.log_phi(log_x, dim)))
 
     @abc.abstractmethod
     def log_terms(self, log_x: Array, order: int, dim: int) -> Array:
@@ -47,3 +48,7 @@ class Generator(Core, abc.ABC):
     def has_atom(self, dim: int) -> bool | Array:
         """Whether R takes its largest value with positive probability."""
         return False
+
+    def beta_shape(self, dim: int) -> Array | None:
+        """b, for a family whose R can be its largest value times Beta(dim, b) with b near 0."""
+        return None

@@ -11,13 +11,13 @@ from lpjax._numerics.backend import settle
 from lpjax._numerics.blocks import Layout
 from lpjax._numerics.checks import Interval
 from lpjax._numerics.elementary import (
-    at_least,
     at_most,
     eps,
     leading,
     log1p,
-    log1p_ratio,
+    log1p_over,
     log_huge,
+    product_above_minus_one,
     tiny,
 )
 from lpjax._numerics.logarithm import log_positive
@@ -59,26 +59,22 @@ class Clayton(Generator):
         large = self.theta > math.sqrt(tiny(log_x))
         theta = jnp.where(large, self.theta, 1)
         knee = jnp.where(large, 1 - math.log(eps(log_x)) - jnp.log(theta), log_huge(log_x))
-        return at_most(log_x, knee), jnp.where(log_x > knee, log_x - knee, 0) / theta
-
-    def _product(self, x: Array) -> Array:
-        """theta x, kept inside the support."""
-        return at_least(self.theta * x, eps(x) / 2 - 1)
+        return at_most(log_x, knee), jnp.where(log_x > knee, log_x - knee, 0) * (1 / theta)
 
     def log_phi(self, log_x: Array, dim: int) -> Array:
         below, above = self._split(log_x)
         x = settle(jnp.exp(below))
-        inside = -(x * log1p_ratio(self._product(x)) + above)
-        return settle(jnp.where(self.theta * x <= -1, -jnp.inf, inside))
+        inside = -(log1p_over(self.theta, x) + above)
+        return jnp.where(self.theta * x <= -1, -jnp.inf, inside)
 
     def log_terms(self, log_x: Array, order: int, dim: int) -> Array:
         ratios = self._rates(order, dim) / np.arange(1, order + 1, dtype=log_x.dtype)
         coefficients = jnp.cumsum(jnp.pad(jnp.log(ratios), (1, 0)))
         below, _ = self._split(log_x)
-        log_odds = below - log1p(self._product(jnp.exp(below)))
+        log_odds = below - log1p(product_above_minus_one(self.theta, jnp.exp(below)))
         log_odds, log_phi = settle((log_odds, self.log_phi(log_x, dim)))
         k = leading(np.arange(order + 1), log_x)
-        return leading(coefficients, log_x) + k * log_odds + log_phi
+        return leading(settle(coefficients), log_x) + k * log_odds + log_phi
 
     def has_frailty(self, dim: int) -> bool | Array:
         return dim > _FEW and self.theta >= 0
@@ -103,3 +99,7 @@ class Clayton(Generator):
 
     def has_atom(self, dim: int) -> Array:
         return self._slack(dim) == 0
+
+    def beta_shape(self, dim: int) -> Array:
+        # Only values below 1 matter, so a small or positive theta gets a constant.
+        return -1 / at_most(self.theta, -1 / (dim + 1)) - (dim - 1)

@@ -18,6 +18,10 @@ class Measure(Core, abc.ABC):
     def phi(self, log_y: Array, dim: int) -> Array:
         """φ(y), which is -log P(Y_j ≤ y)."""
 
+    def log_mass(self) -> Array | None:
+        """log c, for a family c ν whose parameters only scale its mass."""
+        return None
+
     def check_margins(self, dim: int) -> None:
         """Raise `ValueError` unless `phi` is accurate and Y has continuous margins."""
 

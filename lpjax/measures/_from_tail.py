@@ -41,7 +41,7 @@ class FromTail(Measure):
 
     def __init__(self, inverse_tail: Callable[..., Any], params: Any = ()) -> None:
         arrays = as_params("inverse_tail", inverse_tail, params)
-        self.__dict__.update(inverse_tail=inverse_tail, params=arrays)
+        self._set(inverse_tail=inverse_tail, params=arrays)
 
     def log_radius(self, arrival: Array, dim: int) -> Array:
         return log(apply(self.inverse_tail, arrival, self.params))

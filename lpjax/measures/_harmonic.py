@@ -64,6 +64,9 @@ class Harmonic(Measure):
     def ranges(cls, dim: int) -> dict[str, Interval]:
         return {"a": Interval(0, low_open=True, note="a > 0")}
 
+    def log_mass(self) -> Array:
+        return jnp.log(self.a)
+
     def log_radius(self, arrival: Array, dim: int) -> Array:
         return -log(jnp.maximum(jnp.ceil(arrival / self.a), 1))
 

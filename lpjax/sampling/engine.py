@@ -44,7 +44,7 @@ class Draw(NamedTuple):
     slope: Callable[[Any], Array]
     """The derivative of `log_value` along a tangent of the generator or measure; in p for None."""
     flags: tuple[Array, ...] = ()
-    """Integer or boolean results, one for each row."""
+    """Further results, one for each row, that have no derivative."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Sampler(abc.ABC):
 
     def finish(self, core: Any, log_value: Array) -> Array:
         """The values that the user gets."""
-        return jnp.exp(log_value)
+        return settle(jnp.exp(log_value))
 
     def round(self, value: Array) -> Array:
         """A last correction of rounding, which derivatives ignore."""
@@ -77,18 +77,24 @@ Direction = tuple[int, int]
 """A leaf of (core, p), and a flat position in it."""
 
 
-def _slope(sampler: Sampler, model: tuple[Any, Array], draw: Draw, direction: Direction) -> Array:
-    """The derivative of a block's finished values in one parameter."""
-    core = model[0]
+def _finish(
+    sampler: Sampler, core: Any, draw: Draw, directions: tuple[Direction, ...]
+) -> list[Array]:
+    """A block's finished values, then their derivative in each direction."""
+    if not directions:
+        return [sampler.round(sampler.finish(core, draw.log_value))]
     leaves, structure = jax.tree.flatten(core)
-    index, position = direction
-    if index == len(leaves):
-        finish = functools.partial(sampler.finish, core)
-        return jax.jvp(finish, (draw.log_value,), (draw.slope(None),))[1]
-    units = [jnp.zeros_like(leaf) for leaf in leaves]
-    units[index] = units[index].ravel().at[position].set(1).reshape(leaves[index].shape)
-    tangent = structure.unflatten(units)
-    return jax.jvp(sampler.finish, (core, draw.log_value), (tangent, draw.slope(tangent)))[1]
+    zeros = [jnp.zeros_like(leaf) for leaf in leaves]
+    value, linear = jax.linearize(sampler.finish, core, draw.log_value)
+    results = [sampler.round(value)]
+    for index, position in directions:
+        units = list(zeros)
+        if index < len(leaves):
+            units[index] = zeros[index].ravel().at[position].set(1).reshape(zeros[index].shape)
+        tangent = structure.unflatten(units)
+        slope = draw.slope(tangent if index < len(leaves) else None)
+        results.append(settle(linear(tangent, jnp.broadcast_to(slope, value.shape))))
+    return results
 
 
 def _draw_rows(
@@ -102,7 +108,7 @@ def _draw_rows(
     """Values, flags and one array of slopes for each direction, all with rows first."""
     valid = sampler.is_valid(*model) & (start[2] == 0)
     # NaN ends every loop at once, where a value out of range might keep one going.
-    core, p = model = jax.tree.map(lambda leaf: jnp.where(valid, leaf, jnp.nan), model)
+    core, p = jax.tree.map(lambda leaf: jnp.where(valid, leaf, jnp.nan), model)
     source = Stream.from_key(key, p.dtype).skip(Word(start[0], start[1]))
     draw_block = sampler.prepare(core, p)
     layout = Layout(sampler.dim)
@@ -112,9 +118,8 @@ def _draw_rows(
 
         def compute(first: Array) -> Any:
             draw = draw_block(Block(source.skip(first), size, layout, tuning))
-            values = [sampler.round(sampler.finish(core, draw.log_value))]
-            values += [_slope(sampler, model, draw, direction) for direction in directions]
-            value, *slopes = (layout.flip(settle(jnp.where(valid, v, jnp.nan))) for v in values)
+            values = _finish(sampler, core, draw, directions)
+            value, *slopes = (layout.flip(jnp.where(valid, v, jnp.nan)) for v in values)
             return value, tuple(flag.ravel() for flag in draw.flags), slopes
 
         return fill_rows(compute, max(rows, 1), size)
@@ -157,7 +162,12 @@ def _differentiable_jvp(sampler: Sampler, rows: int, primals: Any, tangents: Any
     tangent = jnp.zeros_like(value)
     for (index, position), slope in zip(directions, slopes, strict=True):
         tangent += slope * moves[index].ravel()[position]
-    still = tuple(np.zeros(flag.shape, jax.dtypes.float0) for flag in flags)
+    still = tuple(
+        jnp.zeros_like(flag)
+        if flag.dtype == value.dtype
+        else np.zeros(flag.shape, jax.dtypes.float0)
+        for flag in flags
+    )
     return (value, flags), (tangent, still)
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lpjax._numerics.backend import Tuning
+from lpjax._numerics.backend import Tuning, settle
 from lpjax._numerics.blocks import block_rows
 from lpjax._numerics.checks import Method, as_count
 from lpjax._numerics.elementary import inside_unit_interval
@@ -30,7 +30,12 @@ class MaxIdSampler(Sampler):
     method: Method
     max_points: int | None
 
-    def _cap(self, mean_points: Array) -> Array:
+    @property
+    def depth(self) -> float:
+        """Some coordinate ends below the level where φ is this with probability under 1e-19."""
+        return math.log(self.dim) + 45
+
+    def cap(self, mean_points: Array) -> Array:
         if self.max_points is not None:
             return jnp.asarray(self.max_points, np.int32)
         # Ten standard deviations above a Poisson mean, and a margin for small means.
@@ -38,13 +43,11 @@ class MaxIdSampler(Sampler):
         return jnp.nan_to_num(cap, nan=1).astype(np.int32)
 
     def prepare(self, core: Measure, p: Array) -> Callable[[Block], Draw]:
-        # Some coordinate ends below the level with φ = depth with probability under 1e-19.
-        depth = math.log(self.dim) + 45
         if self.method == "auto" and isinstance(core, NegativeLogistic):
-            draw = prepare_largest_first(p, self.dim, self._cap, depth)
+            draw = prepare_largest_first(p, self.dim, self.cap, self.depth)
         else:
-            cap = self._cap(points_above(core, self.dim, depth, p.dtype))
-            draw = prepare_radial_points(core, p, self.dim, self.method, jnp.where(p == p, cap, 0))
+            cap = self.cap(points_above(core, self.dim, self.depth, p.dtype))
+            draw = prepare_radial_points(core, p, self.dim, self.method, cap)
 
         def draw_flagged(block: Block) -> Draw:
             rows = draw(block)
@@ -81,7 +84,9 @@ class ReciprocalSampler(MaxIdSampler):
         return super().is_valid(core, p) & core.has_margins(self.dim)
 
     def finish(self, core: Measure, log_value: Array) -> Array:
-        return jnp.where(jnp.isnan(log_value), jnp.nan, jnp.exp(-core.phi(log_value, self.dim)))
+        return settle(
+            jnp.where(jnp.isnan(log_value), jnp.nan, jnp.exp(-core.phi(log_value, self.dim)))
+        )
 
     def round(self, value: Array) -> Array:
         return inside_unit_interval(value)

@@ -34,17 +34,19 @@ class Winners(NamedTuple):
     log_simplex: Array
 
 
+_State = tuple[Winners, Array, Array]
+
+
 def simulate_y(
     stream: Stream, measure: Measure, q: Array, dim: int, cap: Array
 ) -> tuple[Winners, Array, Array]:
     """Algorithm 2, ended early at `cap` points. Also returns `exact` and the points used."""
-    State = tuple[Winners, Array, Array]
 
-    def unfinished(state: State) -> Array:
+    def unfinished(state: _State) -> Array:
         best, t, _ = state
         return measure.log_radius(t, dim) > best.log_y.min()
 
-    def add_point(state: State) -> State:
+    def add_point(state: _State) -> _State:
         best, t, points = state
         draws = stream.split(points)
         xi = draws.exponential(np.arange(dim))

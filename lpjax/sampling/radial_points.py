@@ -87,20 +87,28 @@ def measure_slope(measure: Measure, tangent: Measure, arrival: Array, dim: int) 
     return jnp.where((falling == 0) | (log_radius == -jnp.inf), jnp.nan, moved)
 
 
+def prepare_maxima(
+    measure: Measure, q: Array, dim: int, method: Method, cap: Array
+) -> Callable[[Block], Maxima]:
+    """The rows' maxima. Their parts are each winner's arrival, log V and log U."""
+    cap = jnp.where(jnp.isnan(q), 0, cap)
+    if method == "paper":
+        return lambda block: _by_paper(block, measure, q, cap)
+    tail = exceedances(count_weights(q, dim))
+    return lambda block: run_lanes(
+        block, lambda lane: _advance(lane, measure, q, tail, block.layout, cap), 3, cap
+    )
+
+
 def prepare_radial_points(
     measure: Measure, p: Array, dim: int, method: Method, cap: Array
 ) -> Callable[[Block], Draw]:
     q = 1 / p
     rule = RadiusRule.of(Extremal(), p, dim, dim)
-    tail = exceedances(count_weights(q, dim))
+    draw_maxima = prepare_maxima(measure, q, dim, method, cap)
 
     def draw(block: Block) -> Draw:
-        if method == "paper":
-            rows = _by_paper(block, measure, q, cap)
-        else:
-            rows = run_lanes(
-                block, lambda lane: _advance(lane, measure, q, tail, block.layout, cap), 3, cap
-            )
+        rows = draw_maxima(block)
         arrival, log_v, log_simplex = rows.parts
 
         def slope(tangent: Measure | None) -> Array:
@@ -108,7 +116,7 @@ def prepare_radial_points(
                 return measure_slope(measure, tangent, arrival, dim)
             # Each winner's V costs d terms, so they go through the rule a few at a time.
             batch = max(1, block.tuning.block // dim)
-            moved = lax.map(lambda one: rule.slope(one, None), log_v.ravel(), batch_size=batch)
+            moved = lax.map(lambda one: rule.slopes(one)(None), log_v.ravel(), batch_size=batch)
             return moved.reshape(log_v.shape) - q * q * log_simplex
 
         return Draw(rows.log_y, slope, (rows.exact, rows.points))

@@ -37,7 +37,8 @@ class SphereSampler(Sampler):
 
             def slope(_: None) -> Array:
                 gamma = jnp.exp(log_gamma)
-                moved = lax.random_gamma_grad(jnp.full_like(gamma, shape), gamma) / (-gamma * p**2)
+                moved = lax.random_gamma_grad(jnp.full_like(gamma, shape), gamma)  # pyright: ignore[reportCallIssue]
+                moved /= -gamma * p**2
                 return jax.jvp(normalise, (log_gamma, p), (moved, jnp.ones_like(p)))[1]
 
             return Draw(normalise(log_gamma, p), slope)

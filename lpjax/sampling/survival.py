@@ -10,7 +10,7 @@ from jax import Array, lax
 from lpjax._numerics.backend import settle
 from lpjax._numerics.checks import Method
 from lpjax._numerics.elementary import inside_unit_interval
-from lpjax._numerics.logarithm import log, log_positive
+from lpjax._numerics.logarithm import log_positive
 from lpjax._numerics.streams import Stream
 from lpjax._numerics.variates import log_stable_power
 from lpjax.generators import Generator
@@ -81,12 +81,16 @@ class SurvivalSampler(Sampler):
                 log_scale = settle(by_frailty(core, dim, stable_scale, radial_scale))
             log_exponentials = settle(log_positive(exponentials))
 
+            @functools.cache
+            def shared() -> tuple[Array, Callable[[Generator | None], Array]]:
+                total = log_sum()
+                return total, rule.slopes(log_scale + q * total)
+
             def slope(tangent: Generator | None) -> Array:
-                total = log(layout.reduce(jnp.add, exponentials))
-                moved = rule.slope(log_scale + q * total, tangent)
+                total, rho_slope = shared()
                 if tangent is None:
-                    return settle(moved + q * q * total) - q * q * log_exponentials
-                return jnp.broadcast_to(settle(moved), exponentials.shape)
+                    return settle(rho_slope(None) + q * q * total) - q * q * log_exponentials
+                return settle(rho_slope(tangent))
 
             return Draw(log_scale + q * log_exponentials, slope)
 

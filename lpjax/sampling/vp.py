@@ -29,7 +29,7 @@ def log_vp_factors(stream: Stream, q: Array, layout: Layout, order: int) -> Arra
     Factor j is 1 with probability q and Beta(j, 1) otherwise. From j = `order` on it is always
     Beta(j, 1), which gives F_d^order.
     """
-    j = layout.along(np.arange(1, layout.dim))
+    j = layout.columns(1)
     log_miss = jnp.where(j < order, jnp.log1p(-q), 0) if order < layout.dim else jnp.log1p(-q)
     # Given that it passes -log(1 - q), an exponential's excess is exponential again.
     return jnp.minimum(-log_miss - stream.exponential(j), 0) * (1 / j).astype(q.dtype)
@@ -77,7 +77,7 @@ class VpSampler(Sampler):
                 log_v = log_vp_by_table(stream, tail, self.dim)
             else:
                 log_v = log_vp_by_product(stream, q, block.layout, self.order)
-            return Draw(log_v, lambda _: rule.slope(log_v, None))
+            return Draw(log_v, lambda _: rule.slopes(log_v)(None))
 
         return draw
 
