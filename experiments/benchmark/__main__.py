@@ -5,12 +5,13 @@ from collections.abc import Callable, Sequence
 
 import jax
 
-from experiments.benchmark import draw, report
+from experiments.benchmark import draw, gradient, report
 from experiments.benchmark.timing import Options
 
 # A section prints its tables, and returns how many cases it ran.
 SECTIONS: dict[str, Callable[[Options], int]] = {
     "draw": draw.run,
+    "gradient": gradient.run,
 }
 
 
