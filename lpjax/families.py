@@ -34,6 +34,9 @@ FAMILIES: dict[str, Family] = {
     "extremal": Family(generators.Extremal),
     "gumbel": Family(generators.Exponential, GumbelCopula),
     "clayton": Family(generators.Clayton),
+    "frank": Family(generators.Frank),
+    "joe": Family(generators.Joe),
+    "amh": Family(generators.AMH),
     "galambos": Family(measures.NegativeLogistic, GalambosCopula),
     "harmonic": Family(measures.Harmonic),
 }

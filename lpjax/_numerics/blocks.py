@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lpjax._numerics.backend import Tuning, tuned
+
 Tree = TypeVar("Tree")
 
 WIDE = 32
@@ -83,3 +85,28 @@ def fill_rows(compute: Callable[[Array], Tree], rows: int, size: int) -> Tree:
     )
     firsts = jnp.minimum(jnp.arange(-(-rows // size), dtype=np.int32) * size, rows - size)
     return lax.scan(write, blank, firsts)[0]
+
+
+def map_rows(function: Callable[[Array], Array], rows: Array, cost: int) -> Array:
+    """Apply a function of (values, rows) arrays to rows on any leading axes, block by block.
+
+    `cost` is the number of intermediate values for one row. Reverse mode recomputes each block.
+    """
+    flat = rows.reshape(-1, rows.shape[-1])
+    count = len(flat)
+
+    def apply(block: Array) -> Array:
+        return function(block.T).T
+
+    def run(tuning: Tuning) -> Array:
+        size = block_rows(max(count, 1), tuning.block, cost)
+        if size >= count:
+            return apply(flat)
+        blocks = jnp.pad(flat, ((0, -count % size), (0, 0)), "edge").reshape(
+            -1, size, flat.shape[1]
+        )
+        results = lax.map(jax.checkpoint(apply), blocks)  # pyright: ignore[reportPrivateImportUsage]
+        return results.reshape(-1, *results.shape[2:])[:count]
+
+    result = tuned(run, count * cost)
+    return result.reshape(rows.shape[:-1] + result.shape[1:])

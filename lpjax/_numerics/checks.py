@@ -19,6 +19,10 @@ MAX_DIM = 100_000
 MAX_DIM_MAXID = 10_000
 
 
+class NotApplicableError(ValueError, NotImplementedError):
+    """The law has no such quantity, or lpjax cannot compute it for this model."""
+
+
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -65,18 +69,22 @@ AT_LEAST_ONE = Interval(1, note="p >= 1")
 def as_real(name: str, value: Any) -> Array:
     """A float32 or float64 array, never weakly typed, so that it does not recompile."""
     try:
+        if isinstance(value, list | tuple) and is_traced(value):
+            value = jnp.asarray(value)
         array = value if isinstance(value, Array) else np.asarray(value)
         real = jnp.issubdtype(array.dtype, jnp.floating) or jnp.issubdtype(array.dtype, jnp.integer)
     except (TypeError, ValueError):
-        real = False
+        array, real = value, False
     if not real:
         raise ValueError(f"{name} = {value!r} must be a real number")
-    if isinstance(value, Tracer):
-        return jnp.asarray(value, np.float32 if value.dtype == np.float32 else float)
+    dtype = np.dtype(np.float32) if array.dtype == np.float32 else as_dtype(None)
+    if isinstance(array, Array) and array.dtype == dtype and not array.weak_type:
+        return array
+    if isinstance(array, Tracer):
+        return jnp.asarray(array, dtype)
     # Inside jit a constant stays concrete, so that it can still be checked.
     with jax.ensure_compile_time_eval():
-        single = getattr(value, "dtype", None) == np.float32
-        return jnp.asarray(value, np.float32 if single else float)
+        return jnp.asarray(array, dtype)
 
 
 def require_scalar(name: str, value: Any) -> None:
@@ -130,3 +138,22 @@ def as_method(method: Any) -> Method:
     if method not in ("auto", "paper"):
         raise ValueError(f"method = {method!r} must be 'auto' or 'paper'")
     return method
+
+
+def as_points(name: str, points: Any, dim: int | None, allowed: Interval) -> Array:
+    """Points on any leading axes, in their own precision. NaN passes, as a gap."""
+    array = as_real(name, points)
+    if dim is not None and array.shape[-1:] != (dim,):
+        raise ValueError(
+            f"{name} has the shape {array.shape}; its last axis must have length {dim}"
+        )
+    if not isinstance(array, Tracer) and array.size:
+        concrete = np.asarray(array)
+        for extreme in (np.fmin.reduce(concrete, None), np.fmax.reduce(concrete, None)):
+            # An infinite end of the range is a valid point here: functions take their limit.
+            if not np.isnan(extreme) and extreme not in {allowed.low, allowed.high} & {
+                -np.inf,
+                np.inf,
+            }:
+                allowed.require(name, extreme)
+    return array

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
-from lpjax._numerics.checks import Interval, as_dtype, as_real, is_traced
+from lpjax._numerics.checks import Interval, as_real, is_traced
 
 MAX_PARAMETERS = 64
+MAX_CUSTOM_DIM = 32
 
 
 def as_params(name: str, function: Any, params: Any) -> tuple[Array, ...]:
@@ -36,10 +37,6 @@ def apply(function: Callable[..., Any], x: Array, params: tuple[Array, ...]) -> 
     if values.ndim != 1:
         raise ValueError(f"the function must return one number, not the shape {values.shape[1:]}")
     return values.reshape(x.shape)
-
-
-def working_dtype(params: tuple[Array, ...]) -> np.dtype:
-    return np.dtype(jnp.result_type(*params)) if params else as_dtype(None)
 
 
 def quadrature_tolerance(like: Array) -> float:

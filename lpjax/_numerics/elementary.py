@@ -39,7 +39,7 @@ def at_least(x: Array, limit: Array | float) -> Array:
 
 def inside_unit_interval(u: Array) -> Array:
     """Move a value that was rounded to 0 or 1 to its neighbour inside."""
-    return jnp.clip(u, tiny(u), 1 - eps(u) / 2)
+    return at_most(at_least(u, tiny(u)), 1 - eps(u) / 2)
 
 
 @jax.custom_jvp
@@ -101,12 +101,58 @@ def leading(values: Any, like: Array) -> Array:
     return jnp.asarray(values, like.dtype).reshape((-1,) + (1,) * like.ndim)
 
 
+_SERIES_RADIUS = 0.25
+
+
+def _decay_ratio_series(x: Array) -> Array:
+    """(1 - exp(-x))/x near 0."""
+    terms = 13 if x.dtype == np.float64 else 7
+    return polynomial([(-1) ** k / math.factorial(k + 1) for k in range(terms)], x)
+
+
+def decay(x: Array) -> tuple[Array, Array]:
+    """exp(-x) and 1 - exp(-x) for x >= 0, at the price of one exponential."""
+    power, near = jnp.exp(-x), x < _SERIES_RADIUS
+    return power, jnp.where(near, x * _decay_ratio_series(jnp.where(near, x, 0)), 1 - power)
+
+
+def log_decay_ratio(x: Array) -> Array:
+    """log((1 - exp(-x))/x) for any real x, smooth through 0."""
+    near = jnp.abs(x) < _SERIES_RADIUS
+    size = jnp.where(near, 1, jnp.abs(x))
+    ratio = jnp.where(near, _decay_ratio_series(jnp.where(near, x, 0)), (1 - jnp.exp(-size)) / size)
+    return log(ratio) + jnp.where(x <= -_SERIES_RADIUS, size, 0)
+
+
 @jax.custom_jvp
 def log1mexp(x: Array) -> Array:
     """log(1 - exp(x)) for x < 0."""
-    power, gap = jnp.exp(x), -jnp.expm1(x)
+    power, gap = decay(-x)
     # Where the gap is near 1, put back what its rounding lost.
     return log(gap) + jnp.where(power < 0.5, ((1 - gap) - power) / gap, 0)
 
 
-log1mexp.defjvps(lambda tangent, _, x: tangent * (jnp.exp(x) / jnp.expm1(x)))
+@log1mexp.defjvp
+def _log1mexp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    power, gap = decay(-primals[0])
+    return log1mexp(primals[0]), tangents[0] * (-power / gap)
+
+
+def log_gap(log_x: Array) -> Array:
+    """log(1 - exp(-x)) from log x, also where x underflows."""
+    least = 2 * math.log(eps(log_x))
+    x = jnp.exp(at_most(at_least(log_x, least), log_huge(log_x)))
+    return jnp.where(log_x < least, log_x, log1mexp(-settle(x)))
+
+
+def log_minus_log(log_r: Array, log_complement: Array) -> Array:
+    """log(-log r), given the logs of both r and 1 - r."""
+    near_one = log_r > -0.5
+    complement = jnp.exp(jnp.where(near_one, log_complement, -1))
+    ratio = jnp.where(near_one, log1p_over(-complement, jnp.ones_like(complement)), -log_r)
+    return log(ratio) + jnp.where(near_one, log_complement, 0)
+
+
+def or_nan(valid: Array, value: Array) -> Array:
+    """NaN where not valid, in the derivatives too."""
+    return value * jnp.where(valid, 1, jnp.nan).astype(value.dtype)

@@ -40,7 +40,8 @@ def _log_of_normal(x: Array) -> Array:
     f = lax.bitcast_convert_type(bits - (exponent << width), x.dtype) - 1
     if x.dtype == np.float64:
         s = f / (f + 2)
-        near = s * (2 + s * s * polynomial(_DOUBLE, s * s))
+        # 2 s is f - s f, and this form keeps the rounding of s out of the leading term.
+        near = f - s * (f - s * s * polynomial(_DOUBLE, s * s))
     else:
         near = f + f * f * polynomial(_SINGLE, f)
     return exponent.astype(x.dtype) * math.log(2) + near

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
-from lpjax._numerics.checks import Interval, as_real, require_scalar
+from lpjax._numerics.checks import Interval, as_dtype, as_real, require_scalar
 
 Tree = TypeVar("Tree")
 
@@ -83,6 +83,12 @@ class Core(Frozen):
         """The allowed range of each parameter in `dim` dimensions."""
         return {}
 
+    @property
+    def dtype(self) -> np.dtype:
+        """The precision of the parameters, or JAX's default if there are none."""
+        leaves = jax.tree.leaves(self)
+        return np.dtype(jnp.result_type(*leaves)) if leaves else as_dtype(None)
+
     def check(self, dim: int) -> None:
         """Raise `ValueError` if a concrete parameter is not valid in `dim` dimensions."""
         for name, interval in self.ranges(dim).items():
@@ -93,6 +99,13 @@ class Core(Frozen):
         """The same verdict as a boolean array, for traced parameters."""
         inside = [span.contains(getattr(self, name)) for name, span in self.ranges(dim).items()]
         return jnp.all(jnp.array(inside, dtype=bool))
+
+    def check_margins(self, dim: int) -> None:
+        """Raise `ValueError` unless φ is accurate enough to give a copula uniform margins."""
+
+    def has_margins(self, dim: int) -> bool | Array:
+        """The same verdict for traced parameters."""
+        return True
 
 
 def as_parameter(name: str, value: Any, interval: Interval) -> Array:

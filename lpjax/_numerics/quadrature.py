@@ -35,3 +35,16 @@ def integrate(integrand: Callable[[Array, Array], Array], rule: Rule) -> Array:
 
     like = jax.eval_shape(integrand, rule.nodes[0], rule.complements[0])
     return lax.scan(add, jnp.zeros(like.shape, like.dtype), rule)[0]
+
+
+def stretched(low: Array, high: Array, step: Array, count: int) -> tuple[Array, Array]:
+    """Nodes and weights for an integrand that is negligible at both ends, on a new last axis.
+
+    The nodes lie `step` apart near `high`, and thin out towards `low` as far as `count` demands.
+    """
+    t = np.linspace(0, 1, count, dtype=low.dtype)
+    length = (high - low)[..., None]
+    linear = jnp.minimum(step * (count - 1), length)
+    nodes = high[..., None] - linear * t - (length - linear) * t**4
+    weights = (linear + 4 * (length - linear) * t**3) / (count - 1)
+    return lax.stop_gradient((nodes, weights))

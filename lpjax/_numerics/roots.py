@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lpjax._numerics.elementary import eps
+from lpjax._numerics.elementary import at_least, at_most, eps, tiny
+from lpjax._numerics.logarithm import log
 from lpjax._numerics.variates import any_left
 
 _MAX_STEPS = 200
@@ -77,3 +78,18 @@ def find_root(
         return jnp.where(usable, target / jnp.where(usable, slope, 1), 0)
 
     return lax.custom_root(function, start, lambda f, x: _search(f, x, *ends), divide)
+
+
+def find_level(
+    log_probability: Callable[[Array], Array], target: Array, start: Array, rising: bool = False
+) -> Array:
+    """Where a falling (or rising) log-probability meets a negative target.
+
+    On the scale log(-log P) the usual tails are nearly straight, which suits Newton's method.
+    """
+
+    def scaled(log_p: Array) -> Array:
+        return log(at_most(at_least(-log_p, tiny(log_p)), 1e30))
+
+    sign, level = -1 if rising else 1, scaled(target)
+    return find_root(lambda x: sign * (level - scaled(log_probability(x))), start)

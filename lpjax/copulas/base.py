@@ -1,27 +1,46 @@
 """What all copulas share."""
 
 import abc
-from typing import TYPE_CHECKING, Any, ClassVar
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+import jax
+import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from lpjax._numerics.checks import (
     AT_LEAST_ONE,
     Interval,
     Method,
     Shape,
+    as_count,
+    as_dtype,
     as_method,
+    as_points,
+    as_real,
+    as_shape,
     is_traced,
     require_scalar,
 )
-from lpjax._numerics.model import Core, Frozen
+from lpjax._numerics.model import Core, Frozen, cast
+from lpjax.copulas import evaluation
 from lpjax.sampling.engine import Sampler, run
 from lpjax.sampling.maxid import as_max_points
 
+Kernel = Callable[[Array], Array]
+"""A function of a (dim, rows) array."""
+
+_CLOSED = Interval(0, 1)
+_OPEN = Interval(0, 1, low_open=True, high_open=True)
+
 
 class Copula(Frozen, abc.ABC):
-    """An exchangeable copula in `dim` dimensions: a generator or measure, and the power `p`."""
+    """An exchangeable copula in `dim` dimensions: a generator or measure, and the power `p`.
+
+    Methods that take points broadcast over their leading axes and work in their precision. They
+    have first and second derivatives. A row with a NaN gives NaN.
+    """
 
     p_range: ClassVar[Interval] = AT_LEAST_ONE
 
@@ -37,11 +56,63 @@ class Copula(Frozen, abc.ABC):
     @abc.abstractmethod
     def _sampler(self, method: Method, max_points: int | None) -> Sampler: ...
 
+    @abc.abstractmethod
+    def _cdf(self) -> Kernel: ...
+
+    @abc.abstractmethod
+    def _logpdf(self) -> Kernel: ...
+
+    @abc.abstractmethod
+    def _rosenblatt(self) -> Kernel: ...
+
+    @abc.abstractmethod
+    def _complete(self, given: int) -> Kernel: ...
+
+    @abc.abstractmethod
+    def _cost(self, kernel: str) -> int:
+        """Intermediate values for one row, which sets the size of a block."""
+
+    @abc.abstractmethod
+    def _tau(self) -> Array: ...
+
+    @abc.abstractmethod
+    def _p_for_tau(self, target: Array) -> tuple[Array, Array]: ...
+
+    @abc.abstractmethod
+    def _tail_dependence(self) -> tuple[Array, Array]: ...
+
+    @abc.abstractmethod
+    def has_density(self) -> bool | Array:
+        """Whether `logpdf` applies to this law, in a dimension within its limit."""
+
+    def is_valid(self) -> Array:
+        """Whether the parameters are in range, as a boolean array."""
+        return (
+            self.p_range.contains(self.p)
+            & self.core.is_valid(self.dim)
+            & self.core.has_margins(self.dim)
+        )
+
     def check(self) -> None:
         """Raise `ValueError` if a concrete parameter is out of range, say after an update."""
         require_scalar("p", self.p)
         self.p_range.require("p", self.p)
         self.core.check(self.dim)
+        self.core.check_margins(self.dim)
+
+    def _check_density(self, purpose: str) -> None:
+        """Raise `NotApplicableError` if concrete parameters give a singular law."""
+
+    def _with_points(self, name: str, points: ArrayLike) -> tuple[Self, Array]:
+        self.check()
+        array = as_points(name, points, self.dim, _CLOSED)
+        return cast(self, array.dtype), array
+
+    def _in_one_precision(self) -> Self:
+        self.check()
+        return cast(
+            self, np.result_type(*(as_real("p", leaf).dtype for leaf in jax.tree.leaves(self)))
+        )
 
     def sample(
         self,
@@ -76,3 +147,75 @@ class Copula(Frozen, abc.ABC):
                 "raise max_points, or call sample_maxid to see which rows"
             )
         return value
+
+    def cdf(self, u: ArrayLike) -> Array:
+        """C(u), for u in the closed unit cube."""
+        return evaluation.cdf(*self._with_points("u", u))
+
+    def logpdf(self, u: ArrayLike) -> Array:
+        """The log of the density: -inf outside the support, and on the edge of the cube."""
+        arguments = self._with_points("u", u)
+        self._check_density("logpdf")
+        return evaluation.logpdf(*arguments)
+
+    def rosenblatt(self, u: ArrayLike) -> Array:
+        """Each coordinate's cdf given those before it. Rows of the copula become independent."""
+        arguments = self._with_points("u", u)
+        self._check_density("rosenblatt")
+        return evaluation.transform(*arguments, None)
+
+    def inverse_rosenblatt(self, w: ArrayLike) -> Array:
+        """Turn independent uniforms, or quasi-random points, into rows of the copula."""
+        arguments = self._with_points("w", w)
+        self._check_density("inverse_rosenblatt")
+        return evaluation.transform(*arguments, 1)
+
+    def sample_conditional(
+        self,
+        key: Array,
+        given: Mapping[int, ArrayLike],
+        shape: Shape = (),
+        *,
+        dtype: DTypeLike | None = None,
+    ) -> Array:
+        """Draw whole rows in which some columns are held at given values.
+
+        Args:
+            key: A JAX random key.
+            given: Column indices from 0, each with a value strictly between 0 and 1. Arrays of
+                values broadcast with `shape`.
+            shape: How many rows.
+            dtype: float32 or float64; by default JAX's own default.
+        """
+        self.check()
+        self._check_density("sample_conditional")
+        if not isinstance(given, Mapping):
+            raise ValueError(f"given = {given!r} must map columns to values, as in {{0: 0.9}}")
+        columns = tuple(as_count("a column of given", column, 0, self.dim - 1) for column in given)
+        values = [as_points(f"given[{c}]", value, None, _OPEN) for c, value in given.items()]
+        shape = np.broadcast_shapes(as_shape(shape), *(value.shape for value in values))
+        copula, values = cast((self, values), as_dtype(dtype))
+        return evaluation.sample_conditional(copula, key, values, columns, shape)
+
+    def tau(self) -> Array:
+        """Kendall's tau of any two coordinates."""
+        return evaluation.tau(self._in_one_precision())
+
+    def tail_dependence(self) -> tuple[Array, Array]:
+        """The lower and upper coefficients of tail dependence of any two coordinates."""
+        return evaluation.tail_dependence(self._in_one_precision())
+
+    def with_tau(self, tau: ArrayLike) -> Self:
+        """The same copula with the p that gives this Kendall's tau."""
+        copula, target = self._in_one_precision(), as_real("tau", tau)
+        require_scalar("tau", target)
+        p, least = evaluation.p_for_tau(copula, cast(target, copula.p.dtype))
+        if not is_traced((p, least)) and np.isnan(p):
+            span = Interval(float(least), 1, self.p_range.low_open, True)
+            raise ValueError(f"tau = {target} is outside the range {span} that p can reach")
+        return self.with_p(p)
+
+    def with_p(self, p: Array) -> Self:
+        """The same copula with another p, unchecked."""
+        leaves, structure = jax.tree.flatten(self)
+        return structure.unflatten([*leaves[:-1], p])

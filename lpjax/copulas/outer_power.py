@@ -1,17 +1,30 @@
 """Outer power Archimedean copulas."""
 
 import dataclasses
+import functools
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from lpjax._numerics.checks import Method
+from lpjax._numerics.checks import Method, NotApplicableError
+from lpjax._numerics.custom import verdict
+from lpjax._numerics.elementary import at_least
 from lpjax._numerics.model import as_parameter, static
-from lpjax.copulas.base import Copula
+from lpjax.copulas.base import Copula, Kernel
+from lpjax.densities import outer_power
 from lpjax.generators import Exponential, Generator
 from lpjax.sampling.engine import Sampler
 from lpjax.sampling.functions import check_generator
 from lpjax.sampling.survival import OuterPowerSampler
+
+MAX_DENSITY_DIM = 1000
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _has_atom(generator: Generator, dim: int) -> Array:
+    return jnp.asarray(generator.has_atom(dim))
 
 
 class OuterPowerCopula(Copula):
@@ -23,6 +36,7 @@ class OuterPowerCopula(Copula):
 
     def __init__(self, generator: Generator, p: ArrayLike, dim: int) -> None:
         dim = check_generator(generator, dim)
+        generator.check_margins(dim)
         self._set(generator=generator, p=as_parameter("p", p, self.p_range), dim=dim)
 
     @property
@@ -31,6 +45,48 @@ class OuterPowerCopula(Copula):
 
     def _sampler(self, method: Method, max_points: int | None) -> Sampler:
         return OuterPowerSampler(self.dim, method)
+
+    def has_density(self) -> Array:
+        return jnp.logical_not(self.generator.has_atom(self.dim))
+
+    def _check_density(self, purpose: str) -> None:
+        if self.dim > MAX_DENSITY_DIM:
+            raise NotApplicableError(
+                f"dim = {self.dim}: {purpose} goes up to dim = {MAX_DENSITY_DIM}"
+            )
+        if verdict(_has_atom, self.generator, self.dim, traced=False):
+            raise NotApplicableError(
+                f"{self} has no density, because its radius has an atom; {purpose} needs one. "
+                "cdf, tau and sample apply"
+            )
+
+    def _cdf(self) -> Kernel:
+        return outer_power.cdf(self.generator, self.p, self.dim)
+
+    def _logpdf(self) -> Kernel:
+        return outer_power.logpdf(self.generator, self.p, self.dim)
+
+    def _rosenblatt(self) -> Kernel:
+        return outer_power.rosenblatt(self.generator, self.p, self.dim)
+
+    def _complete(self, given: int) -> Kernel:
+        return outer_power.complete(self.generator, self.p, self.dim, given)
+
+    def _cost(self, kernel: str) -> int:
+        return self.dim
+
+    def _tau(self) -> Array:
+        return 1 - (1 - self.generator.tau(self.dim)) / self.p
+
+    def _p_for_tau(self, target: Array) -> tuple[Array, Array]:
+        least = jnp.asarray(self.generator.tau(self.dim), target.dtype)
+        return at_least((1 - least) / (1 - target), 1), least
+
+    def _tail_dependence(self) -> tuple[Array, Array]:
+        lower, upper = self.generator.tail_indices(self.dim)
+        light = jnp.isinf(lower)
+        power = 2 ** (-jnp.where(light, 1, lower) / self.p)
+        return jnp.where(light, 0, power), 2 - 2 ** (upper / self.p)
 
 
 class GumbelCopula(OuterPowerCopula):

@@ -1,12 +1,16 @@
 """Reciprocal Archimedean copulas."""
 
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from lpjax._numerics.checks import Method
+from lpjax._numerics.checks import Method, NotApplicableError
+from lpjax._numerics.logarithm import log
 from lpjax._numerics.model import as_parameter, static
-from lpjax.copulas.base import Copula
-from lpjax.measures import Measure
+from lpjax._numerics.roots import find_root
+from lpjax.copulas.base import Copula, Kernel
+from lpjax.densities import galambos, maxid, reciprocal
+from lpjax.measures import Measure, NegativeLogistic
 from lpjax.sampling.engine import Sampler
 from lpjax.sampling.functions import check_measure
 from lpjax.sampling.maxid import ReciprocalSampler
@@ -28,9 +32,71 @@ class ReciprocalCopula(Copula):
     def core(self) -> Measure:
         return self.measure
 
-    def check(self) -> None:
-        super().check()
-        self.measure.check_margins(self.dim)
-
     def _sampler(self, method: Method, max_points: int | None) -> Sampler:
         return ReciprocalSampler(self.dim, method, max_points, any_positive_p=False)
+
+    @property
+    def _is_galambos(self) -> bool:
+        return isinstance(self.measure, NegativeLogistic)
+
+    def has_density(self) -> bool:
+        return self._is_galambos
+
+    def _check_density(self, purpose: str) -> None:
+        if not self._is_galambos:
+            reason = (
+                "has no density: it has a singular part"
+                if self.measure.has_atoms
+                else "has no density in lpjax"
+            )
+            raise NotApplicableError(
+                f"{self} {reason}. Among reciprocal copulas {purpose} applies to Galambos alone"
+            )
+        limit = galambos.MAX_DENSITY_DIM if purpose == "logpdf" else 2
+        if self.dim > limit:
+            raise NotApplicableError(
+                f"dim = {self.dim}: {purpose} of Galambos goes up to dim = {limit}"
+            )
+
+    def _cdf(self) -> Kernel:
+        def kernel(u: Array) -> Array:
+            log_y = self.measure.log_inverse(-log(jnp.where(u == 1, 0.5, u)), self.dim)
+            return maxid.cdf(self.measure, self.p, jnp.where(u == 1, jnp.inf, log_y))
+
+        return kernel
+
+    def _logpdf(self) -> Kernel:
+        return galambos.logpdf(self.p, self.dim)
+
+    def _rosenblatt(self) -> Kernel:
+        return galambos.rosenblatt(self.p)
+
+    def _complete(self, given: int) -> Kernel:
+        return galambos.complete(self.p) if given == 1 else lambda values: values
+
+    def _cost(self, kernel: str) -> int:
+        cost = maxid.cdf_cost(self.measure, self.dim)
+        return cost * 2**self.dim if kernel == "logpdf" and self.dim > 2 else cost
+
+    def _tau(self) -> Array:
+        return (
+            galambos.tau(self.p)
+            if self._is_galambos
+            else reciprocal.tau(self.measure, self.p, self.dim)
+        )
+
+    def _p_for_tau(self, target: Array) -> tuple[Array, Array]:
+        open_end = self.p_range.low_open
+        least = jnp.zeros_like(target) if open_end else self.with_p(jnp.ones_like(target))._tau()
+        log_p = find_root(
+            lambda log_p: target - self.with_p(jnp.exp(log_p))._tau(),
+            jnp.full_like(target, 0.5),
+            -5 if open_end else 0,
+            40,
+        )
+        return jnp.exp(log_p), least
+
+    def _tail_dependence(self) -> tuple[Array, Array]:
+        if self._is_galambos:
+            return jnp.zeros_like(self.p), 2 ** (-1 / self.p)
+        return reciprocal.tail_dependence(self.measure, self.p, self.dim)

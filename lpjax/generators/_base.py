@@ -1,36 +1,50 @@
-"""What a generator supplies."""
+"""What a generator supplies, and what follows from that."""
 
 import abc
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from lpjax._numerics.backend import settle
+from lpjax._numerics.elementary import at_least, inside_unit_interval
+from lpjax._numerics.logarithm import log
+from lpjax._numerics.logsums import floored, log_sum_exp
 from lpjax._numerics.model import Core
+from lpjax._numerics.quadrature import tanh_sinh
+from lpjax._numerics.roots import find_level
 from lpjax._numerics.streams import Stream
 
 
 class Generator(Core, abc.ABC):
     """A d-monotone function φ, with φ(x) = E (1 - x/R)₊^(d-1) for a radius R.
 
-    Arguments come as logs, because x under- and overflows when dependence is strong. No method
-    that draws needs to be differentiable: gradients come from `log_terms`.
+    A family needs `log_phi` and `log_terms`; every other method has a general default that a
+    closed form may replace. Arguments come as logs, because x under- and overflows when
+    dependence is strong. No draw needs to be differentiable: gradients come from `log_terms`.
     """
+
+    reaches_zero: ClassVar[bool] = True
+    """Whether R is known to have a density down to 0, unless it is constant."""
 
     @abc.abstractmethod
     def log_phi(self, log_x: Array, dim: int) -> Array:
         """log φ(x)."""
 
-    def phi(self, log_x: Array, dim: int) -> Array:
-        """φ(x)."""
-        return settle(jnp.exp(self.log_phi(log_x, dim)))
-
     @abc.abstractmethod
     def log_terms(self, log_x: Array, order: int, dim: int) -> Array:
         """log t_k(x) for k = 0, ..., order on a new first axis; t_k = (-x)^k φ⁽ᵏ⁾(x)/k!."""
 
+    def phi(self, log_x: Array, dim: int) -> Array:
+        """φ(x)."""
+        return settle(jnp.exp(self.log_phi(log_x, dim)))
+
+    def log_inverse(self, u: Array, dim: int) -> Array:
+        """log φ⁻¹(u), for u strictly between 0 and 1."""
+        return find_level(lambda log_x: self.log_phi(log_x, dim), log(u), jnp.zeros_like(u))
+
     def has_frailty(self, dim: int) -> bool | Array:
-        """Whether φ(x) = E exp(-M x), with M given by `draw_log_frailty`."""
+        """Whether to draw by `draw_log_frailty`, which needs φ(x) = E exp(-M x)."""
         return False
 
     def draw_log_frailty(self, stream: Stream) -> Array:
@@ -38,17 +52,44 @@ class Generator(Core, abc.ABC):
         raise NotImplementedError
 
     def draw_log_radius(self, stream: Stream, dim: int) -> Array:
-        """log R, one for each stream, where there is no frailty."""
-        raise NotImplementedError
+        """log R, one for each stream. P(R > x) is the sum of the first d terms."""
+
+        def log_survival(log_x: Array) -> Array:
+            return log_sum_exp(floored(self.log_terms(log_x, dim - 1, dim)))
+
+        return find_level(log_survival, -stream.exponential(0), stream.zeros())
 
     def log_radius_end(self, dim: int) -> Array | float:
         """The log of the largest value of R."""
         return jnp.inf
 
     def has_atom(self, dim: int) -> bool | Array:
-        """Whether R takes its largest value with positive probability."""
+        """Whether R takes some value with positive probability. The copula then has no density."""
         return False
+
+    def has_paths(self, dim: int) -> bool | Array:
+        """Whether the terms are accurate, and any atom lies at `log_radius_end`."""
+        return True
 
     def beta_shape(self, dim: int) -> Array | None:
         """b, for a family whose R can be its largest value times Beta(dim, b) with b near 0."""
         return None
+
+    def tau(self, dim: int) -> Array | float:
+        """Kendall's tau at p = 1, which is 1 - 4 ∫ t_1(φ⁻¹(u)) du."""
+        rule = tanh_sinh(201, self.dtype)
+        log_x = self.log_inverse(inside_unit_interval(jnp.asarray(rule.nodes)), dim)
+        return 1 - 4 * jnp.sum(rule.weights * jnp.exp(floored(self.log_terms(log_x, 1, dim)[1])))
+
+    def tail_indices(self, dim: int) -> tuple[Array | float, Array | float]:
+        """(a, b) such that φ(x) falls like x^-a far out, and 1 - φ(x) rises like x^b from 0.
+
+        They are limits, read here far into each tail.
+        """
+        depth = float(jnp.finfo(self.dtype).eps) ** 0.6
+        u = jnp.array([depth**0.8, depth, 1 - depth], self.dtype)
+        t0, t1, t2 = floored(self.log_terms(self.log_inverse(u, dim), 2, dim))
+        nearer, lower = jnp.exp(t1 - t0)[:2]
+        upper = at_least(1 - 2 * jnp.exp(t2[2] - t1[2]), 0)
+        # An index that still grows belongs to a tail lighter than any power.
+        return jnp.where(lower > 1.1 * nearer, jnp.inf, lower), upper

@@ -16,11 +16,12 @@ from lpjax._numerics.elementary import (
     leading,
     log1p,
     log1p_over,
+    log_decay_ratio,
     log_huge,
     product_above_minus_one,
     tiny,
 )
-from lpjax._numerics.logarithm import log_positive
+from lpjax._numerics.logarithm import log, log_positive
 from lpjax._numerics.streams import Stream
 from lpjax._numerics.variates import log_unit_gamma
 from lpjax.generators._base import Generator
@@ -103,3 +104,14 @@ class Clayton(Generator):
     def beta_shape(self, dim: int) -> Array:
         # Only values below 1 matter, so a small or positive theta gets a constant.
         return -1 / at_most(self.theta, -1 / (dim + 1)) - (dim - 1)
+
+    def log_inverse(self, u: Array, dim: int) -> Array:
+        depth = settle(-log(u))
+        return log(depth) + log_decay_ratio(-self.theta * depth)
+
+    def tau(self, dim: int) -> Array:
+        return self.theta / (self.theta + 2)
+
+    def tail_indices(self, dim: int) -> tuple[Array, float]:
+        heavy = self.theta > eps(self.theta)
+        return jnp.where(heavy, 1 / jnp.where(heavy, self.theta, 1), jnp.inf), 1.0

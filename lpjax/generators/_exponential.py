@@ -6,6 +6,7 @@ from jax import Array
 
 from lpjax._numerics.backend import settle
 from lpjax._numerics.elementary import at_most, leading, log_factorials, log_huge
+from lpjax._numerics.logarithm import log
 from lpjax._numerics.streams import Stream
 from lpjax.generators._base import Generator
 
@@ -25,3 +26,12 @@ class Exponential(Generator):
 
     def draw_log_frailty(self, stream: Stream) -> Array:
         return stream.zeros()
+
+    def log_inverse(self, u: Array, dim: int) -> Array:
+        return log(settle(-log(u)))
+
+    def tau(self, dim: int) -> float:
+        return 0.0
+
+    def tail_indices(self, dim: int) -> tuple[float, float]:
+        return jnp.inf, 1.0

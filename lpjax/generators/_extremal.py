@@ -37,3 +37,12 @@ class Extremal(Generator):
 
     def has_atom(self, dim: int) -> bool:
         return True
+
+    def log_inverse(self, u: Array, dim: int) -> Array:
+        return log1mexp(jnp.log(u) / (dim - 1))
+
+    def tau(self, dim: int) -> float:
+        return -1 / (2 * dim - 3)
+
+    def tail_indices(self, dim: int) -> tuple[float, float]:
+        return jnp.inf, 1.0

@@ -16,7 +16,6 @@ from lpjax._numerics.custom import (
     listed,
     quadrature_tolerance,
     verdict,
-    working_dtype,
 )
 from lpjax._numerics.elementary import at_least, at_most, eps, log1mexp, log_huge, tiny
 from lpjax._numerics.logarithm import log
@@ -86,7 +85,7 @@ class FromTail(Measure):
 
 @functools.partial(jax.jit, static_argnums=1)
 def _falls(measure: FromTail, dim: int) -> Array:
-    arrivals = np.logspace(-8, 12, 201, dtype=working_dtype(measure.params))
+    arrivals = np.logspace(-8, 12, 201, dtype=measure.dtype)
     radii = apply(measure.inverse_tail, jnp.asarray(arrivals), measure.params)
     falling = radii[1:] <= radii[:-1] * (1 + 8 * eps(radii))
     return jnp.all(falling) & (radii[-1] >= 0) & (radii[-1] < radii[0])
@@ -95,7 +94,7 @@ def _falls(measure: FromTail, dim: int) -> Array:
 @functools.partial(jax.jit, static_argnums=1)
 def _is_smooth(measure: FromTail, dim: int) -> Array:
     """Whether a finer rule confirms φ over the range where the margins have their mass."""
-    arrivals = jnp.asarray(np.geomspace(0.05, 40, 24), working_dtype(measure.params))
+    arrivals = jnp.asarray(np.geomspace(0.05, 40, 24), measure.dtype)
     log_y = measure.log_radius(arrivals, dim) - math.log(dim)
     coarse, fine = (measure.phi(log_y, dim, nodes) for nodes in (_NODES, 2 * _NODES))
     agree = jnp.abs(coarse - fine) <= quadrature_tolerance(fine) * jnp.maximum(fine, tiny(fine))

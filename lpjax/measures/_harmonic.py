@@ -3,6 +3,7 @@
 import functools
 import math
 from fractions import Fraction
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -54,6 +55,8 @@ class Harmonic(Measure):
 
     φ(y) = a Σ (1 - k y)₊^(d-1) over k ≥ 1. The copula has a singular part.
     """
+
+    has_atoms: ClassVar[bool] = True
 
     a: Array
 

@@ -18,3 +18,6 @@ class NegativeLogistic(Measure):
 
     def phi(self, log_y: Array, dim: int) -> Array:
         return settle(jnp.exp(-log_y))
+
+    def log_inverse(self, x: Array, dim: int) -> Array:
+        return -log(x)

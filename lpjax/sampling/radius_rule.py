@@ -54,10 +54,14 @@ class RadiusRule(NamedTuple):
         at_end = log_end - log_rho < 8 * eps(log_rho) * jnp.maximum(jnp.abs(log_end), 1)
         # At p = 1 an atom holds all the mass, and mass that leaves it follows no path.
         stuck = (self.p == 1) & self.generator.has_atom(self.dim) & (order == self.dim)
+        stuck |= jnp.logical_not(self.generator.has_paths(self.dim))
 
         def slope(tangent: Generator | None) -> Array:
             if tangent is None:
                 flow, end_slope = drift / -(self.p**2), 0
+                if not self.generator.reaches_zero:
+                    # Below the least R, p = 1 has no draws that could stand for the new mass.
+                    flow = jnp.where(self.p == 1, jnp.nan, flow)
             else:
                 moved, end_slope = linear(tangent)
                 tail = jnp.pad(exceedances(self.weights), (0, 1))

@@ -99,6 +99,9 @@ class SurvivalSampler(Sampler):
 
 @dataclasses.dataclass(frozen=True)
 class OuterPowerSampler(SurvivalSampler):
+    def is_valid(self, core: Generator, p: Array) -> Array:
+        return super().is_valid(core, p) & core.has_margins(self.dim)
+
     def finish(self, core: Generator, log_value: Array) -> Array:
         return core.phi(log_value, self.dim)
 

@@ -3,6 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lpjax._numerics.logsums import LOG_ZERO
+
 
 def _shifted(values: Array) -> Array:
     return jnp.pad(values[:-1], (1, 0))
@@ -44,3 +46,21 @@ def count_weights_and_drift(q: Array, order: int) -> tuple[Array, Array]:
 def exceedances(weights: Array) -> Array:
     """P(N > k) for k = 0, ..., order - 1."""
     return lax.cumsum(weights, reverse=True)
+
+
+def reduced_log_weights(q: Array, order: int) -> Array:
+    """Row m - 1 holds log P(N_m = k) for m = 1, ..., order, less log(1 - q) where k < m.
+
+    Each path that ends below m stays put on the diagonal exactly once, with chance 1 - q. Without
+    that factor the logs are smooth at p = 1.
+    """
+    k = jnp.arange(1, order + 1, dtype=q.dtype)
+
+    def advance(logs: Array, step: Array) -> tuple[Array, Array]:
+        staying = jnp.where(k < step, ((step - k) + (1 - q) * k) / step, 1)
+        rising = jnp.pad((logs + jnp.log(q * k / step))[:-1], (1, 0), constant_values=LOG_ZERO)
+        return jnp.where(
+            k <= step + 1, jnp.logaddexp(logs + jnp.log(staying), rising), LOG_ZERO
+        ), logs
+
+    return lax.scan(advance, jnp.full_like(k, LOG_ZERO).at[0].set(0), k)[1]

@@ -1,0 +1,49 @@
+"""Sums of terms that are given by their logs, along the first axis."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lpjax._numerics.elementary import at_least, at_most, log_huge
+from lpjax._numerics.logarithm import log
+
+LOG_ZERO = -1e30
+"""Stands for the log of 0, where -inf would turn derivatives into NaN."""
+
+
+def floored(logs: Array) -> Array:
+    return at_least(logs, LOG_ZERO)
+
+
+def unfloored(logs: Array) -> Array:
+    return jnp.where(logs < LOG_ZERO / 1e3, -jnp.inf, logs)
+
+
+def safe_log(x: Array) -> Array:
+    """log x, or -inf with a zero derivative where x <= 0."""
+    return jnp.where(x <= 0, -jnp.inf, log(jnp.where(x <= 0, 1, x)))
+
+
+def log_sum_exp(logs: Array) -> Array:
+    top = lax.stop_gradient(jnp.max(logs, axis=0))
+    return top + log(jnp.sum(jnp.exp(logs - top), axis=0))
+
+
+def log_norm(log_x: Array, p: Array) -> Array:
+    """log ‖x‖_p."""
+    top = lax.stop_gradient(jnp.max(log_x, axis=0))
+    # The floor keeps the derivative in p finite where x is 0.
+    return top + log(jnp.sum(jnp.exp(p * at_least(log_x - top, -1e3)), axis=0)) / p
+
+
+def log_weighted_sum(first: Array, rest: Sequence[tuple[Array, Array]]) -> Array:
+    """log(exp(first) + Σ factor exp(value)), with the right derivatives where a factor is 0."""
+    top = first
+    for factor, value in rest:
+        top = jnp.maximum(top, value + jnp.log(jnp.abs(lax.stop_gradient(factor))))
+    top = lax.stop_gradient(top)
+    total = jnp.exp(first - top)
+    for factor, value in rest:
+        total += factor * jnp.exp(at_most(value - top, log_huge(top) - 20))
+    return top + safe_log(total)

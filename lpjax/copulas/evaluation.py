@@ -1,0 +1,98 @@
+"""Runs a copula's kernels over rows, and settles the edges of the cube and bad values."""
+
+import functools
+import math
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lpjax._numerics.blocks import map_rows
+from lpjax._numerics.elementary import inside_unit_interval, or_nan
+from lpjax._numerics.streams import Stream
+
+if TYPE_CHECKING:
+    from lpjax.copulas.base import Copula
+
+
+def _in_cube(u: Array) -> Array:
+    return jnp.all((u >= 0) & (u <= 1), axis=0)
+
+
+@jax.jit
+def cdf(copula: "Copula", u: Array) -> Array:
+    kernel = copula._cdf()
+
+    def rows(u: Array) -> Array:
+        value = jnp.where(jnp.any(u == 0, axis=0), 0, kernel(jnp.where((u > 0) & (u <= 1), u, 0.5)))
+        return jnp.where(_in_cube(u), value, jnp.nan)
+
+    return or_nan(copula.is_valid(), map_rows(rows, u, copula._cost("cdf")))
+
+
+@jax.jit
+def logpdf(copula: "Copula", u: Array) -> Array:
+    kernel = copula._logpdf()
+
+    def rows(u: Array) -> Array:
+        inside = (u > 0) & (u < 1)
+        value = jnp.where(jnp.all(inside, axis=0), kernel(jnp.where(inside, u, 0.5)), -jnp.inf)
+        return jnp.where(_in_cube(u), value, jnp.nan)
+
+    return or_nan(
+        copula.is_valid() & copula.has_density(), map_rows(rows, u, copula._cost("logpdf"))
+    )
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def transform(copula: "Copula", values: Array, given: int | None) -> Array:
+    """Rosenblatt's transform for None, or else its inverse after the first `given` coordinates."""
+    kernel = copula._rosenblatt() if given is None else copula._complete(given)
+
+    def rows(values: Array) -> Array:
+        valid = _in_cube(values)
+        result = kernel(inside_unit_interval(jnp.where(valid, values, 0.5)))
+        return jnp.where(valid, inside_unit_interval(result), jnp.nan)
+
+    return or_nan(
+        copula.is_valid() & copula.has_density(), map_rows(rows, values, copula._cost("step"))
+    )
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def sample_conditional(
+    copula: "Copula",
+    key: Array,
+    given: list[Array],
+    columns: tuple[int, ...],
+    shape: tuple[int, ...],
+) -> Array:
+    free = [column for column in range(copula.dim) if column not in columns]
+    streams = Stream.from_key(key, copula.p.dtype).split(jnp.arange(math.prod(shape))[:, None])
+    uniforms = streams.uniform(np.arange(len(free))).reshape(*shape, len(free))
+    fixed = [jnp.broadcast_to(value, shape)[..., None] for value in given]
+    # The law is exchangeable, so the given coordinates can go first.
+    rows = transform(copula, jnp.concatenate([*fixed, uniforms], axis=-1), max(len(columns), 1))
+    return rows[..., np.argsort([*columns, *free])]
+
+
+@jax.jit
+def tau(copula: "Copula") -> Array:
+    return or_nan(copula.is_valid(), copula._tau())
+
+
+@jax.jit
+def tail_dependence(copula: "Copula") -> tuple[Array, Array]:
+    lower, upper = copula._tail_dependence()
+    return or_nan(copula.is_valid(), lower), or_nan(copula.is_valid(), upper)
+
+
+@jax.jit
+def p_for_tau(copula: "Copula", target: Array) -> tuple[Array, Array]:
+    """The p with this tau, or NaN, and the least tau that any p gives."""
+    p, least = copula._p_for_tau(target)
+    slack = 8 * jnp.finfo(p.dtype).eps
+    above = target > least if copula.p_range.low_open else target >= least - slack
+    return or_nan(copula.is_valid() & above & (target < 1), p), least

@@ -1,0 +1,1 @@
+"""Distribution functions, densities and conditional laws, on (values, rows) arrays."""

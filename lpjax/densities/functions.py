@@ -1,0 +1,85 @@
+"""The laws of the paper's objects V_p, Z and Y."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from lpjax._numerics.blocks import map_rows
+from lpjax._numerics.checks import AT_LEAST_ONE, MAX_DIM, Interval, as_count, as_points
+from lpjax._numerics.elementary import or_nan
+from lpjax._numerics.logsums import floored, safe_log
+from lpjax._numerics.model import Core, as_parameter, cast
+from lpjax.densities import maxid, outer_power
+from lpjax.generators import Extremal, Generator
+from lpjax.measures import Measure
+from lpjax.sampling.functions import check_generator, check_measure
+from lpjax.sampling.weights import count_weights
+
+
+def _checked(core: Core, p: Array, dim: int, values: Array) -> Array:
+    return or_nan(AT_LEAST_ONE.contains(p) & core.is_valid(dim) & core.has_margins(dim), values)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _vp_cdf(v: Array, p: Array, dim: int, order: int) -> Array:
+    # V <= v when at least N of the d - 1 uniforms are.
+    at_most_k = jnp.cumsum(jnp.pad(count_weights(1 / p, order), (1, dim - order)))
+
+    def rows(v: Array) -> Array:
+        inside = (v[0] > 0) & (v[0] < 1)
+        terms = jnp.exp(Extremal().log_terms(jnp.log(jnp.where(inside, v[0], 0.5)), dim - 1, dim))
+        value = jnp.matmul(at_most_k[:dim], terms, precision="highest")
+        return jnp.where(inside, value, jnp.clip(jnp.round(v[0]), 0, 1))
+
+    return _checked(Extremal(), p, dim, map_rows(rows, v[..., None], dim))
+
+
+def vp_cdf(v: ArrayLike, p: ArrayLike, dim: int, *, order: int | None = None) -> Array:
+    """P(V_p ≤ v) for each entry of v, or the paper's F_d^k(v) with `order=k`."""
+    dim = as_count("dim", dim, 2, MAX_DIM)
+    order = dim if order is None else as_count("order", order, 1, dim)
+    points = as_points("v", v, None, Interval())
+    return _vp_cdf(points, cast(as_parameter("p", p, AT_LEAST_ONE), points.dtype), dim, order)
+
+
+@jax.jit
+def _survival_function(z: Array, generator: Generator, p: Array) -> Array:
+    def rows(z: Array) -> Array:
+        beyond = jnp.any(z == jnp.inf, axis=0)
+        log_z = floored(safe_log(jnp.where(z == jnp.inf, 1, z)))
+        return jnp.where(beyond, 0, outer_power.survival(generator, p, log_z))
+
+    return _checked(generator, p, z.shape[-1], map_rows(rows, z, z.shape[-1]))
+
+
+def survival_function(z: ArrayLike, generator: Generator, p: ArrayLike) -> Array:
+    """P(Z > z) = φ(‖z‖_p) for the Z of `sample_survival`. The last axis of z is the dimension."""
+    points = as_points("z", z, None, Interval())
+    dim = check_generator(generator, (1, *points.shape)[-1])
+    generator.check_margins(dim)
+    return _survival_function(
+        points, *cast((generator, as_parameter("p", p, AT_LEAST_ONE)), points.dtype)
+    )
+
+
+@jax.jit
+def _maxid_cdf(y: Array, measure: Measure, p: Array) -> Array:
+    def rows(y: Array) -> Array:
+        log_y = jnp.where(
+            y == jnp.inf, jnp.inf, jnp.log(jnp.where((y <= 0) | (y == jnp.inf), 1, y))
+        )
+        return jnp.where(jnp.any(y <= 0, axis=0), 0, maxid.cdf(measure, p, log_y))
+
+    dim = y.shape[-1]
+    return _checked(measure, p, dim, map_rows(rows, y, maxid.cdf_cost(measure, dim)))
+
+
+def maxid_cdf(y: ArrayLike, measure: Measure, p: ArrayLike) -> Array:
+    """P(Y ≤ y) for the Y of `sample_maxid`. The last axis of y is the dimension."""
+    points = as_points("y", y, None, Interval())
+    dim = check_measure(measure, (1, *points.shape)[-1])
+    measure.check_margins(dim)
+    return _maxid_cdf(points, *cast((measure, as_parameter("p", p, AT_LEAST_ONE)), points.dtype))

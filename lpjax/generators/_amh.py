@@ -1,0 +1,49 @@
+"""The generator of Ali, Mikhail and Haq."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lpjax._numerics.backend import settle
+from lpjax._numerics.checks import Interval
+from lpjax._numerics.elementary import at_most, decay, eps, log1p, log_huge
+from lpjax._numerics.logarithm import log
+from lpjax._numerics.streams import Stream
+from lpjax.generators._counting import CountingGenerator, Expansion, log_geometric
+
+
+class AMH(CountingGenerator):
+    """φ(x) = (1 - theta)/(e^x - theta), for 0 ≤ theta < 1, or from -1 if d = 2."""
+
+    @classmethod
+    def ranges(cls, dim: int) -> dict[str, Interval]:
+        low, note = (-1, "") if dim == 2 else (0, "theta < 0 needs dim = 2")
+        return {"theta": Interval(low, 1, high_open=True, note=note)}
+
+    def _parts(self, log_x: Array) -> tuple[Array, Array, Array]:
+        """x, e^-x and 1 - theta e^-x."""
+        x = settle(jnp.exp(at_most(log_x, log_huge(log_x))))
+        power, gap = decay(x)
+        return x, power, (1 - self.theta) + self.theta * gap
+
+    def phi(self, log_x: Array, dim: int) -> Array:
+        _, power, rest = self._parts(log_x)
+        return settle((1 - self.theta) * power / rest)
+
+    def _expansion(self, log_x: Array, j: np.ndarray) -> Expansion:
+        x, _, rest = self._parts(log_x)
+        log_lead = jnp.log1p(-self.theta) - x - 2 * log(rest)
+        return Expansion(log_lead, -x - log(rest), self.theta, self.theta, jnp.ones_like(j))
+
+    def log_inverse(self, u: Array, dim: int) -> Array:
+        return log(log1p((1 - self.theta) * (1 - u) / u))
+
+    def draw_log_frailty(self, stream: Stream) -> Array:
+        return log_geometric(stream.exponential(0), jnp.log(-jnp.log(self.theta)))
+
+    def draw_log_radius(self, stream: Stream, dim: int) -> Array:
+        # In two dimensions, -φ'(R) is a uniform share of -φ'(Z_1): a quadratic in e^-R.
+        theta, u = self.theta, stream.uniform(0)
+        slope = stream.uniform(1) * u * (1 - theta + theta * u) / (1 - theta) ** 2
+        root = jnp.sqrt(jnp.maximum(1 + 4 * theta * slope, 0))
+        return log(jnp.maximum(log((1 + 2 * theta * slope + root) / (2 * slope)), eps(u)))

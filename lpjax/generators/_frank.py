@@ -1,0 +1,85 @@
+"""Frank's generator."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lpjax._numerics.backend import settle
+from lpjax._numerics.checks import Interval
+from lpjax._numerics.elementary import (
+    at_least,
+    at_most,
+    decay,
+    eps,
+    inside_unit_interval,
+    log1mexp,
+    log1p,
+    log1p_over,
+    log_decay_ratio,
+    log_huge,
+    log_minus_log,
+    tiny,
+)
+from lpjax._numerics.logarithm import log, log_positive
+from lpjax._numerics.streams import Stream
+from lpjax.generators._counting import CountingGenerator, Expansion, log_geometric
+
+
+class Frank(CountingGenerator):
+    """φ(x) = -log(1 - (1 - e^-theta) e^-x)/theta, for theta ≥ 0, or any theta if d = 2."""
+
+    @classmethod
+    def ranges(cls, dim: int) -> dict[str, Interval]:
+        negative = Interval(0, note="theta < 0 needs dim = 2")
+        return {"theta": Interval() if dim == 2 else negative}
+
+    def phi(self, log_x: Array, dim: int) -> Array:
+        # 1 - z = (1 - e^-x) + e^(-theta - x). Where both parts are far below 1, or the second is
+        # far above, a common factor comes out first.
+        theta, reach = self.theta, 1 - math.log(eps(log_x))
+        lift = at_least(jnp.where(-log_x < theta, -log_x, theta) - reach, 0)
+        x = settle(jnp.exp(at_most(log_x + lift, log_huge(log_x))))
+        exponent = lift - theta - x
+        (power, gap), tilted = decay(x), jnp.exp(at_most(exponent, reach))
+        # Near z = 0 the sum would round z away, so z/theta is formed on its own.
+        size = jnp.where(theta < 0, -theta, theta)
+        share = jnp.exp(log_decay_ratio(size)) * jnp.where(theta < 0, tilted, power)
+        share, total = settle((share, gap + tilted))
+        near = size * share < 0.5
+        far = (lift - at_least(exponent - reach, 0) - log_positive(total)) / jnp.where(
+            size < 0.5, 1, theta
+        )
+        return settle(jnp.where(near, log1p_over(-theta, jnp.where(near, share, 0)), far))
+
+    def _expansion(self, log_x: Array, j: np.ndarray) -> Expansion:
+        x = jnp.exp(at_most(log_x, log_huge(log_x)))
+        log_lead = log_decay_ratio(self.theta) - x + self.theta * self.phi(log_x, 2)
+        return Expansion(log_lead, log_lead, self.theta, self.theta, jnp.asarray(1 / j))
+
+    def log_terms(self, log_x: Array, order: int, dim: int) -> Array:
+        terms = super().log_terms(log_x, order, dim)
+        if dim > 2 or order < 2:
+            return terms
+        # t_2/t_1 is x (1 + y)/2, and for very negative theta only this form of 1 + y is accurate.
+        return terms.at[2].set(terms[1] + log_x - math.log(2) + self.theta * self.phi(log_x, dim))
+
+    def log_inverse(self, u: Array, dim: int) -> Array:
+        theta, whole = self.theta, log_decay_ratio(self.theta)
+        log_ratio = log(u) + log_decay_ratio(theta * u) - whole
+        log_complement = log1p(-u) - theta * u + log_decay_ratio(theta * (1 - u)) - whole
+        return log_minus_log(log_ratio, log_complement)
+
+    def draw_log_frailty(self, stream: Stream) -> Array:
+        # The logarithmic law is geometric, given a uniform share of theta (Kemp, 1981).
+        share = settle(jnp.maximum(self.theta * stream.uniform(0), tiny(self.theta)))
+        return log_geometric(
+            stream.exponential(1), settle(log_minus_log(settle(log1mexp(-share)), -share))
+        )
+
+    def draw_log_radius(self, stream: Stream, dim: int) -> Array:
+        # In two dimensions, -φ'(R) is a uniform share of -φ'(Z_1).
+        u, share = stream.uniform(0), stream.uniform(1)
+        level = log1p_over(self.theta, share * u * jnp.exp(log_decay_ratio(-self.theta * u)))
+        return self.log_inverse(settle(inside_unit_interval(level)), dim)

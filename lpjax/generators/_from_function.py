@@ -1,0 +1,123 @@
+"""A generator given by a formula."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lpjax._numerics.checks import as_count, is_traced
+from lpjax._numerics.custom import MAX_CUSTOM_DIM, apply, as_params, listed
+from lpjax._numerics.elementary import at_least, at_most, eps, leading, log_huge
+from lpjax._numerics.logsums import safe_log
+from lpjax._numerics.model import static
+from lpjax._numerics.roots import find_root
+from lpjax._numerics.taylor import taylor
+from lpjax.generators._base import Generator
+
+
+class FromFunction(Generator):
+    """The generator φ(x) = `phi(x, *params)`, for dim up to 32.
+
+    The function maps one x ≥ 0 to a number, starts at 1 and falls to 0. Write it with `jax.numpy`.
+    It is checked on a grid to be d-monotone, and refused with the order that fails.
+    """
+
+    reaches_zero: ClassVar[bool] = False
+
+    function: Callable[..., Any] = static()
+    params: tuple[Array, ...]
+
+    def __init__(self, phi: Callable[..., Any], params: Any = ()) -> None:
+        self._set(function=phi, params=as_params("phi", phi, params))
+
+    def log_phi(self, log_x: Array, dim: int) -> Array:
+        return safe_log(self.phi(log_x, dim))
+
+    def phi(self, log_x: Array, dim: int) -> Array:
+        return apply(self.function, _argument(log_x), self.params)
+
+    def _expand(self, log_x: Array, order: int) -> tuple[Array, Array]:
+        """t_k with x^k replaced by step^k, which keeps them in range, and the log of x/step."""
+        x = _argument(log_x)
+        _, first, second = lax.stop_gradient(taylor(self.function, self.params, x, -x, 2))
+        natural = jnp.nan_to_num(first / second, nan=1, posinf=1)
+        step = lax.stop_gradient(x * jnp.maximum(natural, 1))
+        return taylor(self.function, self.params, x, -step, order), log_x - jnp.log(step)
+
+    def log_terms(self, log_x: Array, order: int, dim: int) -> Array:
+        scaled, log_ratio = self._expand(log_x, order)
+        return safe_log(scaled) + leading(np.arange(order + 1), log_x) * log_ratio
+
+    def check(self, dim: int) -> None:
+        as_count("dim (with FromFunction)", dim, 2, MAX_CUSTOM_DIM)
+        report = None if is_traced(self) else _examine(self, dim)
+        if report is None or is_traced(report):
+            return
+        subject = f"phi with params = {listed(self.params)}"
+        if not report.spans:
+            raise ValueError(
+                f"{subject} must be 1 at x = 0, and fall to 0 within the range of {self.dtype}"
+            )
+        if report.failing_order <= dim:
+            raise ValueError(
+                f"{subject} is not {dim}-monotone: it fails at order {report.failing_order}, "
+                f"near x = {float(report.failing_x):.4g}"
+            )
+
+    def is_valid(self, dim: int) -> Array:
+        report = _examine(self, dim)
+        return report.spans & (report.failing_order > dim)
+
+    def has_atom(self, dim: int) -> Array:
+        return _examine(self, dim).has_atom
+
+    def has_paths(self, dim: int) -> Array:
+        return ~self.has_atom(dim)
+
+
+def _argument(log_x: Array) -> Array:
+    return jnp.exp(at_least(at_most(log_x, log_huge(log_x)), -log_huge(log_x)))
+
+
+class _Report(NamedTuple):
+    spans: Array
+    failing_order: Array
+    failing_x: Array
+    has_atom: Array
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _examine(generator: FromFunction, dim: int) -> _Report:
+    """Look at the terms where φ, and the radii of the orders d - 1 and d, have their quantiles."""
+    generator = lax.stop_gradient(generator)
+    levels = jnp.asarray(1 / (1 + np.exp(np.sinh(np.linspace(-2.9, 2.9, 200)))), generator.dtype)
+    counted = np.arange(dim + 1)[:, None, None] < np.array([1, dim - 1, dim])[:, None]
+
+    def terms(log_x: Array) -> Array:
+        scaled, log_ratio = generator._expand(log_x, dim)
+        return scaled * jnp.exp(leading(np.arange(dim + 1), log_x) * log_ratio)
+
+    def excess(log_x: Array) -> Array:
+        return jnp.sum(jnp.where(counted, terms(log_x), 0), axis=0) - levels
+
+    reach = log_huge(levels)
+    roots = find_root(excess, jnp.zeros((3, len(levels)), levels.dtype), -reach, reach)
+    nudge = 16 * eps(roots) * (1 + jnp.abs(roots))
+    sides = jnp.stack([roots - nudge, roots + nudge])
+    before, after = jnp.moveaxis(terms(sides), 1, 0)
+
+    # A term of order k may not be negative, and up to order d - 2 it may not jump.
+    k = leading(np.arange(dim + 1), roots)
+    jumps = jnp.abs(before - after) > 10 * dim * eps(roots) ** 0.5
+    negative = ~(jnp.minimum(before, after) > -(eps(roots) ** 0.6))
+    orders = jnp.where(negative, k, jnp.where(jumps, k + 2, dim + 1)).min(axis=0).ravel()
+    top, bottom = generator.phi(jnp.array([-reach, reach], levels.dtype), dim)
+    spans = (jnp.abs(top - 1) < 1e-5) & ~(jnp.abs(bottom) > 1e-5)
+    atom = jnp.any(before[dim - 1] - after[dim - 1] > 0.01)
+    return _Report(
+        spans, orders.min().astype(np.int32), jnp.exp(roots.ravel()[orders.argmin()]), atom
+    )

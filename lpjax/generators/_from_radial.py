@@ -1,0 +1,151 @@
+"""A generator given by the quantile function of its radius."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lpjax._numerics.checks import as_count
+from lpjax._numerics.custom import (
+    MAX_CUSTOM_DIM,
+    apply,
+    as_params,
+    listed,
+    quadrature_tolerance,
+    verdict,
+)
+from lpjax._numerics.elementary import at_least, at_most, eps, leading, log1mexp, log_huge, tiny
+from lpjax._numerics.logarithm import log
+from lpjax._numerics.logsums import safe_log
+from lpjax._numerics.model import static
+from lpjax._numerics.quadrature import integrate, tanh_sinh
+from lpjax._numerics.roots import find_root, value_and_slope
+from lpjax._numerics.streams import Stream
+from lpjax.generators._base import Generator
+
+
+class FromRadial(Generator):
+    """The generator φ(x) = E (1 - x/R)₊^(d-1), with R = `quantile(U, *params)`, for dim up to 32.
+
+    The function maps one u in (0, 1) to a positive radius, and never falls. `sample_survival` is
+    exact for any such function. All else needs φ, which is found by quadrature: that takes a
+    smooth function, and any other is refused.
+    """
+
+    reaches_zero: ClassVar[bool] = False
+
+    quantile: Callable[..., Any] = static()
+    params: tuple[Array, ...]
+
+    def __init__(self, quantile: Callable[..., Any], params: Any = ()) -> None:
+        self._set(quantile=quantile, params=as_params("quantile", quantile, params))
+
+    def _log_quantile(self, u: Array) -> Array:
+        radius = apply(self.quantile, at_most(u, 1 - eps(u) / 2), self.params)
+        return log(at_most(at_least(radius, tiny(u)), math.exp(log_huge(u))))
+
+    def log_phi(self, log_x: Array, dim: int) -> Array:
+        return self.log_terms(log_x, 0, dim)[0]
+
+    def log_terms(self, log_x: Array, order: int, dim: int, refinement: int = 1) -> Array:
+        # t_k is the mean of the binomial probability of k in d - 1 trials with the chance x/R,
+        # over the u where R > x. `logit` marks the start of those.
+        low, high = -log_huge(log_x) / 2, -math.log(eps(log_x))
+
+        def log_radius(logit: Array) -> Array:
+            return self._log_quantile(jax.nn.sigmoid(logit))
+
+        ends = lax.stop_gradient(log_radius(jnp.array([low, high], log_x.dtype)))
+        below, above = log_x <= ends[0], log_x >= ends[1]
+        inside = jnp.where(
+            below | above, lax.stop_gradient(log_radius(jnp.zeros_like(log_x))), log_x
+        )
+        root = find_root(lambda logit: inside - log_radius(logit), jnp.zeros_like(log_x), low, high)
+        logit = jnp.where(below, low, root)
+
+        k = np.arange(min(order, dim - 1) + 1)
+        log_binomials = leading(np.log([math.comb(dim - 1, int(i)) for i in k]), log_x)
+        k = leading(k, log_x)
+
+        def binomial(u: Array) -> Array:
+            log_chance = at_most(log_x - self._log_quantile(u), -(eps(u) ** 2))
+            return jnp.exp(log_binomials + k * log_chance + (dim - 1 - k) * log1mexp(log_chance))
+
+        # Below the median the nodes are spread in log u, where a small x has its features.
+        log_span = jax.nn.softplus(-at_most(logit, 0)) - math.log(2)
+        upper_span = jax.nn.sigmoid(-jnp.where(logit > 0, logit, 0))
+
+        def integrand(share: Array, rest: Array) -> Array:
+            u = jnp.exp(-log_span * share) / 2
+            return log_span * u * binomial(u) + upper_span * binomial(1 - upper_span * rest)
+
+        nodes = (121 if log_x.dtype == np.float64 else 49) * refinement
+        terms = safe_log(integrate(integrand, tanh_sinh(nodes, log_x.dtype)))
+        if order == dim:
+            # d t_d is x times the density of R.
+            slope = value_and_slope(self._log_quantile, jax.nn.sigmoid(root))[1]
+            last = jnp.where(below | (slope <= 0), -jnp.inf, -safe_log(dim * slope))
+            terms = jnp.concatenate([terms, last[None]])
+        return jnp.where(above, -jnp.inf, terms)
+
+    def draw_log_radius(self, stream: Stream, dim: int) -> Array:
+        return log(apply(self.quantile, stream.uniform(0), self.params))
+
+    def has_atom(self, dim: int) -> Array:
+        radii = _on_grid(self)
+        return jnp.any(radii[1:] == radii[:-1])
+
+    def log_radius_end(self, dim: int) -> Array:
+        # A smooth quantile function with an atom is constant.
+        return jnp.where(self.has_atom(dim), jnp.log(_on_grid(self)[-1]), jnp.inf)
+
+    def check(self, dim: int) -> None:
+        as_count("dim (with FromRadial)", dim, 2, MAX_CUSTOM_DIM)
+        if not verdict(_rises, self, dim, traced=True):
+            raise ValueError(
+                f"quantile with params = {listed(self.params)} must be positive and finite "
+                "on (0, 1), and never fall"
+            )
+
+    def is_valid(self, dim: int) -> Array:
+        return _rises(self, dim)
+
+    def check_margins(self, dim: int) -> None:
+        if not verdict(_is_smooth, self, dim, traced=True):
+            raise ValueError(
+                "a copula needs a smooth quantile function, but with params = "
+                f"{listed(self.params)} it has steps or kinks. "
+                "sample_survival draws Z exactly for any radius"
+            )
+
+    def has_margins(self, dim: int) -> Array:
+        return _is_smooth(self, dim)
+
+    def has_paths(self, dim: int) -> Array:
+        return _is_smooth(self, dim)
+
+
+def _on_grid(generator: FromRadial) -> Array:
+    u = np.linspace(0.002, 0.998, 250, dtype=generator.dtype)
+    return apply(generator.quantile, jnp.asarray(u), generator.params)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _rises(generator: FromRadial, dim: int) -> Array:
+    radii = _on_grid(generator)
+    rising = radii[1:] >= radii[:-1] * (1 - 8 * eps(radii))
+    return jnp.all(rising) & (radii[0] > 0) & (radii[-1] < jnp.inf)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _is_smooth(generator: FromRadial, dim: int) -> Array:
+    """Whether a finer rule confirms φ over the range where the margins have their mass."""
+    generator = lax.stop_gradient(generator)
+    log_x = jnp.log(_on_grid(generator)[::10] / dim)
+    coarse, fine = (jnp.exp(generator.log_terms(log_x, 0, dim, times)) for times in (1, 2))
+    return jnp.all(jnp.abs(coarse - fine) <= quadrature_tolerance(fine))

@@ -1,0 +1,81 @@
+"""Joe's generator."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lpjax._numerics.backend import settle
+from lpjax._numerics.checks import Interval
+from lpjax._numerics.elementary import (
+    at_most,
+    decay,
+    eps,
+    log1mexp,
+    log1p,
+    log_gap,
+    log_huge,
+    log_minus_log,
+)
+from lpjax._numerics.logarithm import log, polynomial
+from lpjax._numerics.streams import Stream
+from lpjax.generators._counting import CountingGenerator, Expansion
+
+# Stirling's series for log Γ(z), in odd powers of 1/z. It is exact to rounding from z = 10 on.
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+_SHIFT = 9
+
+
+def _log_gamma_ratio(z: Array, alpha: Array) -> Array:
+    """log Γ(z - alpha)/Γ(z) for z >= 2. A difference of `lgamma` would cancel for large z."""
+    above, below = jnp.ones_like(z), jnp.ones_like(z)
+    far = z + _SHIFT
+    step = 1 / far
+    for i in range(_SHIFT):
+        above, below = above * ((z + i) * step), below * ((z + i - alpha) * step)
+
+    def remainder(inverse: Array) -> Array:
+        return inverse * polynomial(_STIRLING, inverse * inverse)
+
+    main = (far - alpha - 0.5) * log1p(-alpha * step) + alpha * (1 - log(far))
+    return log(above / below) + main + (remainder(1 / (far - alpha)) - remainder(step))
+
+
+class Joe(CountingGenerator):
+    """φ(x) = 1 - (1 - e^-x)^(1/theta), for theta ≥ 1."""
+
+    @classmethod
+    def ranges(cls, dim: int) -> dict[str, Interval]:
+        return {"theta": Interval(1, note="theta >= 1")}
+
+    def phi(self, log_x: Array, dim: int) -> Array:
+        return settle(decay(settle(log_gap(log_x)) * (-1 / self.theta))[1])
+
+    def _expansion(self, log_x: Array, j: np.ndarray) -> Expansion:
+        alpha, gap = 1 / self.theta, log_gap(log_x)
+        log_y = -jnp.exp(at_most(log_x, log_huge(log_x))) - gap
+        constants = jnp.cumprod(jnp.where(j == 2, 1, j - 1 - alpha) / j)
+        first = (self.theta - 1) * alpha
+        return Expansion(
+            jnp.log(alpha) + log_y + alpha * gap, log_y, first, jnp.ones_like(first), constants
+        )
+
+    def log_inverse(self, u: Array, dim: int) -> Array:
+        log_complement = self.theta * log1p(-u)
+        return log_minus_log(log1mexp(log_complement), log_complement)
+
+    def has_frailty(self, dim: int) -> bool:
+        return True
+
+    def draw_log_frailty(self, stream: Stream) -> Array:
+        # Sibuya's law has P(M > k) = Γ(k + 1 - alpha)/(Γ(k + 1) Γ(1 - alpha)). The ratio lies
+        # between (k + 1)^-alpha and k^-alpha, which leaves two candidates for the quantile.
+        level = settle(stream.exponential(0)) - lax.lgamma((self.theta - 1) / self.theta)
+        log_guess, exact = self.theta * level, -math.log(eps(level))
+        k = settle(jnp.maximum(jnp.floor(jnp.exp(jnp.minimum(log_guess, exact))), 1))
+        count = settle(jnp.where(_log_gamma_ratio(k + 1, 1 / self.theta) < -level, k, k + 1))
+        return jnp.where(log_guess < exact, log(count), log_guess)
+
+    def tail_indices(self, dim: int) -> tuple[float, Array]:
+        return jnp.inf, 1 / self.theta
