@@ -7,9 +7,10 @@ from experiments.benchmark import peers
 from experiments.benchmark.peers import Peer
 from experiments.benchmark.timing import Options
 from lpjax import Copula, GalambosCopula, GumbelCopula, OuterPowerCopula
-from lpjax.generators import Clayton
+from lpjax.generators import AMH, Clayton, Frank, Joe
 
 DIMS = (2, 10, 100, 1000)
+COUNTING_DIMS = (10, 100)
 
 # Slow contenders make fewer values, so that a call stays under about 0.3 s on a CPU.
 _PAPER_GALAMBOS_VALUES = {2: 200_000, 10: 20_000, 100: 1_000}
@@ -24,6 +25,8 @@ class Case:
     """In one call."""
     paper_values: int | str = 400_000
     """In one call with method="paper", or the reason to leave it out."""
+    pool: str | None = None
+    """The mean that its fastest peer counts in. By default each peer counts in its own."""
 
     @property
     def name(self) -> str:
@@ -34,6 +37,18 @@ def _galambos(p: float, dim: int) -> Case:
     pal = peers.pal("Galambos", p, values=50_000 if (p, dim) == (1, 100) else None)
     paper = _PAPER_GALAMBOS_VALUES.get(dim, "one row takes thousands of points, each with a sort")
     return Case(f"Galambos {p:g}", GalambosCopula(p, dim), [pal], 400_000, paper)
+
+
+def _counting(dim: int) -> list[Case]:
+    """The families with a frailty on the whole numbers. Of them statsmodels has Frank alone."""
+    pool = "Faster of statsmodels and rcopula (Frank, Joe)"
+    frank = [peers.statsmodels("Frank", 5.0), peers.rcopula("Frank", 5.0)]
+    joe, amh = [peers.rcopula("Joe", 2.5)], [peers.rcopula("AMH", 0.5)]
+    return [
+        Case("Frank 5", OuterPowerCopula(Frank(5.0), 1.0, dim), frank, pool=pool),
+        Case("Joe 2.5", OuterPowerCopula(Joe(2.5), 1.0, dim), joe, pool=pool),
+        Case("AMH 0.5", OuterPowerCopula(AMH(0.5), 1.0, dim), amh, pool="rcopula (AMH)"),
+    ]
 
 
 def cases(dim: int) -> list[Case]:
@@ -52,6 +67,7 @@ def cases(dim: int) -> list[Case]:
             OuterPowerCopula(Clayton(-1 / a), 2.5, dim),
             [peers.numpy_clayton(a, 2.5)],
         ),
+        *(_counting(dim) if dim in COUNTING_DIMS else ()),
         _galambos(1.0, dim),
         _galambos(2.5, dim),
     ]

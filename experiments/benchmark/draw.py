@@ -26,6 +26,17 @@ class Result(NamedTuple):
     ns: dict[str, float]
     rivals: list[str]
     skipped: dict[str, str]
+    pool: str | None = None
+
+    def counted(self) -> dict[str, str]:
+        """The rival that counts in each mean."""
+        pooled = [rival for rival in self.rivals if self.pool and rival != PAPER]
+        means = {rival: rival for rival in self.rivals if rival not in pooled}
+        return (
+            {self.pool: min(pooled, key=self.ns.__getitem__), **means}
+            if self.pool and pooled
+            else means
+        )
 
 
 @functools.cache
@@ -83,7 +94,7 @@ def measure(case: Case, options: Options) -> Result:
         contenders[f"uniform {dtype}"] = bits = _uniform(rows, dim, dtype)
         bits.call().block_until_ready()
     ns = race(contenders, options.rounds, warm_up=False)
-    return Result(case.name, contenders, ns, rivals, skipped)
+    return Result(case.name, contenders, ns, rivals, skipped, case.pool)
 
 
 def _print_lpjax(results: list[Result]) -> None:
@@ -113,9 +124,10 @@ def _print_rivals(results: list[Result]) -> None:
     for r in results:
         for rival in r.rivals:
             ratios = [r.ns[rival] / r.ns[dtype] for dtype in DTYPES]
-            by_rival.setdefault(rival, []).append(ratios)
             values = f"{r.contenders[rival].values:,}"
             rows.append([r.name, rival, values, *map(number, [r.ns[rival], *ratios])])
+        for mean, rival in r.counted().items():
+            by_rival.setdefault(mean, []).append([r.ns[rival] / r.ns[dtype] for dtype in DTYPES])
     speed_ups = [f"Speed-up, {dtype}" for dtype in DTYPES]
     print_table(
         "Against other samplers",
@@ -132,7 +144,8 @@ def _print_rivals(results: list[Result]) -> None:
 
     print_table(
         "Geometric means",
-        "Over the cases above, with the range.",
+        "Over the cases above, with the range. A row that names families holds those alone, and "
+        "their peers count in no other row.",
         ["Against", "Cases", *speed_ups],
         (
             [rival, str(len(ratios)), *map(spread, zip(*ratios, strict=True))]

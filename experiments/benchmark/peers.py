@@ -8,7 +8,7 @@ import numpy as np
 
 from experiments.benchmark.numpy_paper import sample_clayton
 
-PACKAGES = ("statsmodels", "pyvinecopulib", "proteusllp-actuarial-library")
+PACKAGES = ("statsmodels", "rcopula", "pyvinecopulib", "proteusllp-actuarial-library")
 
 Draw = Callable[[int], Any]
 """From a row count to a sample, in the peer's own container."""
@@ -33,6 +33,20 @@ def statsmodels(family: str, theta: float) -> Peer:
         return lambda rows: copula.rvs(rows, rng=rng)
 
     return Peer("statsmodels", build)
+
+
+def rcopula_model(family: str, theta: float, dim: int) -> Any:
+    import rcopula
+
+    return getattr(rcopula, f"{family}Copula")(theta, dim)
+
+
+def rcopula(family: str, theta: float) -> Peer:
+    def build(dim: int, rng: np.random.Generator) -> Draw:
+        copula = rcopula_model(family, theta, dim)
+        return lambda rows: copula.rvs(rows, random_state=rng)
+
+    return Peer("rcopula", build)
 
 
 def pyvinecopulib(family: str, *parameters: float, values: int | None = None) -> Peer:
