@@ -33,6 +33,9 @@ class Case(NamedTuple):
 # Cases of one family share a compiled program, so further ones are cheap.
 PARAMETERS = {
     "clayton": [(2.0, 1.0), (2.0, 2.5), (0.0, 1.5), (-0.2, 1.0), (-0.3, 2.5), (-1 / 3, 2.0)],
+    "frank": [(5.0, 1.0), (0.5, 2.5), (0.0, 1.5), (12.0, 1.5)],
+    "joe": [(2.5, 1.0), (1.25, 2.5), (1.0, 1.5)],
+    "amh": [(0.9, 1.0), (0.5, 2.5), (0.0, 1.5)],
     "harmonic": [(1.125, 1.0), (1.125, 4.0), (0.3, 2.0)],
 }
 

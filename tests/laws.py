@@ -18,6 +18,18 @@ def generator_pair(name, theta, dim):
             lambda x: np.maximum(1 + theta * x, 0) ** (-1 / theta),
             lambda u: (u**-theta - 1) / theta,
         ),
+        "frank": (
+            lambda x: -np.log(1 - (1 - np.exp(-theta)) * np.exp(-x)) / theta,
+            lambda u: -np.log((1 - np.exp(-theta * u)) / (1 - np.exp(-theta))),
+        ),
+        "joe": (
+            lambda x: 1 - (1 - np.exp(-x)) ** (1 / theta),
+            lambda u: -np.log(1 - (1 - u) ** theta),
+        ),
+        "amh": (
+            lambda x: (1 - theta) / (np.exp(x) - theta),
+            lambda u: np.log((1 - theta) / u + theta),
+        ),
     }[name]
 
 
@@ -44,7 +56,12 @@ def cdf(name, parameter, p, dim, u):
 
 
 def tau(name, parameter, p, dim):
-    if name in ("galambos", "harmonic"):
+    if name == "galambos":
+        # ∫ t (1 - t)/A dA' for Pickands' function A, by differences.
+        t = np.linspace(0, 1, 20_001)[1:-1]
+        pickands = 1 - (t**-p + (1 - t) ** -p) ** (-1 / p)
+        return np.sum((t * (1 - t) / pickands)[1:-1] * np.diff(pickands, 2)) * 20_000
+    if name == "harmonic":
         return _tau_on_grid(measure_phi(name, parameter, dim), p)
     _, inverse = generator_pair(name, parameter, dim)
 

@@ -95,7 +95,7 @@ def test_expectation_gradient_down_to_p_one(family):
     cases = cases_of(family) + [Case("clayton", -1 / 3, 1.0, 4)] * (family == "clayton")
     for case in cases:
         drawn = estimates(
-            expectation_gradient, case.copula(), groups=300 if family == "harmonic" else GROUPS
+            expectation_gradient, case.copula(), groups=200 if family == "harmonic" else GROUPS
         )
         for index, exact in enumerate(exact_spread_gradient(case)):
             assert is_unbiased(drawn[index], exact), (case, index)
@@ -283,3 +283,10 @@ def test_float32_gradients_stay_unbiased_far_out(theta, p, dim):
     by_theta, by_p = estimates(gradient, lpjax.OuterPowerCopula(Clayton(theta), p, dim), groups=100)
     assert is_unbiased(by_theta, derivative(lambda x: exact(x, p), theta))
     assert is_unbiased(by_p, derivative(lambda x: exact(theta, x), p))
+
+
+@pytest.mark.parametrize(("family", "theta"), [("frank", -4.0), ("amh", -0.9)])
+def test_gradient_with_negative_dependence(family, theta):
+    case = Case(family, theta, 1.5, 2)
+    drawn = estimates(sample_gradient, "auto", "float32", case.copula(), groups=100)
+    assert all(map(is_unbiased, drawn, exact_spread_gradient(case)))

@@ -3,9 +3,10 @@
 import jax
 import numpy as np
 import pytest
+from scipy import integrate, special
 
 import lpjax
-from lpjax.generators import Clayton, Extremal
+from lpjax.generators import AMH, Clayton, Extremal, Frank, Joe
 from lpjax.measures import Harmonic
 from tests.cases import Case
 from tests.stats import Z_LIMIT, assert_distribution, assert_mean, z_of_tau
@@ -84,3 +85,24 @@ def test_vp_beyond_the_table():
     v = np.asarray(lpjax.sample_vp(KEY, p, dim, 2000, dtype="float32"))
     j = np.arange(1, dim)
     assert_mean(v, np.prod((j + 1 / p) / (j + 1)))
+
+
+@DTYPES
+@pytest.mark.parametrize(
+    ("generator", "p"),
+    [(Frank(90), 1), (Frank(1000), 1.5), (Frank(1e-20), 1), (Frank(-3), 1.5), (Frank(-200), 1),
+     (Joe(200), 1), (Joe(1.001), 1), (AMH(0.999999), 1), (AMH(-1), 1), (AMH(-0.5), 2)],
+    ids=str,
+)  # fmt: skip
+def test_frank_joe_and_amh(generator, p, dtype):
+    theta = float(generator.theta)
+    if isinstance(generator, Frank):
+        debye = integrate.quad(lambda t: t / np.expm1(t), 0, min(abs(theta), 100))[0] / abs(theta)
+        tau = np.sign(theta) * (1 - 4 * (1 - debye) / abs(theta)) if abs(theta) > 1e-6 else 0
+    elif isinstance(generator, Joe):
+        tau = 1 + 2 * (special.digamma(2) - special.digamma(2 / theta + 1)) / (2 - theta)
+    else:
+        tau = 1 - 2 * (theta + (1 - theta) ** 2 * np.log1p(-theta)) / (3 * theta**2)
+    copula = lpjax.OuterPowerCopula(generator, p, 2)
+    np.testing.assert_allclose(copula.tau(), 1 - (1 - tau) / p, atol=1e-8)
+    assert_margins_and_tau(copula.sample(KEY, 50_000, dtype=dtype), 1 - (1 - tau) / p)

@@ -1,6 +1,7 @@
 """The base of everything that holds parameters: a frozen dataclass and a pytree."""
 
 import dataclasses
+import inspect
 from collections.abc import Iterable
 from typing import Any, TypeVar, dataclass_transform
 
@@ -29,7 +30,7 @@ class Frozen:
     """
 
     def __init_subclass__(cls) -> None:
-        own_init = "__init__" in cls.__dict__
+        own_init = "__init__" in cls.__dict__ or not inspect.get_annotations(cls)
         dataclasses.dataclass(init=not own_init, frozen=True, eq=False, repr=False)(cls)
         fields = dataclasses.fields(cls)  # pyright: ignore[reportArgumentType]
         fixed = [field.name for field in fields if field.metadata.get("static")]
@@ -72,6 +73,9 @@ def _show(value: Any) -> str:
 
 class Core(Frozen):
     """What generators and measures share: named parameters with ranges that depend on `dim`."""
+
+    def __post_init__(self) -> None:
+        self._set_parameters(**vars(self))
 
     def _set_parameters(self, **values: Any) -> None:
         # The ranges are widest in two dimensions. The copula checks again with its own.

@@ -19,14 +19,19 @@ def value_and_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array
     return jax.jvp(function, (x,), (jnp.ones_like(x),))
 
 
-_State = tuple[Array, Array, Array, Array, Array, Array]
+_State = tuple[Array, Array, Array, Array, Array, Array, Array]
 
 
-def _search(function: Callable[[Array], Array], start: Array, low: Array, high: Array) -> Array:
-    """Newton's method, kept inside a shrinking bracket. Each entry stops on its own."""
+def _search(
+    function: Callable[[Array], Array], start: Array, low: Array, high: Array
+) -> tuple[Array, Array]:
+    """The root and the slope there, by Newton's method inside a shrinking bracket.
+
+    Each entry stops on its own.
+    """
 
     def step(state: _State) -> _State:
-        count, x, low, high, last_move, active = state
+        count, x, low, high, last_move, active, last_slope = state
         value, slope = value_and_slope(function, x)
         low, high = jnp.where(value > 0, x, low), jnp.where(value > 0, high, x)
         newton = x - value / slope
@@ -37,22 +42,28 @@ def _search(function: Callable[[Array], Array], start: Array, low: Array, high: 
         useful = (
             (newton >= low) & (newton <= high) & (move <= jnp.minimum(last_move / 2, 2 * scale))
         )
-        useful &= jnp.isfinite(slope)
+        # Beside a singularity the step is tiny although the root is far.
+        converging = move <= eps(x) ** 0.75 * scale
+        useful &= jnp.isfinite(slope) & ~(converging & (jnp.abs(value) > 0.01))
         following = jnp.where(value == 0, x, jnp.where(useful, newton, middle))
         move = jnp.abs(following - x)
-        # A Newton step this small leaves an error of about its square.
-        going = move > jnp.where(useful, eps(x) ** 0.75, 2 * eps(x)) * scale
-        return count + 1, jnp.where(active, following, x), low, high, move, active & going
+        going = jnp.where(useful, ~converging, move > 2 * eps(x) * scale)
+        x, slope = jnp.where(active, following, x), jnp.where(active, slope, last_slope)
+        return count + 1, x, low, high, move, active & going, slope
 
-    state = (
-        jnp.zeros((), np.int32),
-        start,
-        low,
-        high,
-        jnp.full_like(start, jnp.inf),
-        start == start,
-    )
-    return lax.while_loop(lambda s: any_left(s[5]) & (s[0] < _MAX_STEPS), step, state)[1]
+    far = jnp.full_like(start, jnp.inf)
+    state = (jnp.zeros((), np.int32), start, low, high, far, start == start, far)
+    state = lax.while_loop(lambda s: any_left(s[5]) & (s[0] < _MAX_STEPS), step, state)
+    return state[1], state[6]
+
+
+@jax.custom_jvp
+def _change_of(x: Array) -> Array:
+    """Zero, with the derivatives of x."""
+    return jnp.zeros_like(x)
+
+
+_change_of.defjvps(lambda tangent, *_: tangent)
 
 
 def find_root(
@@ -63,21 +74,19 @@ def find_root(
 ) -> Array:
     """Where an elementwise decreasing function passes 0, or the end of [low, high] nearest to it.
 
-    The search is not differentiated. Derivatives in whatever the function closes over come from
-    the implicit function theorem; they are 0 where the function is flat.
+    The search is not differentiated. First and second derivatives in whatever the function closes
+    over come from the implicit function theorem; they are 0 where the function is flat.
     """
-    start = lax.stop_gradient(start)
-    ends = [
-        lax.stop_gradient(jnp.broadcast_to(jnp.asarray(end, start.dtype), start.shape))
-        for end in (low, high)
-    ]
-
-    def divide(linear: Callable[[Array], Array], target: Array) -> Array:
-        slope = linear(jnp.ones_like(target))
-        usable = (slope < 0) & jnp.isfinite(slope)
-        return jnp.where(usable, target / jnp.where(usable, slope, 1), 0)
-
-    return lax.custom_root(function, start, lambda f, x: _search(f, x, *ends), divide)
+    closed, inputs = jax.closure_convert(function, start)
+    ends = (jnp.full_like(start, end) for end in (low, high))
+    inputs, start, low, high = lax.stop_gradient((inputs, start, *ends))
+    root, slope = _search(lambda x: closed(x, *inputs), start, low, high)
+    usable = (slope < 0) & jnp.isfinite(slope)
+    step = jnp.where(usable, -1 / jnp.where(usable, slope, 1), 0)
+    # Each of these steps leaves the value as it is, and puts one more order of derivatives right.
+    for _ in range(2):
+        root += step * _change_of(function(root))
+    return root
 
 
 def find_level(

@@ -1,6 +1,7 @@
 """A generator given by a formula."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -14,7 +15,6 @@ from lpjax._numerics.custom import MAX_CUSTOM_DIM, apply, as_params, listed
 from lpjax._numerics.elementary import at_least, at_most, eps, leading, log_huge
 from lpjax._numerics.logsums import safe_log
 from lpjax._numerics.model import static
-from lpjax._numerics.roots import find_root
 from lpjax._numerics.taylor import taylor
 from lpjax.generators._base import Generator
 
@@ -40,12 +40,16 @@ class FromFunction(Generator):
     def phi(self, log_x: Array, dim: int) -> Array:
         return apply(self.function, _argument(log_x), self.params)
 
+    @functools.partial(jax.jit, static_argnums=2)
     def _expand(self, log_x: Array, order: int) -> tuple[Array, Array]:
         """t_k with x^k replaced by step^k, which keeps them in range, and the log of x/step."""
         x = _argument(log_x)
-        _, first, second = lax.stop_gradient(taylor(self.function, self.params, x, -x, 2))
-        natural = jnp.nan_to_num(first / second, nan=1, posinf=1)
-        step = lax.stop_gradient(x * jnp.maximum(natural, 1))
+        fixed = lax.stop_gradient(self.params)
+        slope = jax.grad(self.function)
+        first, second = (apply(f, lax.stop_gradient(x), fixed) for f in (slope, jax.grad(slope)))
+        step = jnp.maximum(
+            lax.stop_gradient(x), jnp.nan_to_num(-2 * first / second, nan=0, posinf=1)
+        )
         return taylor(self.function, self.params, x, -step, order), log_x - jnp.log(step)
 
     def log_terms(self, log_x: Array, order: int, dim: int) -> Array:
@@ -101,18 +105,31 @@ def _examine(generator: FromFunction, dim: int) -> _Report:
         scaled, log_ratio = generator._expand(log_x, dim)
         return scaled * jnp.exp(leading(np.arange(dim + 1), log_x) * log_ratio)
 
-    def excess(log_x: Array) -> Array:
-        return jnp.sum(jnp.where(counted, terms(log_x), 0), axis=0) - levels
-
     reach = log_huge(levels)
-    roots = find_root(excess, jnp.zeros((3, len(levels)), levels.dtype), -reach, reach)
-    nudge = 16 * eps(roots) * (1 + jnp.abs(roots))
-    sides = jnp.stack([roots - nudge, roots + nudge])
-    before, after = jnp.moveaxis(terms(sides), 1, 0)
+
+    # Bisection ends with a point on either side of a jump, and needs only one copy of the formula.
+    def halve(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, high, before, after = state
+        middle = (low + high) / 2
+        found = terms(middle)
+        above = jnp.sum(jnp.where(counted, found, 0), axis=0) > levels
+        pairs = ((middle, low), (high, middle), (found, before), (after, found))
+        return tuple(jnp.where(above, *pair) for pair in pairs)
+
+    edge, blank = (
+        jnp.full((3, len(levels)), reach, levels.dtype),
+        jnp.zeros((dim + 1, 3, len(levels)), levels.dtype),
+    )
+    halvings = 8 - round(math.log2(eps(levels)))
+    roots, _, before, after = lax.fori_loop(0, halvings, halve, (-edge, edge, blank, blank))
 
     # A term of order k may not be negative, and up to order d - 2 it may not jump.
     k = leading(np.arange(dim + 1), roots)
-    jumps = jnp.abs(before - after) > 10 * dim * eps(roots) ** 0.5
+    jumps = (
+        (before[0] > 0)
+        & (jnp.abs(before - after) > 10 * dim * eps(roots) ** 0.5)
+        & (roots < reach - 1)
+    )
     negative = ~(jnp.minimum(before, after) > -(eps(roots) ** 0.6))
     orders = jnp.where(negative, k, jnp.where(jumps, k + 2, dim + 1)).min(axis=0).ravel()
     top, bottom = generator.phi(jnp.array([-reach, reach], levels.dtype), dim)
