@@ -1,0 +1,56 @@
+"""What the readers of the formats take and give."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+Cell = str | float  # A float comes from a spreadsheet and needs no parsing.
+Row = tuple[int, Sequence[Cell]]  # The line number and the cells.
+
+TEXT, DATES, INDEX, EMPTY = "text", "dates", "a row index", "no values"
+
+
+class Data(NamedTuple):
+    columns: list[str]
+    values: np.ndarray  # (rows, columns) in float64, with NaN for a gap.
+    notices: list[str]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The user's answers to what a file leaves open."""
+
+    encoding: str | None
+    decimal: str | None
+    sheet: str | None
+    delimiter: str | None
+    header_line: int | None
+    na: Sequence[str]
+    skip_ragged: bool
+
+
+@dataclass(eq=False)
+class Column:
+    name: str
+    values: np.ndarray | None  # None where the cells are not numbers.
+    holds: str | None = None  # Why it is left out unless asked for.
+    problem: str | None = None  # An error only if the column is used.
+
+
+class Table(NamedTuple):
+    columns: list[Column]
+    lines: Sequence[int] | np.ndarray  # Where each row is in the file.
+    unit: str  # "line" or "row"
+    notices: list[str]
+
+
+def shown(cell: Cell) -> str:
+    """Quote a user's text so that a message stays one short line."""
+    text = str(cell)
+    return repr(text if len(text) <= 40 else text[:37] + "...")
+
+
+def listed(names: Sequence[str]) -> str:
+    return ", ".join(map(shown, names[:12])) + (", ..." if len(names) > 12 else "")
