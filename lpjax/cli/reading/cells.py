@@ -3,7 +3,6 @@
 import enum
 import math
 import re
-import unicodedata
 from collections.abc import Iterable
 
 from lpjax.cli.reading.table import Cell
@@ -30,6 +29,8 @@ SURE = {".": Kind.POINT, ",": Kind.COMMA}
 OPEN = {".": Kind.OPEN_POINT, ",": Kind.OPEN_COMMA}
 OTHER = {".": ",", ",": "."}
 OPEN_NUMBER = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
+# Full-width forms only: Unicode normalisation would also turn 10² into 102.
+_TO_ASCII = {code + 0xFEE0: code for code in range(33, 127)} | str.maketrans("−’", "-'")
 _IS_OPEN = re.compile(OPEN_NUMBER).fullmatch
 _IS_INFINITE = re.compile(r"[+-]?inf(inity)?").fullmatch
 
@@ -56,8 +57,7 @@ def parse(cell: Cell, gaps: frozenset[str]) -> tuple[Kind, float]:
     if text in gaps:
         return Kind.GAP, math.nan
     if not text.isascii():
-        text = unicodedata.normalize("NFKC", text) if text.isdecimal() else text
-        text = re.sub(r"\s", " ", text).replace("−", "-").replace("’", "'")
+        text = re.sub(r"\s", " ", text).translate(_TO_ASCII)
         text = text.strip("\u200b\u200e\u200f\ufeff")
     if _IS_INFINITE(text):
         return Kind.PLAIN, float(text)

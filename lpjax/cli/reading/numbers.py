@@ -5,12 +5,22 @@ from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
+import orjson
 
 from lpjax.cli.reading.cells import CURRENCIES, DATE, OPEN, OPEN_NUMBER, OTHER, SURE, Kind, parse
 from lpjax.cli.reading.table import DATES, TEXT, Cell, Column, shown
 
 _SETTLING_CELL = re.compile(rf"^(?! *{OPEN_NUMBER} *$).*[.,].*$", re.MULTILINE)
 _BARE_CHARACTERS = b"0123456789+-eE.,na \n"
+
+
+def _floats(text: str) -> np.ndarray:
+    """One number a line. orjson is the faster parser, but lacks forms such as .5 and +1."""
+    try:
+        numbers = orjson.loads("[" + text.replace("\n", ",").replace("nan", "null") + "]")
+    except orjson.JSONDecodeError:
+        numbers = None
+    return np.array(numbers or text.split("\n"), np.float64)
 
 
 class ColumnParser:
@@ -54,8 +64,7 @@ class ColumnParser:
         if text.count("\n") != len(cells) - 1:
             return False
         try:
-            pointed = cells if mark == "." else text.replace(",", ".").split("\n")
-            values = np.array(pointed, np.float64)
+            values = _floats(text.replace(",", "."))
         except ValueError:
             return False
         kinds = np.where(np.isnan(values), Kind.GAP, Kind.PLAIN).astype(np.int8)

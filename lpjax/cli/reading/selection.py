@@ -50,6 +50,9 @@ def select(table: Table, asked: Sequence[str] | None, na: Sequence[str]) -> Data
     gaps = np.isnan(values)
     _check_complete_rows(chosen, values, gaps)
     blank = gaps.all(axis=1)
+    for column in table.columns:
+        if column.values is not None and blank.any():
+            blank &= np.isnan(column.values)
     counts = Counter(column.name for column in chosen)
     names = [
         c.name if counts[c.name] == 1 else f"{c.name}_{table.columns.index(c) + 1}" for c in chosen
@@ -117,7 +120,7 @@ def _numbers(column: Column, table: Table) -> np.ndarray:
 
 
 def _check_complete_rows(chosen: list[Column], values: np.ndarray, gaps: np.ndarray) -> None:
-    complete = ~gaps.any(axis=1)
+    complete = np.count_nonzero(gaps, axis=1) == 0
     if complete.sum() < limits.MIN_ROWS:
         worst = chosen[gaps.sum(axis=0).argmax()]
         raise UsageError(

@@ -29,8 +29,12 @@ MAX_LINE_BYTES = 1_000_000
 def read_text(raw: bytes, settings: Settings) -> Table:
     notices: list[str] = []
     raw = _as_utf8(raw, settings.encoding, notices).rstrip(b"\x1a")
-    if b"\0" in raw:
-        raise UsageError("it is not CSV, TSV, xlsx, Parquet or .npy; if it is, give --encoding")
+    if (at := raw.find(b"\0")) >= 0:
+        line = raw.count(b"\n", 0, at) + 1
+        raise UsageError(
+            f"line {line} has a NUL byte: the file is damaged, or not CSV, TSV, xlsx, Parquet "
+            "or .npy, or it needs --encoding"
+        )
     length = raw.count(b"\n") or raw.count(b"\r")
     limits.check(length, limits.MAX_ROWS + limits.HEAD_ROWS, "lines")
     limits.check(len(raw) // (length + 1), MAX_LINE_BYTES, "bytes a line")
@@ -60,6 +64,10 @@ def _as_utf8(raw: bytes, encoding: str | None, notices: list[str]) -> bytes:
     except UnicodeError as error:
         if encoding:
             raise UsageError(f"it is not {encoding} text ({error}); give --encoding") from None
+    salvaged = raw.decode("utf-8", "replace")
+    if re.search("[\x80-\u017f]", salvaged):  # Accents that are valid UTF-8 are seldom chance.
+        notices.append("read as UTF-8 in spite of invalid bytes; --encoding names another")
+        return salvaged.encode()
     # Code pages agree on digits and marks, so a wrong guess can only garble the names.
     notices.append("read as Windows-1252, since it is not UTF-8; --encoding names another")
     return raw.decode("cp1252", "replace").encode()
