@@ -84,17 +84,21 @@ def _guess_delimiter(head: list[str]) -> str:
 
 
 def _rows(lines: Iterable[str], delimiter: str, strict: bool = True) -> Iterator[Row]:
-    if delimiter == " ":
-        lines = (line.strip() for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    lines = (text.strip() for text in lines) if delimiter == " " else iter(lines)
     line = 1
     try:
-        for cells in reader:
-            if strict and reader.line_num > line and _swallowed_rows(cells, delimiter):
-                raise csv.Error("a quote is not closed")
+        for text in lines:
+            if '"' in text or delimiter == " ":
+                record = itertools.chain([text], lines)
+                reader = csv.reader(record, delimiter=delimiter, skipinitialspace=True)
+                cells, span = next(reader), reader.line_num
+                if strict and span > 1 and _swallowed_rows(cells, delimiter):
+                    raise csv.Error("a quote is not closed")
+            else:  # Splitting is faster than csv, and the same without quotes.
+                cells, span = text.rstrip("\n").split(delimiter), 1
             if cells and (cells[0].strip() or "".join(cells).strip()):
                 yield line, cells
-            line = reader.line_num + 1
+            line += span
     except csv.Error as error:
         if strict:
             raise UsageError(f"line {line}: {error}; check its quotes or --delimiter") from None
