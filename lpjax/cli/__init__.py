@@ -6,19 +6,20 @@ from collections.abc import Sequence
 import jax
 
 import lpjax
-from lpjax.cli import sample
+from lpjax.cli import fit, sample
 from lpjax.cli.arguments import Parser
 from lpjax.cli.errors import CommandError
 from lpjax.cli.signals import Stopped, die_of, signals_as_exceptions
+from lpjax.cli.terminal import tell
 
 __all__ = ["main"]
 
-COMMANDS = (sample,)
+COMMANDS = (sample, fit)
 CLOSED_PIPE = 141  # What a shell reports for a program that SIGPIPE ended.
 
 
 def build_parser() -> Parser:
-    parser = Parser(prog="lpjax", description="Exact draws from copulas.")
+    parser = Parser(prog="lpjax", description="Fit copulas, and draw from them exactly.")
     parser.add_argument("--version", action="version", version=f"lpjax {lpjax.__version__}")
     commands = parser.add_subparsers(title="commands", required=True)
     for command in COMMANDS:
@@ -38,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             options = build_parser().parse_line(sys.argv[1:] if argv is None else argv)
             options.run(options)
     except CommandError as error:
-        print("lpjax: error:", *str(error).splitlines(), file=sys.stderr)
+        tell("error", " ".join(str(error).splitlines()))
         return error.status
     except BrokenPipeError:
         return CLOSED_PIPE

@@ -8,6 +8,8 @@ from typing import Any, NoReturn
 
 from lpjax.cli.errors import UsageError
 
+LARGEST = 2**63 - 1
+
 _OPTION = re.compile(r"--?[a-z][\w-]*", re.IGNORECASE)
 _NEGATIVE = re.compile(r"-(\.?\d.*|inf|infinity|nan)", re.IGNORECASE)
 

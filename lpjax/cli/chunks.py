@@ -10,6 +10,7 @@ from jax import Array
 
 from lpjax._numerics.checks import Method
 from lpjax.cli.errors import CommandError
+from lpjax.cli.terminal import status_line
 from lpjax.copulas import Copula
 
 CHUNK_VALUES = 2**20
@@ -38,15 +39,8 @@ def with_progress(
     chunks: Iterable[np.ndarray], total: int, terminal: TextIO
 ) -> Generator[np.ndarray, None, None]:
     """Pass the chunks on and keep one line of the terminal up to date. Closing wipes it."""
-    width = 0
-
-    def show(line: str) -> None:
-        nonlocal width
-        width = max(width, len(line))
-        print(f"\r{line:{width}}\r", end="", file=terminal, flush=True)
-
     done, first_rows, began, shown = 0, 0, 0.0, -math.inf
-    try:
+    with status_line(terminal) as show:
         show(f"0% of {total:,} rows")
         for chunk in chunks:
             yield chunk
@@ -61,5 +55,3 @@ def with_progress(
                     line += f", {left // 3600}:{left // 60 % 60:02}:{left % 60:02} left"
                 show(line)
                 shown = now
-    finally:
-        show("")

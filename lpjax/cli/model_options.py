@@ -11,14 +11,16 @@ from lpjax.cli.errors import UsageError
 from lpjax.copulas import Copula
 from lpjax.families import FAMILIES
 from lpjax.measures import Measure
+from lpjax.model_file import Model, describe
 
 
-class Model(NamedTuple):
-    """A copula, the names of its columns and a line that describes it."""
+class Source(NamedTuple):
+    """What to draw from, with a line that describes it. Without `model`, rows stay uniform."""
 
     copula: Copula
     columns: list[str]
     title: str
+    model: Model | None = None
 
 
 def _flag(parameter: str) -> str:
@@ -36,14 +38,18 @@ def _families_by_parameter() -> dict[str, list[str]]:
 def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     # Numbers stay text for now: their ranges depend on the family and the dimension.
     group = parser.add_argument_group("the copula")
+    group.add_argument("--model", metavar="FILE", help="a file from `lpjax fit`, or else:")
     group.add_argument("--family", choices=FAMILIES, metavar="NAME", help=", ".join(FAMILIES))
-    group.add_argument("--dim", help="the number of columns (required)")
-    group.add_argument("--p", default="1", help="the power (default: 1)")
+    group.add_argument("--dim", help="the number of columns (required with --family)")
+    group.add_argument("--p", help="the power (default: 1)")
     for parameter, users in _families_by_parameter().items():
         group.add_argument(_flag(parameter), help=f"required for {', '.join(users)}")
+    group.add_argument(
+        "--unit", action="store_true", help="with --model: the unit cube, not the data's scale"
+    )
 
 
-def _read_parameter(name: str, text: str | None, allowed: Interval, dtype: str) -> float:
+def read_parameter(name: str, text: str | None, allowed: Interval, dtype: str) -> float:
     if text is None:
         raise UsageError(f"{_flag(name)} is required for this family: a number in {allowed}")
     refusal = f"{_flag(name)} must be a number in {allowed}, not {text!r}"
@@ -60,10 +66,38 @@ def _read_parameter(name: str, text: str | None, allowed: Interval, dtype: str) 
     return value
 
 
-def model_from_options(options: argparse.Namespace, dtype: str) -> Model:
+def title_of(copula: Copula, digits: int = 10) -> str:
+    family, parameters = describe(copula)
+    return ", ".join([family, *(f"{name} = {v:.{digits}g}" for name, v in parameters.items())])
+
+
+def _from_file(options: argparse.Namespace, dtype: str) -> Source:
+    for name in ("family", "dim", "p", *_families_by_parameter()):
+        if getattr(options, name) is not None:
+            raise UsageError(f"{_flag(name)} cannot go with --model: the file sets the copula")
+    try:
+        model = Model.load(options.model)
+    except OSError as error:
+        raise UsageError(f"cannot read {options.model!r}: {error.strerror or error}") from error
+    except ValueError as error:
+        raise UsageError(str(error)) from error
+    source = Source(model.copula, list(model.columns), title_of(model.copula, 4))
+    if options.unit:
+        return source
+    for name, margin in zip(model.columns, model.margins, strict=True):
+        if np.abs(margin.values).max() > np.finfo(dtype).max:
+            raise UsageError(f"the column {name!r} has values too large for {dtype}")
+    return source._replace(model=model)
+
+
+def source_from_options(options: argparse.Namespace, dtype: str) -> Source:
     """The copula that the options name, checked for drawing in `dtype`."""
+    if options.model is not None:
+        return _from_file(options, dtype)
+    if options.unit:
+        raise UsageError("--unit goes with --model: rows of --family are in the unit cube already")
     if options.family is None:
-        raise UsageError(f"--family is required: one of {', '.join(FAMILIES)}")
+        raise UsageError(f"--family is required: one of {', '.join(FAMILIES)}; or give --model")
     family = FAMILIES[options.family]
     names = ("p", *family.parameter_names)
     for parameter in _families_by_parameter():
@@ -75,8 +109,9 @@ def model_from_options(options: argparse.Namespace, dtype: str) -> Model:
     widest = MAX_DIM_MAXID if issubclass(family.core, Measure) else MAX_DIM
     dim = whole_number("--dim", options.dim, 2, widest)
     ranges = {"p": (family.shorthand or Copula).p_range, **family.core.ranges(dim)}
+    texts = vars(options) | {"p": "1" if options.p is None else options.p}
     values = {
-        name: _read_parameter(name, getattr(options, name), ranges.get(name, Interval()), dtype)
+        name: read_parameter(name, texts[name], ranges.get(name, Interval()), dtype)
         for name in names
     }
     try:
@@ -84,4 +119,4 @@ def model_from_options(options: argparse.Namespace, dtype: str) -> Model:
     except ValueError as error:
         raise UsageError(str(error)) from error
     title = ", ".join([options.family, *(f"{name} = {v:.10g}" for name, v in values.items())])
-    return Model(copula, [f"u{column + 1}" for column in range(dim)], title)
+    return Source(copula, [f"u{column + 1}" for column in range(dim)], title)

@@ -3,19 +3,23 @@
 import io
 import itertools
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lpjax.cli.errors import UsageError, require_extra
+from lpjax.cli.terminal import printable
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 ENDINGS = (".png", ".svg", ".pdf")
 MAX_ROWS = 5000
 MAX_COLUMNS = 5
+_LABEL_LENGTH = 30
+_LOG_SPAN = 1000
 
 
 def plot_format(path: str) -> str:
@@ -27,10 +31,46 @@ def plot_format(path: str) -> str:
     return ending[1:]
 
 
+def scatter(
+    axes: "Axes", points: np.ndarray, names: Sequence[str], size: float, color: str = "C0"
+) -> None:
+    # Points as an image keep an SVG or a PDF small. The text stays text.
+    axes.plot(*points.T, "o", color=color, ms=size, markeredgewidth=0, alpha=0.5, rasterized=True)
+    for set_label, name in zip((axes.set_xlabel, axes.set_ylabel), names, strict=True):
+        label = printable(name)
+        if len(label) > _LABEL_LENGTH:
+            label = label[: _LABEL_LENGTH - 1] + "…"
+        set_label(label, parse_math=False)
+    axes.set_box_aspect(1)
+
+
+def set_scales(axes: "Axes", points: np.ndarray | None) -> None:
+    """Axes that suit the points, or the unit square for None."""
+    if points is None:
+        axes.set(xlim=(0, 1), ylim=(0, 1))
+        axes.set_xticks([0, 0.5, 1], ["0", "0.5", "1"])
+        axes.set_yticks([0, 0.5, 1], ["0", "0.5", "1"])
+        return
+    for set_scale, column in zip((axes.set_xscale, axes.set_yscale), points.T, strict=True):
+        if 0 < column.min() < column.max() / _LOG_SPAN:
+            set_scale("log")
+
+
+def render(figure: Callable[[], "Figure"], file_format: str) -> bytes:
+    import matplotlib.style
+
+    picture = io.BytesIO()
+    # The user's own settings could ask for TeX, which would read the names as markup.
+    with matplotlib.style.context(["default", {"svg.fonttype": "none"}]):
+        figure().savefig(picture, format=file_format, dpi=150)
+    return picture.getvalue()
+
+
 class PairsPlot:
     """Keeps the corner of a table that streams past, and draws it."""
 
-    def __init__(self, title: str, columns: Sequence[str], rows: int) -> None:
+    def __init__(self, title: str, columns: Sequence[str], rows: int, unit: bool = True) -> None:
+        self.unit = unit
         self.columns = columns[:MAX_COLUMNS]
         self.values = np.empty((0, len(self.columns)))
         extent = f"{_share(MAX_ROWS, rows)} rows, {_share(MAX_COLUMNS, len(columns))} columns"
@@ -43,7 +83,7 @@ class PairsPlot:
             yield chunk
 
     def figure(self) -> "Figure":
-        """One panel for each pair of columns. The margins are uniform, so they get none."""
+        """One panel for each pair of columns."""
         from matplotlib.figure import Figure
 
         side = len(self.columns) - 1
@@ -54,25 +94,14 @@ class PairsPlot:
         size = np.clip(150 / (side * len(self.values)) ** 0.5, 1.5, 5)
         for column, row in itertools.combinations_with_replacement(range(side), 2):
             axes = figure.add_subplot(grid[row, column])
-            x, y = self.values[:, column], self.values[:, row + 1]
-            # Points as an image keep an SVG or a PDF small. The text stays text.
-            axes.plot(x, y, "o", markersize=size, markeredgewidth=0, alpha=0.5, rasterized=True)
-            axes.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")
-            axes.set_xticks([0, 0.5, 1], ["0", "0.5", "1"])
-            axes.set_yticks([0, 0.5, 1], ["0", "0.5", "1"])
-            axes.set_xlabel(self.columns[column], parse_math=False)
-            axes.set_ylabel(self.columns[row + 1], parse_math=False)
+            pair = [column, row + 1]
+            scatter(axes, self.values[:, pair], [self.columns[i] for i in pair], size)
+            set_scales(axes, None if self.unit else self.values[:, pair])
             axes.label_outer()
         return figure
 
     def render(self, file_format: str) -> bytes:
-        import matplotlib.style
-
-        picture = io.BytesIO()
-        # The user's own settings could ask for TeX, which would read the names as markup.
-        with matplotlib.style.context(["default", {"svg.fonttype": "none"}]):
-            self.figure().savefig(picture, format=file_format, dpi=150)
-        return picture.getvalue()
+        return render(self.figure, file_format)
 
 
 def _share(limit: int, total: int) -> str:

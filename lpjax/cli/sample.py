@@ -10,17 +10,16 @@ import numpy as np
 
 from lpjax._numerics.checks import Method
 from lpjax.cli import plot
-from lpjax.cli.arguments import whole_number
+from lpjax.cli.arguments import LARGEST, whole_number
 from lpjax.cli.chunks import draw_chunks, with_progress
-from lpjax.cli.errors import UsageError, writing_to
-from lpjax.cli.files import open_output, same_file
-from lpjax.cli.model_options import add_model_arguments, model_from_options
-from lpjax.cli.writers import WRITERS, Table, Writer, writer_for
+from lpjax.cli.errors import writing_to
+from lpjax.cli.files import open_output, require_distinct
+from lpjax.cli.model_options import add_model_arguments, source_from_options
+from lpjax.cli.terminal import tell
+from lpjax.cli.writers import WRITERS, Table, Writer, csv_name, write_csv, writer_for
 
 NAME = "sample"
-SUMMARY = "Draw rows from a copula."
-
-_LARGEST = 2**63 - 1
+SUMMARY = "Draw rows from a copula, or scenarios from a fitted model."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -50,24 +49,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    model = model_from_options(options, options.dtype)
-    rows = whole_number("-n", options.n, 1, _LARGEST)
-    seed = whole_number("--seed", options.seed, 0, _LARGEST)
+    source = source_from_options(options, options.dtype)
+    rows = whole_number("-n", options.n, 1, LARGEST)
+    seed = whole_number("--seed", options.seed, 0, LARGEST)
     path = None if options.output == "-" else options.output
-    if options.plot is not None and same_file(path, options.plot):
-        raise UsageError(f"the table and --plot need different files, not both {options.plot!r}")
+    others = {"--plot": options.plot, "--model": options.model}
+    require_distinct({"the table": path} | {k: v for k, v in others.items() if v is not None})
     write = writer_for(path)
+    if write is write_csv:
+        for name in source.columns:
+            if csv_name(name) != name:
+                tell("note", f"the CSV header has {csv_name(name)!r} to keep {name!r} as text")
 
     key = jax.random.key(seed)
-    chunks = draw_chunks(model.copula, key, range(rows), options.method, options.dtype)
-    table = Table(model.columns, rows, np.dtype(options.dtype), chunks)
+    chunks = draw_chunks(source.copula, key, range(rows), options.method, options.dtype)
+    if (model := source.model) is not None:
+        chunks = (model.to_data_scale(u).astype(options.dtype, copy=False) for u in chunks)
+    table = Table(source.columns, rows, np.dtype(options.dtype), chunks)
     if options.plot is None:
         with open_output(path) as stream:
             _write_with_progress(write, stream, table)
         return
 
     file_format = plot.plot_format(options.plot)
-    pairs = plot.PairsPlot(model.title, model.columns, rows)
+    pairs = plot.PairsPlot(source.title, source.columns, rows, unit=model is None)
     # Both files open before the first draw, and neither is replaced until both are written.
     with open_output(options.plot) as picture, open_output(path) as stream:
         _write_with_progress(write, stream, table._replace(chunks=pairs.watch(chunks)))

@@ -3,6 +3,7 @@
 import csv
 import io
 import os
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import BinaryIO, NamedTuple
 
@@ -10,10 +11,13 @@ import numpy as np
 import orjson
 
 from lpjax.cli.errors import UsageError, require_extra
+from lpjax.cli.terminal import printable
 
 _CSV_PIECE_VALUES = 2**15  # The text of a piece stays in the processor's cache.
 _GROUP_ROWS = 2**15
 _GROUP_VALUES = 2**23
+# Where a formula could start. Some spreadsheets also split cells at semicolons and tabs.
+_FORMULA = re.compile(r'(?:^|(?<=[;\t\r\n]))(?=[\s"]*[-=+@])')
 
 
 class Table(NamedTuple):
@@ -38,10 +42,16 @@ def _csv_lines(rows: np.ndarray) -> memoryview:
     return text.data
 
 
+def csv_name(name: str) -> str:
+    """The name in a form that neither a spreadsheet nor a terminal acts on."""
+    shown = printable(name, keep="\t\r\n")
+    return _FORMULA.sub("'", shown)
+
+
 def write_csv(stream: BinaryIO, table: Table) -> None:
     header = io.StringIO()
     # With its default line ending, csv quotes a name that holds either \r or \n.
-    csv.writer(header).writerow(table.columns)
+    csv.writer(header).writerow(map(csv_name, table.columns))
     stream.write(header.getvalue().removesuffix("\r\n").encode() + b"\n")
     step = max(_CSV_PIECE_VALUES // len(table.columns), 1)
     for chunk in table.chunks:
