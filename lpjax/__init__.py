@@ -3,8 +3,12 @@
 from lpjax import generators, measures
 from lpjax._numerics.checks import NotApplicableError
 from lpjax.copulas import Copula, GalambosCopula, GumbelCopula, OuterPowerCopula, ReciprocalCopula
+from lpjax.copulas.parameters import from_unconstrained, parameters, to_unconstrained
 from lpjax.densities.functions import maxid_cdf, survival_function, vp_cdf
 from lpjax.inference.expectation import expectation
+from lpjax.inference.fitting import Fit, fit
+from lpjax.inference.goodness import GoodnessOfFit, goodness_of_fit
+from lpjax.inference.ranks import pseudo_observations
 from lpjax.sampling import (
     MaxIdSample,
     sample_maxid,
@@ -18,21 +22,29 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Copula",
+    "Fit",
     "GalambosCopula",
+    "GoodnessOfFit",
     "GumbelCopula",
     "MaxIdSample",
     "NotApplicableError",
     "OuterPowerCopula",
     "ReciprocalCopula",
     "expectation",
+    "fit",
+    "from_unconstrained",
     "generators",
+    "goodness_of_fit",
     "maxid_cdf",
     "measures",
+    "parameters",
+    "pseudo_observations",
     "sample_maxid",
     "sample_sphere",
     "sample_survival",
     "sample_vp",
     "survival_function",
+    "to_unconstrained",
     "vp_cdf",
     "vp_weights",
 ]

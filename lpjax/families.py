@@ -29,6 +29,12 @@ class Family:
             return OuterPowerCopula(core, p, dim)
         return ReciprocalCopula(core, p, dim)
 
+    def start(self, dim: int) -> Copula:
+        """A copula of moderate dependence, for a fit to start from."""
+        spans = self.core.ranges(dim)
+        values = {name: min(max(span.low, 0) + 1, span.high / 2) for name, span in spans.items()}
+        return self.build(1.5, dim, **values)
+
 
 FAMILIES: dict[str, Family] = {
     "extremal": Family(generators.Extremal),

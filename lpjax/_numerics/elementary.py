@@ -61,8 +61,12 @@ def product_above_minus_one(theta: Array, x: Array) -> Array:
 @jax.custom_jvp
 def log1p_over(theta: Array, x: Array) -> Array:
     """log(1 + theta x)/theta for finite theta x > -1, smooth through theta = 0."""
-    rounded = jnp.maximum(1 + theta * x, eps(x) / 2)
-    return x * settle(jnp.where(rounded == 1, 1, log_positive(rounded) / (rounded - 1)))
+    y = product_above_minus_one(theta, x)
+    radius, terms = (1 / 16, 13) if y.dtype == np.float64 else (1 / 8, 8)
+    near = jnp.abs(y) < radius
+    series = polynomial([(-1) ** k / (k + 1) for k in range(terms)], jnp.where(near, y, 0))
+    inverse = 1 / jnp.where(theta == 0, 1, theta)
+    return settle(jnp.where(near, x * series, log_positive(1 + y) * inverse))
 
 
 @functools.partial(log1p_over.defjvp, symbolic_zeros=True)

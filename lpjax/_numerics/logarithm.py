@@ -34,10 +34,12 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
 
 def _log_of_normal(x: Array) -> Array:
     """Split x into (1 + f) 2^e with f near 0."""
-    integer, width = (np.int64, 52) if x.dtype == np.float64 else (np.int32, 23)
+    integer, width, bias = (np.int64, 52, 1023) if x.dtype == np.float64 else (np.int32, 23, 127)
     bits = lax.bitcast_convert_type(x, integer)
     exponent = (bits - x.dtype.type(math.sqrt(0.5)).view(integer)) >> width
-    f = lax.bitcast_convert_type(bits - (exponent << width), x.dtype) - 1
+    # A product, not new bits: reverse mode through `scan` drops custom rules, and a second
+    # derivative then goes through this code.
+    f = x * lax.bitcast_convert_type((bias + 1 - exponent) << width, x.dtype) * 0.5 - 1
     if x.dtype == np.float64:
         s = f / (f + 2)
         # 2 s is f - s f, and this form keeps the rounding of s out of the leading term.
@@ -48,8 +50,9 @@ def _log_of_normal(x: Array) -> Array:
 
 
 def _log_of_any(x: Array) -> Array:
-    special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
-    return jnp.where((x > 0) & (x < jnp.inf), _log_of_normal(x), special)
+    special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, jnp.inf, jnp.nan))
+    ordinary = (x > 0) & (x < 1e308)
+    return jnp.where(ordinary, _log_of_normal(jnp.where(ordinary, x, 1)), special)
 
 
 def _on_cpu(implementation: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -65,7 +68,7 @@ _any, _normal = _on_cpu(_log_of_any), _on_cpu(_log_of_normal)
 
 
 def log(x: Array) -> Array:
-    """`jnp.log`."""
+    """`jnp.log`, but for x beyond 1e308, which counts as infinite."""
     return _any(x) if x.dtype == np.float64 and x.size > 1 else jnp.log(x)
 
 

@@ -63,7 +63,11 @@ def _change_of(x: Array) -> Array:
     return jnp.zeros_like(x)
 
 
-_change_of.defjvps(lambda tangent, *_: tangent)
+@_change_of.defjvp
+def _change_of_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Not `_change_of` again: reverse mode through `scan` would drop its rule for the next order.
+    x = jnp.where(jnp.isfinite(primals[0]), primals[0], 0)
+    return x - lax.stop_gradient(x), tangents[0]
 
 
 def find_root(

@@ -1,7 +1,9 @@
 """The max-id law of any radial measure."""
 
+import functools
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -26,6 +28,7 @@ def exponent(measure: Measure, p: Array, log_y: Array) -> Array:
     )
 
 
+@functools.partial(jax.jit, static_argnums=2)
 def tau(measure: Measure, p: Array, dim: int) -> Array:
     """The chance that one point wins both coordinates among the points of two copies of Y.
 

@@ -30,7 +30,7 @@ class AMH(CountingGenerator):
         _, power, rest = self._parts(log_x)
         return settle((1 - self.theta) * power / rest)
 
-    def _expansion(self, log_x: Array, j: np.ndarray) -> Expansion:
+    def _expansion(self, log_x: Array, phi: Array, j: np.ndarray) -> Expansion:
         x, _, rest = self._parts(log_x)
         log_lead = jnp.log1p(-self.theta) - x - 2 * log(rest)
         return Expansion(log_lead, -x - log(rest), self.theta, self.theta, jnp.ones_like(j))

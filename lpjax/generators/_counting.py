@@ -87,7 +87,7 @@ class CountingGenerator(Generator):
         self._set_parameters(theta=theta)
 
     @abc.abstractmethod
-    def _expansion(self, log_x: Array, j: np.ndarray) -> Expansion:
+    def _expansion(self, log_x: Array, phi: Array, j: np.ndarray) -> Expansion:
         """The factors of b_1, and of b_j for the given j = 2, 3, ..."""
 
     def log_phi(self, log_x: Array, dim: int) -> Array:
@@ -99,7 +99,8 @@ class CountingGenerator(Generator):
                 f"dim = {dim}: gradients of {type(self).__name__} go up to dim = {MAX_ORDER}"
             )
         table = _log_table(order).astype(log_x.dtype)
-        b = self._expansion(log_x, np.arange(2, order + 1, dtype=log_x.dtype))
+        phi = self.phi(log_x, dim)
+        b = self._expansion(log_x, phi, np.arange(2, order + 1, dtype=log_x.dtype))
         sums, rest = leading(table[:, 0], log_x), []
         if order > 1:
             scaled = table[:, 1:] + jnp.log(b.constants)
@@ -111,7 +112,7 @@ class CountingGenerator(Generator):
                 rest.append((b.first * b.later, jnp.concatenate([absent, higher])))
             sums = log_weighted_sum(sums, rest)
         terms = leading(np.arange(1, order + 1), log_x) * log_x + b.log_lead + sums
-        return jnp.concatenate([self.log_phi(log_x, dim)[None], terms])
+        return jnp.concatenate([log(at_least(phi, tiny(phi)))[None], terms])
 
     def has_frailty(self, dim: int) -> bool | Array:
         return dim > 2 or self.theta >= 0

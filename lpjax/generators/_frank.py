@@ -15,7 +15,6 @@ from lpjax._numerics.elementary import (
     eps,
     inside_unit_interval,
     log1mexp,
-    log1p,
     log1p_over,
     log_decay_ratio,
     log_huge,
@@ -53,9 +52,9 @@ class Frank(CountingGenerator):
         )
         return settle(jnp.where(near, log1p_over(-theta, jnp.where(near, share, 0)), far))
 
-    def _expansion(self, log_x: Array, j: np.ndarray) -> Expansion:
+    def _expansion(self, log_x: Array, phi: Array, j: np.ndarray) -> Expansion:
         x = jnp.exp(at_most(log_x, log_huge(log_x)))
-        log_lead = log_decay_ratio(self.theta) - x + self.theta * self.phi(log_x, 2)
+        log_lead = log_decay_ratio(self.theta) - x + self.theta * phi
         return Expansion(log_lead, log_lead, self.theta, self.theta, jnp.asarray(1 / j))
 
     def log_terms(self, log_x: Array, order: int, dim: int) -> Array:
@@ -63,13 +62,12 @@ class Frank(CountingGenerator):
         if dim > 2 or order < 2:
             return terms
         # t_2/t_1 is x (1 + y)/2, and for very negative theta only this form of 1 + y is accurate.
-        return terms.at[2].set(terms[1] + log_x - math.log(2) + self.theta * self.phi(log_x, dim))
+        return terms.at[2].set(terms[1] + log_x - math.log(2) + self.theta * jnp.exp(terms[0]))
 
     def log_inverse(self, u: Array, dim: int) -> Array:
-        theta, whole = self.theta, log_decay_ratio(self.theta)
-        log_ratio = log(u) + log_decay_ratio(theta * u) - whole
-        log_complement = log1p(-u) - theta * u + log_decay_ratio(theta * (1 - u)) - whole
-        return log_minus_log(log_ratio, log_complement)
+        theta, both = self.theta, jnp.stack([u, 1 - u])
+        log_ratio, log_rest = log(both) + log_decay_ratio(theta * both) - log_decay_ratio(theta)
+        return log_minus_log(log_ratio, log_rest - theta * u)
 
     def draw_log_frailty(self, stream: Stream) -> Array:
         # The logarithmic law is geometric, given a uniform share of theta (Kemp, 1981).

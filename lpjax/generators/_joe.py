@@ -52,7 +52,7 @@ class Joe(CountingGenerator):
     def phi(self, log_x: Array, dim: int) -> Array:
         return settle(decay(settle(log_gap(log_x)) * (-1 / self.theta))[1])
 
-    def _expansion(self, log_x: Array, j: np.ndarray) -> Expansion:
+    def _expansion(self, log_x: Array, phi: Array, j: np.ndarray) -> Expansion:
         alpha, gap = 1 / self.theta, log_gap(log_x)
         log_y = -jnp.exp(at_most(log_x, log_huge(log_x))) - gap
         constants = jnp.cumprod(jnp.where(j == 2, 1, j - 1 - alpha) / j)

@@ -5,6 +5,7 @@ import math
 from fractions import Fraction
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -73,6 +74,7 @@ class Harmonic(Measure):
     def log_radius(self, arrival: Array, dim: int) -> Array:
         return -log(jnp.maximum(jnp.ceil(arrival / self.a), 1))
 
+    @functools.partial(jax.jit, static_argnums=2)
     def phi(self, log_y: Array, dim: int) -> Array:
         y = jnp.maximum(jnp.exp(at_most(log_y, 0)), tiny(log_y))
         switch = min(_SWITCH / (dim - 1), 0.5)

@@ -130,7 +130,8 @@ def _draw_rows(
 @jax.custom_jvp
 def first_order_only(tree: Any) -> Any:
     """The identity, placed inside a derivative rule that must not be differentiated again."""
-    return tree
+    # Reverse mode through `scan` can drop the rule below. `nextafter` has no derivative either.
+    return jax.tree.map(lambda x: jnp.nextafter(x, x), tree)
 
 
 @first_order_only.defjvp

@@ -1,0 +1,78 @@
+"""A Cramér–von Mises test with a parametric bootstrap."""
+
+import functools
+from collections.abc import Collection
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from lpjax._numerics.checks import as_count, is_traced
+from lpjax._numerics.elementary import or_nan
+from lpjax.copulas import Copula
+from lpjax.inference.fitting import FitMethod, pose, solve
+from lpjax.inference.likelihood import Problem
+from lpjax.inference.ranks import pseudo_observations
+
+MAX_ROWS = 20_000
+
+
+class GoodnessOfFit(NamedTuple):
+    """The result of `goodness_of_fit`."""
+
+    statistic: Array
+    pvalue: Array
+
+
+def _distance(copula: Copula, u: Array) -> Array:
+    def share_below(row: Array) -> Array:
+        return jnp.mean(jnp.all(row[:, None] >= u.T, axis=0), dtype=u.dtype)
+
+    empirical = lax.map(share_below, u, batch_size=max(1, 2**20 // u.size))
+    return jnp.sum((empirical - copula.cdf(u)) ** 2)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _test(key: Array, problem: Problem, method: FitMethod, replicates: int) -> GoodnessOfFit:
+    data = problem.u
+    ordered = jnp.sort(data, axis=0)
+
+    def one(model: Copula, index: Array) -> tuple[Copula, tuple[Array, Array]]:
+        """Index 0 is the data, whose fit the later ones draw from."""
+        drawn = model.sample(jax.random.fold_in(key, index), len(data), dtype=data.dtype)
+        # Draws take the data's own ranks, and so its ties.
+        ranked = jnp.take_along_axis(ordered, jnp.argsort(jnp.argsort(drawn, axis=0), axis=0), 0)
+        u = jnp.where(index == 0, data, ranked)
+        fitted = solve(problem._replace(copula=model, u=u), method, 300)
+        model = jax.tree.map(lambda new, old: jnp.where(index == 0, new, old), fitted.copula, model)
+        return model, (
+            or_nan(jnp.all(drawn == drawn), _distance(fitted.copula, u)),
+            fitted.converged,
+        )
+
+    distances, converged = lax.scan(one, problem.copula, jnp.arange(replicates + 1))[1]
+    pvalue = jnp.mean(distances >= distances[0], dtype=data.dtype)
+    return GoodnessOfFit(distances[0], or_nan(converged[0] & jnp.all(distances >= 0), pvalue))
+
+
+def goodness_of_fit(
+    key: Array, copula: Copula, u: ArrayLike, *, replicates: int = 200, fixed: Collection[str] = ()
+) -> GoodnessOfFit:
+    """Test whether the data come from the copula's family. A small `pvalue` says that they do not.
+
+    The statistic is the sum over rows of the squared gap between the empirical copula and the
+    fitted one. The family is fitted to the data, and again to each of `replicates` samples of the
+    fit; `pvalue` is NaN if the first fit does not converge. Rows with a NaN are left out, or give
+    NaN under `jit`. The time grows with the square of the rows, of which there may be 20,000.
+    """
+    replicates = as_count("replicates", replicates, 1, 100_000)
+    problem, method = pose(copula, u, None, fixed, None)
+    rows = problem.u if is_traced(problem.u) else np.asarray(problem.u)[~np.isnan(problem.u).any(1)]
+    as_count("the number of rows in a test of fit", len(rows), 3, MAX_ROWS)
+    ranks = pseudo_observations(rows).astype(rows.dtype)
+    return _test(
+        key, problem._replace(u=ranks, weights=problem.weights[: len(rows)]), method, replicates
+    )

@@ -1,0 +1,82 @@
+"""Ranks, and Kendall's tau of data."""
+
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from lpjax._numerics.checks import as_dtype, is_traced
+
+_COMPARISONS = 200_000_000
+
+
+def _doubled_ranks(column: Any, xp: Any) -> tuple[Any, Any]:
+    """Twice the average ranks, and the number of values that are not NaN."""
+    order = xp.argsort(column)
+    ordered = column[order]
+    doubled = sum(xp.searchsorted(ordered, ordered, side=side) for side in ("left", "right")) + 1
+    return doubled[xp.argsort(order)], xp.sum(column == column)
+
+
+def pseudo_observations(x: ArrayLike) -> Array:
+    """Each column's ranks over n + 1, for one column or a table of shape (rows, columns).
+
+    Ties share their average rank. NaN stays NaN, and does not count in its column's n.
+    """
+    # Concrete data are ranked by NumPy, where rounding to float32 cannot make new ties.
+    xp = jnp if is_traced(x) else np
+    table = xp.asarray(x)
+    if table.ndim not in (1, 2) or table.dtype.kind not in "biuf":
+        raise ValueError(
+            f"x must hold numbers in the shape (rows,) or (rows, columns), "
+            f"not {table.dtype} in the shape {table.shape}"
+        )
+    columns = table[None] if table.ndim == 1 else table.T
+    if xp is np:
+        doubled, counts = map(np.array, zip(*(_doubled_ranks(c, np) for c in columns), strict=True))
+    else:
+        doubled, counts = jax.vmap(lambda column: _doubled_ranks(column, jnp))(columns)
+    u = xp.where(columns == columns, doubled / (2.0 * (counts[:, None] + 1)), np.nan)
+    return jnp.asarray(u.T.reshape(table.shape), as_dtype(None))
+
+
+def pairwise_taus(u: ArrayLike) -> np.ndarray:
+    """Kendall's tau-b of each pair of columns of a table without gaps."""
+    from scipy.stats import kendalltau  # Slow to import, and needed nowhere else.
+
+    table = np.asarray(u)
+    taus = np.eye(table.shape[1])
+    for i, j in itertools.combinations(range(len(taus)), 2):
+        taus[i, j] = taus[j, i] = kendalltau(table[:, i], table[:, j])[0]
+    return taus
+
+
+@jax.jit
+def mean_tau(u: Array, weights: Array) -> tuple[Array, Array]:
+    """Kendall's tau over all pairs of columns, and its standard error.
+
+    A small table compares every two rows. In a large one each row meets a fixed random set of at
+    least 64 others, which keeps the time linear and adds a few percent to the error.
+    """
+    rows, dim = u.shape
+    partners = min(rows - 1, max(64, _COMPARISONS // (rows * dim * 10)))
+    shuffled = np.random.default_rng(0).permutation(rows)
+    u, weights = u[shuffled].T, weights[shuffled]
+    # Lags come in opposite pairs, so a comparison counts for both of its rows.
+    steps = np.arange(partners)
+    lags = (steps // 2 + 1) * (1 - 2 * (steps % 2))
+
+    def compare(totals: tuple[Array, Array], lag: Array) -> tuple[tuple[Array, Array], None]:
+        signs = jnp.sign(u - jnp.roll(u, lag, axis=1))
+        untied, other = jnp.sum(signs**2, axis=0), jnp.roll(weights, lag)
+        agreeing = jnp.sum(signs, axis=0) ** 2 - untied
+        return (totals[0] + other * agreeing, totals[1] + other * untied * (dim - 1)), None
+
+    agreeing, untied = lax.scan(compare, (jnp.zeros_like(weights),) * 2, lags)[0]
+    total = weights @ untied
+    tau = weights @ agreeing / total
+    return tau, 2 * jnp.sqrt(weights @ (agreeing - tau * untied) ** 2) / total
