@@ -1,8 +1,9 @@
 """Fit several families to one table, and put the fits in order."""
 
+import contextlib
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from lpjax.families import FAMILIES
 METHODS = ("likelihood", "pairwise", "tau")  # In order of preference.
 # Compiling takes most of the time and releases the interpreter's lock. Tracing holds it.
 THREADS = 2
+SMALL_ROWS, SMALL_DIM = 5000, 4
 
 
 class Bootstrap(NamedTuple):
@@ -121,14 +123,28 @@ def _place(candidate: Candidate) -> tuple[int, bool, float]:
     return METHODS.index(candidate.method), not candidate.converged, aic
 
 
+@contextlib.contextmanager
+def _compiling_quickly(wanted: bool) -> Iterator[None]:
+    """Trade the speed of compiled code for that of the compiler, in all threads."""
+    option = "jax_disable_most_optimizations"
+    before = jax.config.read(option)
+    jax.config.update(option, before or wanted)
+    try:
+        yield
+    finally:
+        jax.config.update(option, before)
+
+
 def fit_families(
     names: Sequence[str], u: np.ndarray, p: float | None, test: Bootstrap | None
 ) -> Outcome:
     """The fits by method, and within a method by AIC, with those that did not converge last."""
+    # On a small table, optimising the code takes far longer than running it.
+    small = test is None and len(u) <= SMALL_ROWS and u.shape[1] <= SMALL_DIM
     pool = ThreadPoolExecutor(THREADS)
     try:
-        jobs = [pool.submit(_fit_family, name, u, p, test) for name in names]
-        with status_line(sys.stderr) as show:
+        with _compiling_quickly(small), status_line(sys.stderr) as show:
+            jobs = [pool.submit(_fit_family, name, u, p, test) for name in names]
             work = "fitted" if test is None else "fitted and tested"
             show(f"0 of {len(jobs)} families {work}")
             for done, job in enumerate(as_completed(jobs), 1):

@@ -47,7 +47,7 @@ def tau_warnings(u: np.ndarray, columns: Sequence[str], model_tau: float) -> Ite
     """Where the pairs' taus differ from each other or from the model's, clearly and by much."""
     random = np.random.default_rng(0)
     rows = random.permutation(len(u))[:TAU_ROWS]
-    chosen = np.sort(random.permutation(len(columns))[:TAU_COLUMNS])
+    chosen = sorted(random.permutation(len(columns))[:TAU_COLUMNS].tolist())
     first, second = np.triu_indices(len(chosen), 1)
     taus = pairwise_taus(u[np.ix_(rows, chosen)])[first, second]
     if np.isnan(taus).all():
