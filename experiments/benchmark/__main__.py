@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import jax
 
-from experiments.benchmark import density, draw, gradient, report
+from experiments.benchmark import density, draw, fitting, gradient, report
 from experiments.benchmark.timing import Options
 
 # A section prints its tables, and returns how many cases it ran.
@@ -13,6 +13,7 @@ SECTIONS: dict[str, Callable[[Options], int]] = {
     "draw": draw.run,
     "gradient": gradient.run,
     "density": density.run,
+    "fitting": fitting.run,
 }
 
 

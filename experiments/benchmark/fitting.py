@@ -1,0 +1,79 @@
+"""The section `fitting`: the whole command `lpjax fit`, from start-up to its table."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from experiments.benchmark.report import number, print_table, progress
+from experiments.benchmark.timing import Options
+from lpjax import OuterPowerCopula
+from lpjax.generators import Clayton
+
+CLAIMS = "Claims, all families, 1,500 rows (d=2)"
+TARGET_CLAIMS_SECONDS = 30
+MODEL = OuterPowerCopula(Clayton(2.0), 2.5, 10)
+ROWS = (100_000, 1_000_000)
+
+# On Linux a child's peak memory starts from its parent's, so a small process stands between.
+_LAUNCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+status = subprocess.call(sys.argv[1:], stdout=subprocess.DEVNULL)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+sys.exit(status)
+"""
+
+
+def measure(name: str, path: Path, *flags: str) -> list[str]:
+    """The table's row for one run of the command in a new process."""
+    progress(f"the fit of {name}")
+    command = [sys.executable, "-m", "lpjax", "fit", str(path), *flags]
+    done = subprocess.run(
+        [sys.executable, "-c", _LAUNCHER, *command],
+        env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"},
+        capture_output=True,
+        text=True,
+    )
+    if done.returncode:
+        raise RuntimeError(f"{name}: lpjax fit failed: {done.stderr.strip()}")
+    seconds, peak = map(float, done.stdout.split())
+    peak_bytes = peak * (1 if sys.platform == "darwin" else 1024)
+    return [name, number(seconds), number(peak_bytes / 1e6)]
+
+
+def run(options: Options) -> int:
+    results, skipped = [], []
+    if options.selects(CLAIMS):
+        folder = os.environ.get("LPJAX_TEST_DATA")
+        if folder and (claims := Path(folder, "loss.csv")).is_file():
+            results.append(measure(CLAIMS, claims, "--columns", "loss,alae"))
+        else:
+            skipped.append([CLAIMS, "LPJAX_TEST_DATA names no folder with loss.csv"])
+    for full_rows in ROWS[: 1 if options.quick else None]:
+        rows = options.rows(full_rows * MODEL.dim, MODEL.dim)
+        name = f"Clayton 2, p=2.5, {rows:,} rows (d={MODEL.dim})"
+        if options.selects(name):
+            with tempfile.TemporaryDirectory() as scratch:
+                path = Path(scratch, "draws.npy")
+                np.save(path, MODEL.sample(jax.random.key(0), rows))
+                results.append(measure(name, path, "--family", "clayton"))
+
+    if results or skipped:
+        print("## Fitting\n")
+    if results:
+        print_table(
+            "lpjax fit",
+            "One run of the whole command in a new process, with no compilation cache. The target "
+            f"for the claims is under {TARGET_CLAIMS_SECONDS} s. Clayton's rows come from a .npy "
+            "file, and are fitted with `--family clayton`.",
+            ["Case", "Wall time, s", "Peak resident memory, MB"],
+            results,
+        )
+    if skipped:
+        print_table("Skipped", "These were not timed.", ["Case", "Reason"], skipped)
+    return len(results) + len(skipped)
