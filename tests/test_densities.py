@@ -155,6 +155,18 @@ def test_first_and_second_derivatives(family, method, points):
             assert abs(result) < 1e-7
 
 
+def test_second_derivatives_hold_across_blocks():
+    u = np.array([[0.3, 0.6], [0.9, 0.85]])
+
+    @jax.jit
+    @jax.hessian
+    def hessian(x, u):
+        return lpjax.OuterPowerCopula(Clayton(x[0]), x[1], 2).logpdf(u).mean()
+
+    for x in np.array([[0.0, 1.0], [2.0, 1.5]]):
+        np.testing.assert_allclose(hessian(x, np.tile(u, (40_000, 1))), hessian(x, u), rtol=1e-8)
+
+
 def test_a_row_outside_the_support_spoils_no_gradient():
     u = np.array([[0.1, 0.1], [0.6, 0.7], [0.0, 0.5]])
     copula = lpjax.OuterPowerCopula(Clayton(-0.5), 1, 2)

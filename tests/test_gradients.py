@@ -243,12 +243,13 @@ def test_forward_and_reverse_agree_under_vmap_and_scan_and_keep_the_values():
         lambda p: lpjax.GumbelCopula(p, 2).sample(KEY, 3).mean(),
         jax.jit(lambda p: lpjax.sample_maxid(KEY, Harmonic(1.0), p, 2, 3).value.mean()),
         lambda p: jax.lax.scan(lambda c, _: (c * lpjax.sample_vp(KEY, p, 2), None), p, length=2)[0],
+        lambda p: jax.lax.scan(lambda c, _: (c + lpjax.sample_vp(KEY, c, 2), None), p, length=2)[0],
         lambda p: lpjax.expectation(KEY, jnp.prod, lpjax.GumbelCopula(p, 2), 3),
     ],
 )
 def test_second_derivatives_are_refused(mean):
     for second in (jax.hessian(mean), jax.grad(jax.grad(mean))):
-        with pytest.raises(NotImplementedError, match="second"):
+        with pytest.raises(NotImplementedError, match=r"second|nextafter"):
             jax.eval_shape(second, 2.0)
 
 

@@ -13,7 +13,7 @@ from lpjax.copulas.base import Copula
 
 Kind = TypeVar("Kind", bound=Copula)
 
-_REACH = 30.0
+REACH = 30.0
 # A closed bound is a stationary point of its map, so no optimiser is started exactly on it.
 _NUDGE = 1e-3
 
@@ -34,7 +34,7 @@ def constrain(z: Array, span: Interval | None) -> Array:
     """Any real number to a value in the range. A closed end lies at 0, and reflects."""
     if span is None:
         return z
-    z = at_most(at_least(z, -_REACH), _REACH)
+    z = at_most(at_least(z, -REACH), REACH)
     if math.isinf(span.low):
         return jnp.sinh(z)
     if span.low_open:

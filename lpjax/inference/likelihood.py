@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 
 from lpjax._numerics.checks import Interval
 from lpjax.copulas import Copula, GalambosCopula
-from lpjax.copulas.parameters import constrain, ranges, unconstrain
+from lpjax.copulas.parameters import REACH, constrain, ranges, unconstrain
 from lpjax.inference.errors import Curvature, Evaluation, curvature, standard_errors
 from lpjax.inference.optimiser import Search, minimise
 
@@ -103,7 +103,7 @@ def _evaluate(problem: Problem, pairwise: bool, z: Array) -> Evaluation:
 
 @jax.jit
 def _judge(
-    found: Search, bends: Curvature, free: Array, closed: Array, limit: Array
+    found: Search, bends: Curvature, free: Array, closed: Array, ranged: Array, limit: Array
 ) -> tuple[Array, Array, Array]:
     """The optimum with its bounds met exactly, which values lie on a bound, and convergence."""
     single = found.z.dtype == np.float32
@@ -115,6 +115,8 @@ def _judge(
     # settles one parameter, but not two.
     stopped = found.blocked & ~stationary & (found.evaluations < limit)
     converged = jnp.isfinite(found.loss) & (stationary | (stopped & (free.sum() == 1)))
+    # A search that ran to the end of a map has found no optimum.
+    converged &= ~jnp.any(free & ranged & (jnp.abs(found.z) >= REACH / 2))
     return jnp.where(on_bound, 0, found.z), free & (on_bound | level | stopped), converged
 
 
@@ -131,6 +133,9 @@ def maximise_likelihood(problem: Problem, pairwise: bool, limit: int) -> Estimat
     evaluate = functools.partial(_evaluate, problem, pairwise)
     found = minimise(lambda z: evaluate(z)[:2], _starts(problem), limit)
     bends = curvature(evaluate, found.z, problem.u)
-    z, at_bound, converged = _judge(found, bends, problem.free, _closed(problem.copula), limit)
+    ranged = np.array([span is not None for span in _spans(problem.copula)])
+    z, at_bound, converged = _judge(
+        found, bends, problem.free, _closed(problem.copula), ranged, limit
+    )
     spread = standard_errors(bends, problem.u, problem.weights, problem.free & ~at_bound)
     return _estimate(problem, z, spread, found.loss, at_bound, converged)

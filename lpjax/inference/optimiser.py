@@ -69,12 +69,13 @@ def _advance(now: Search, value: Array, gradient: Array, starts: Array, limit: A
     direction, memory = _lbfgs().update(gradient, _choose(curved, now.memory, _lbfgs().init(z)), z)
     direction = jnp.where(curved, direction, gradient)
     size = jnp.maximum(jnp.abs(direction).max(), eps(z) ** 2)
+    reach = jnp.where(scouting, 0.5, jnp.minimum(3 * jnp.abs(z - now.z).max(), 1))
     moved = now._replace(
         z=z,
         loss=value,
         gradient=gradient,
         direction=direction,
-        length=jnp.where(curved, jnp.minimum(1, 1 / size), 0.5 / size),
+        length=jnp.where(curved, jnp.minimum(1, 1 / size), reach / size),
         memory=memory,
         blocked=now.blocked & (jnp.abs(z - now.z).max() < 1e-3),
     )
