@@ -1,5 +1,8 @@
 """Exact, fast and differentiable draws of dependent random vectors in JAX."""
 
+import importlib
+from types import ModuleType
+
 from lpjax import generators, measures
 from lpjax._numerics.checks import NotApplicableError
 from lpjax.copulas import Copula, GalambosCopula, GumbelCopula, OuterPowerCopula, ReciprocalCopula
@@ -9,6 +12,7 @@ from lpjax.inference.expectation import expectation
 from lpjax.inference.fitting import Fit, fit
 from lpjax.inference.goodness import GoodnessOfFit, goodness_of_fit
 from lpjax.inference.ranks import pseudo_observations
+from lpjax.model_file import Model
 from lpjax.sampling import (
     MaxIdSample,
     sample_maxid,
@@ -27,6 +31,7 @@ __all__ = [
     "GoodnessOfFit",
     "GumbelCopula",
     "MaxIdSample",
+    "Model",
     "NotApplicableError",
     "OuterPowerCopula",
     "ReciprocalCopula",
@@ -48,3 +53,10 @@ __all__ = [
     "vp_cdf",
     "vp_weights",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # NumPyro is an extra, so its module loads on first use.
+    if name == "numpyro":
+        return importlib.import_module("lpjax.numpyro")
+    raise AttributeError(f"module 'lpjax' has no attribute {name!r}")

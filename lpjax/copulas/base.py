@@ -134,13 +134,14 @@ class Copula(Frozen, abc.ABC):
                 the dtype and i alone, so a long run can be drawn in parts.
             method: "auto" for the fastest exact route, "paper" for the algorithms as printed.
             dtype: float32 or float64; by default JAX's own default.
-            out_sharding: How to spread the rows over devices.
+            out_sharding: A `NamedSharding`, or a `PartitionSpec` under `jax.set_mesh`, that splits
+                the first axis. Each device computes only its own rows.
             max_points: The cap of a reciprocal copula; see `sample_maxid`. A row that needs more
                 raises `RuntimeError`, or is NaN under `jit`.
         """
         self.check()
         sampler = self._sampler(as_method(method), as_max_points(max_points))
-        value, flags = run(sampler, self.core, self.p, key, shape, dtype, start)
+        value, flags = run(sampler, self.core, self.p, key, shape, dtype, start, out_sharding)
         if flags and not is_traced((flags, self, start)) and not flags[0].all():
             raise RuntimeError(
                 f"{int((~flags[0]).sum())} of {flags[0].size} rows passed the cap on points: "

@@ -16,12 +16,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jax.sharding import NamedSharding
 
 from lpjax._numerics.backend import Tuning, settle, tuned
 from lpjax._numerics.blocks import Layout, block_rows, fill_rows
 from lpjax._numerics.checks import Shape, as_dtype, as_shape
 from lpjax._numerics.model import cast
 from lpjax._numerics.streams import Stream, Word, as_start
+from lpjax.sampling.sharding import as_sharding, on_each_device
 
 
 class Block(NamedTuple):
@@ -97,19 +99,29 @@ def _finish(
     return results
 
 
+class _Request(NamedTuple):
+    """What is static about a call."""
+
+    sampler: Sampler
+    shape: tuple[int, ...]
+    sharding: NamedSharding | None
+
+
 def _draw_rows(
     sampler: Sampler,
-    rows: int,
     directions: tuple[Direction, ...],
+    shape: tuple[int, ...],
+    offset: Word,
     model: tuple[Any, Array],
     key: Array,
     start: Array,
 ) -> tuple[Array, tuple[Array, ...], list[Array]]:
     """Values, flags and one array of slopes for each direction, all with rows first."""
+    rows = math.prod(shape)
     valid = sampler.is_valid(*model) & (start[2] == 0)
     # NaN ends every loop at once, where a value out of range might keep one going.
     core, p = jax.tree.map(lambda leaf: jnp.where(valid, leaf, jnp.nan), model)
-    source = Stream.from_key(key, p.dtype).skip(Word(start[0], start[1]))
+    source = Stream.from_key(key, p.dtype).skip(Word(start[0], start[1]).plus(offset))
     draw_block = sampler.prepare(core, p)
     layout = Layout(sampler.dim)
 
@@ -120,11 +132,20 @@ def _draw_rows(
             draw = draw_block(Block(source.skip(first), size, layout, tuning))
             values = _finish(sampler, core, draw, directions)
             value, *slopes = (layout.flip(jnp.where(valid, v, jnp.nan)) for v in values)
-            return value, tuple(flag.ravel() for flag in draw.flags), slopes
+            return value, tuple(flag.reshape(-1, 1) for flag in draw.flags), slopes
 
         return fill_rows(compute, max(rows, 1), size)
 
-    return jax.tree.map(lambda array: array[:rows], tuned(run, rows * sampler.dim))
+    def shaped(array: Array) -> Array:
+        # V_p and the flags are numbers, not vectors of length 1.
+        return array[:rows].reshape(shape + (array.shape[1:] if array.shape[1] > 1 else ()))
+
+    return jax.tree.map(shaped, tuned(run, rows * sampler.dim))
+
+
+def _draw(request: _Request, directions: tuple[Direction, ...], *inputs: Any) -> Any:
+    draw = functools.partial(_draw_rows, request.sampler, directions)
+    return on_each_device(draw, request.sharding, request.shape, *inputs)
 
 
 @jax.custom_jvp
@@ -142,13 +163,13 @@ def _refuse(primals: Any, tangents: Any) -> Any:
     )
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _differentiable(sampler: Sampler, rows: int, model: Any, key: Array, start: Array) -> Any:
-    return _draw_rows(sampler, rows, (), model, key, start)[:2]
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _differentiable(request: _Request, model: Any, key: Array, start: Array) -> Any:
+    return _draw(request, (), model, key, start)[:2]
 
 
 @functools.partial(_differentiable.defjvp, symbolic_zeros=True)
-def _differentiable_jvp(sampler: Sampler, rows: int, primals: Any, tangents: Any) -> Any:
+def _differentiable_jvp(request: _Request, primals: Any, tangents: Any) -> Any:
     model, key, start = primals
     moves = jax.tree.leaves(tangents[0])
     directions = tuple(
@@ -157,9 +178,7 @@ def _differentiable_jvp(sampler: Sampler, rows: int, primals: Any, tangents: Any
         if not isinstance(move, SymbolicZero)
         for position in range(move.size)
     )
-    value, flags, slopes = _draw_rows(
-        sampler, rows, directions, first_order_only(model), key, start
-    )
+    value, flags, slopes = _draw(request, directions, first_order_only(model), key, start)
     tangent = jnp.zeros_like(value)
     for (index, position), slope in zip(directions, slopes, strict=True):
         tangent += slope * moves[index].ravel()[position]
@@ -172,16 +191,22 @@ def _differentiable_jvp(sampler: Sampler, rows: int, primals: Any, tangents: Any
     return (value, flags), (tangent, still)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _run(sampler: Sampler, shape: tuple[int, ...], model: Any, key: Array, start: Array) -> Any:
-    value, flags = _differentiable(sampler, math.prod(shape), model, key, start)
-    # Only V_p has one value in a row, and it is a number, not a vector.
-    row = value.shape[1:] if value.shape[1] > 1 else ()
-    return value.reshape(shape + row), tuple(flag.reshape(shape) for flag in flags)
+@functools.partial(jax.jit, static_argnums=0)
+def _run(request: _Request, model: Any, key: Array, start: Array) -> Any:
+    return _differentiable(request, model, key, start)
 
 
 def run(
-    sampler: Sampler, core: Any, p: Array, key: Array, shape: Shape, dtype: Any, start: Any = 0
+    sampler: Sampler,
+    core: Any,
+    p: Array,
+    key: Array,
+    shape: Shape,
+    dtype: Any,
+    start: Any = 0,
+    out_sharding: Any = None,
 ) -> tuple[Array, tuple[Array, ...]]:
     """Draw the rows from `start` on: their values, and the sampler's flags."""
-    return _run(sampler, as_shape(shape), cast((core, p), as_dtype(dtype)), key, as_start(start))
+    rows = as_shape(shape)
+    request = _Request(sampler, rows, as_sharding(out_sharding, rows))
+    return _run(request, cast((core, p), as_dtype(dtype)), key, as_start(start))
