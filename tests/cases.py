@@ -3,6 +3,9 @@
 import functools
 from typing import NamedTuple
 
+import numpy as np
+
+import lpjax
 from lpjax.families import FAMILIES
 from tests import laws
 
@@ -23,11 +26,19 @@ class Case(NamedTuple):
         )
 
     def cdf(self, u):
-        return laws.cdf(*self, u)
+        if self.family in laws.NAMES:
+            return laws.cdf(*self, u)
+        return self.copula().cdf(np.append(u, np.ones(self.dim - len(u))))
+
+    def product_moment(self):
+        if self.family in laws.NAMES:
+            return laws.product_moment(*self)
+        grid = np.stack(np.meshgrid(*[(np.arange(200) + 0.5) / 200] * 2, *[1] * (self.dim - 2)), -1)
+        return float(self.copula().cdf(grid).mean())
 
     @functools.cache  # noqa: B019
     def tau(self):
-        return laws.tau(*self)
+        return laws.tau(*self) if self.family in laws.NAMES else self.copula().tau()
 
 
 # Cases of one family share a compiled program, so further ones are cheap.
@@ -41,5 +52,7 @@ PARAMETERS = {
 
 
 def cases_of(family, dim=4):
-    default = [(None, 1.0), (None, 2.5)]
+    """A family with no entry above, or no closed form in `laws`, is held to its own cdf and tau."""
+    *own, _ = map(float, lpjax.parameters(FAMILIES[family].start(dim)).values())
+    default = [(own[0] if own else None, p) for p in (1.0, 2.5)]
     return [Case(family, parameter, p, dim) for parameter, p in PARAMETERS.get(family, default)]

@@ -6,6 +6,8 @@ import itertools
 import numpy as np
 from scipy import integrate, optimize
 
+NAMES = ("extremal", "gumbel", "clayton", "frank", "joe", "amh", "galambos", "harmonic")
+
 
 def generator_pair(name, theta, dim):
     """φ and its inverse."""

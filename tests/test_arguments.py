@@ -14,6 +14,8 @@ import lpjax
 from lpjax.generators import Clayton, Exponential
 from lpjax.measures import FromTail, Harmonic, NegativeLogistic
 
+pytestmark = pytest.mark.quick
+
 KEY = jax.random.key(0)
 GUMBEL = lpjax.GumbelCopula(2, 3)
 

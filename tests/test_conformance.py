@@ -75,3 +75,9 @@ def test_a_tail_of_ones_own_gives_galambos():
     case = Case("galambos", None, 2.5, 4)
     copula = lpjax.ReciprocalCopula(lpjax.measures.FromTail(_frechet_tail, (0.7,)), 2.5, 4)
     assert_conforms(copula.sample(KEY, 20_000, dtype="float32"), case.cdf, case.tau())
+
+
+def test_galambos_in_two_dimensions_has_a_route_of_its_own():
+    for p in (0.2, 1.0, 2.5):
+        case = Case("galambos", None, p, 2)
+        assert_conforms(case.copula().sample(KEY, 50_000, dtype="float32"), case.cdf, case.tau())

@@ -40,6 +40,7 @@ def pareto_phi(x, alpha, dim):
     return float(alpha * x**-alpha * mpmath.betainc(alpha, dim, 0, min(x, 1)))
 
 
+@pytest.mark.quick
 def test_taylor_rules_against_mpmath():
     def formula(x, m, lgamma, erfc):
         mixed = m.tanh(x) * m.sqrt(x + 1) / m.cosh(x) + m.log1p(x) ** 3 * m.expm1(-x) + x**x + 2**-x

@@ -155,6 +155,7 @@ def test_first_and_second_derivatives(family, method, points):
             assert abs(result) < 1e-7
 
 
+@pytest.mark.quick
 def test_second_derivatives_hold_across_blocks():
     u = np.array([[0.3, 0.6], [0.9, 0.85]])
 

@@ -43,6 +43,7 @@ def test_each_device_draws_its_own_rows_without_communication(kind, copula):
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
+@pytest.mark.quick
 def test_gradient_through_sharded_rows(kind):
     def loss(copula, spec=None):
         return jnp.mean(copula.sample(KEY, 64, out_sharding=spec) ** 2)

@@ -142,6 +142,7 @@ def test_failure_is_reported():
     assert not lpjax.fit(lpjax.GumbelCopula(1.5, 2), u[:, [0, 0]]).converged
 
 
+@pytest.mark.quick
 def test_weights_count_rows_and_gaps_drop_them():
     start, u = lpjax.GumbelCopula(1.5, 2), np.array(ranks_of(lpjax.GumbelCopula(2, 2)))
     doubled = lpjax.fit(start, np.vstack([u[: ROWS // 2]] * 2))

@@ -10,11 +10,16 @@ import jax
 import numpy as np
 import pytest
 
-from lpjax.families import FAMILIES
+from tests import laws
 from tests.cases import cases_of
 
+pytestmark = pytest.mark.quick
+
 GOLDEN = Path(__file__).with_name("golden.json")
-SETTINGS = [(family, "auto") for family in FAMILIES] + [("clayton", "paper"), ("galambos", "paper")]
+SETTINGS = [(family, "auto") for family in laws.NAMES] + [
+    ("clayton", "paper"),
+    ("galambos", "paper"),
+]
 
 
 def last_rows(family, method, dtype="float64"):

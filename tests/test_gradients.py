@@ -14,7 +14,6 @@ from lpjax.families import FAMILIES
 from lpjax.generators import Clayton, Extremal
 from lpjax.measures import FromTail, Harmonic, NegativeLogistic
 from lpjax.sampling import paper
-from tests import laws
 from tests.cases import Case, cases_of
 
 KEY = jax.random.key(13)
@@ -48,7 +47,7 @@ def exact_spread_gradient(case):
 
     def along(name):
         return derivative(
-            lambda x: -laws.product_moment(*case._replace(**{name: x})), getattr(case, name)
+            lambda x: -case._replace(**{name: x}).product_moment(), getattr(case, name)
         )
 
     return ([] if case.parameter is None else [along("parameter")]) + [along("p")]
@@ -120,6 +119,7 @@ def exact_minimum(p, dim=5):
     return 2 ** (-1 / p) / dim
 
 
+@pytest.mark.quick
 def test_survival_gradient_and_the_failure_of_the_plain_one():
     @jax.jit
     @jax.grad
@@ -286,8 +286,8 @@ def test_float32_gradients_stay_unbiased_far_out(theta, p, dim):
     assert is_unbiased(by_p, derivative(lambda x: exact(theta, x), p))
 
 
-@pytest.mark.parametrize(("family", "theta"), [("frank", -4.0), ("amh", -0.9)])
-def test_gradient_with_negative_dependence(family, theta):
+@pytest.mark.parametrize(("family", "theta"), [("frank", -4.0), ("amh", -0.9), ("galambos", None)])
+def test_gradient_on_the_routes_for_two_dimensions(family, theta):
     case = Case(family, theta, 1.5, 2)
     drawn = estimates(sample_gradient, "auto", "float32", case.copula(), groups=100)
     assert all(map(is_unbiased, drawn, exact_spread_gradient(case)))

@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from lpjax._numerics import elementary, logarithm, streams, variates
+from lpjax._numerics import backend, elementary, logarithm, streams, variates
 from lpjax.measures import FromTail, Harmonic
 from lpjax.sampling.largest_first import Envelope
 from tests import laws
 from tests.stats import assert_distribution, assert_mean
+
+pytestmark = pytest.mark.quick
 
 DTYPES = pytest.mark.parametrize("dtype", [np.dtype("float32"), np.dtype("float64")], ids=str)
 
@@ -26,6 +28,15 @@ def test_stream_gives_the_published_splitmix64_outputs(dtype):
     dropped = 33 if dtype == np.float32 else 1
     for counters in (np.arange(1, 4), jnp.arange(1, 4)):
         assert stream.bits(counters).tolist() == [value >> dropped for value in published]
+
+
+@pytest.mark.parametrize("devices", [1, 4])
+def test_high_product_on_one_device_and_on_many(devices, monkeypatch):
+    monkeypatch.setattr(jax, "device_count", lambda: devices)
+    words = np.append(np.random.default_rng(0).integers(0, 2**32, 1000 + devices), [0, 2**32 - 1])
+    for constant in (0x1CE4E5B9, 0xFFFFFFFF):
+        product = backend.high_product(jnp.asarray(words, "uint32"), constant)
+        assert product.tolist() == [int(word) * constant >> 32 for word in words]
 
 
 def test_neighbouring_keys_rows_and_counters_are_independent():

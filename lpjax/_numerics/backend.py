@@ -1,11 +1,13 @@
 """Everything that is tuned for one back end. The measured reasons are in docs/architecture.md."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
+from jax import Array, lax
 
 Tree = TypeVar("Tree")
 
@@ -58,6 +60,27 @@ def settle(tree: Tree) -> Tree:
     and build chains too long for the processor to overlap. It cannot fuse across a loop, even
     one that never runs, and such a loop copies nothing.
     """
-    if max(leaf.size for leaf in jax.tree.leaves(tree)) < 1024:
+    if max(leaf.size for leaf in jax.tree.leaves(tree)) < 64:
         return tree
     return _settle_jitted(tree)
+
+
+def high_product_by_halves(word: Array, constant: int) -> Array:
+    upper, lower = word >> 16, word & 0xFFFF
+    big, small = np.uint32(constant >> 16), np.uint32(constant & 0xFFFF)
+    middle = upper * small + ((lower * small) >> 16)
+    return upper * big + (middle >> 16) + ((lower * big + (middle & 0xFFFF)) >> 16)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def high_product(word: Array, constant: int) -> Array:
+    """The upper half of a 32-bit product.
+
+    `lax.mulhi` is twice as fast on a CPU, but JAX 0.10 cannot compile it in a sharded program.
+    """
+    by_halves = functools.partial(high_product_by_halves, constant=constant)
+    if jax.device_count() > 1:
+        return by_halves(word)
+    return lax.platform_dependent(
+        word, cpu=lambda w: lax.mulhi(w, np.uint32(constant)), default=by_halves
+    )

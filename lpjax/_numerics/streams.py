@@ -5,7 +5,6 @@ s + c * GOLDEN. A row's state is itself draw i of the key's stream, so any value
 computed on its own. JAX has no 64-bit integers unless x64 is on, so a state is two uint32 words.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
-from lpjax._numerics.backend import settle
+from lpjax._numerics.backend import high_product, settle
 from lpjax._numerics.checks import as_count
 from lpjax._numerics.elementary import eps
 from lpjax._numerics.logarithm import log_positive
@@ -25,15 +24,6 @@ _MIX_STEPS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
 _LAST_SHIFT = 31
 
 Counter = int | np.ndarray | Array
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def _high_product(word: Array, constant: int) -> Array:
-    """The upper half of a 32-bit product. In JAX 0.10, `lax.mulhi` fails in sharded programs."""
-    upper, lower = word >> 16, word & 0xFFFF
-    big, small = np.uint32(constant >> 16), np.uint32(constant & 0xFFFF)
-    middle = upper * small + ((lower * small) >> 16)
-    return upper * big + (middle >> 16) + ((lower * big + (middle & 0xFFFF)) >> 16)
 
 
 class Word(NamedTuple):
@@ -57,7 +47,7 @@ class Word(NamedTuple):
 
     def times(self, constant: int) -> "Word":
         high, low = Word.of(constant)
-        carried = _high_product(jnp.asarray(self.low), int(low))
+        carried = high_product(jnp.asarray(self.low), int(low))
         return Word(carried + jnp.multiply(self.low, high) + jnp.multiply(self.high, low),
                     jnp.multiply(self.low, low))  # fmt: skip
 

@@ -35,6 +35,13 @@ _CLOSED = Interval(0, 1)
 _OPEN = Interval(0, 1, low_open=True, high_open=True)
 
 
+def _all(flags: Array) -> bool:
+    # For a few rows a second dispatch would cost as much as the draw.
+    return bool(
+        (np.asarray(flags) if flags.size < 10_000 and flags.is_fully_addressable else flags).all()
+    )
+
+
 class Copula(Frozen, abc.ABC):
     """An exchangeable copula in `dim` dimensions: a generator or measure, and the power `p`.
 
@@ -142,7 +149,7 @@ class Copula(Frozen, abc.ABC):
         self.check()
         sampler = self._sampler(as_method(method), as_max_points(max_points))
         value, flags = run(sampler, self.core, self.p, key, shape, dtype, start, out_sharding)
-        if flags and not is_traced((flags, self, start)) and not flags[0].all():
+        if flags and not is_traced((flags, self, start)) and not _all(flags[0]):
             raise RuntimeError(
                 f"{int((~flags[0]).sum())} of {flags[0].size} rows passed the cap on points: "
                 "raise max_points, or call sample_maxid to see which rows"

@@ -39,6 +39,14 @@ class Generator(Core, abc.ABC):
         """φ(x)."""
         return settle(jnp.exp(self.log_phi(log_x, dim)))
 
+    def has_plain_phi(self) -> bool | Array:
+        """Whether `plain_phi` applies."""
+        return False
+
+    def plain_phi(self, x: Array) -> Array:
+        """φ from x itself, far from under- and overflow. It speeds up draws at p = 1."""
+        raise NotImplementedError
+
     def log_inverse(self, u: Array, dim: int) -> Array:
         """log φ⁻¹(u), for u strictly between 0 and 1."""
         return find_level(lambda log_x: self.log_phi(log_x, dim), log(u), jnp.zeros_like(u))

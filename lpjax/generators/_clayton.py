@@ -68,6 +68,12 @@ class Clayton(Generator):
         inside = -(log1p_over(self.theta, x) + above)
         return jnp.where(self.theta * x <= -1, -jnp.inf, inside)
 
+    def has_plain_phi(self) -> bool:
+        return True
+
+    def plain_phi(self, x: Array) -> Array:
+        return jnp.exp(-log1p_over(self.theta, x))
+
     def log_terms(self, log_x: Array, order: int, dim: int) -> Array:
         ratios = self._rates(order, dim) / np.arange(1, order + 1, dtype=log_x.dtype)
         coefficients = jnp.cumsum(jnp.pad(jnp.log(ratios), (1, 0)))

@@ -22,7 +22,7 @@ from lpjax._numerics.elementary import (
     tiny,
 )
 from lpjax._numerics.logarithm import log, log_positive
-from lpjax._numerics.streams import Stream
+from lpjax._numerics.streams import Stream, minus_log
 from lpjax.generators._counting import CountingGenerator, Expansion, log_geometric
 
 
@@ -51,6 +51,13 @@ class Frank(CountingGenerator):
             size < 0.5, 1, theta
         )
         return settle(jnp.where(near, log1p_over(-theta, jnp.where(near, share, 0)), far))
+
+    def has_plain_phi(self) -> Array:
+        return self.theta > eps(self.theta)
+
+    def plain_phi(self, x: Array) -> Array:
+        (power, gap), (rest, share) = decay(x), decay(self.theta)
+        return minus_log(settle(gap + rest * power), share * power) * (1 / self.theta)
 
     def _expansion(self, log_x: Array, phi: Array, j: np.ndarray) -> Expansion:
         x = jnp.exp(at_most(log_x, log_huge(log_x)))

@@ -19,7 +19,7 @@ from lpjax._numerics.elementary import (
     log_minus_log,
 )
 from lpjax._numerics.logarithm import log, polynomial
-from lpjax._numerics.streams import Stream
+from lpjax._numerics.streams import Stream, minus_log
 from lpjax.generators._counting import CountingGenerator, Expansion
 
 # Stirling's series for log Γ(z), in odd powers of 1/z. It is exact to rounding from z = 10 on.
@@ -51,6 +51,13 @@ class Joe(CountingGenerator):
 
     def phi(self, log_x: Array, dim: int) -> Array:
         return settle(decay(settle(log_gap(log_x)) * (-1 / self.theta))[1])
+
+    def has_plain_phi(self) -> bool:
+        return True
+
+    def plain_phi(self, x: Array) -> Array:
+        power, gap = decay(x)
+        return decay(settle(minus_log(settle(gap), power) * (1 / self.theta)))[1]
 
     def _expansion(self, log_x: Array, phi: Array, j: np.ndarray) -> Expansion:
         alpha, gap = 1 / self.theta, log_gap(log_x)

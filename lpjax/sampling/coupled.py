@@ -124,7 +124,8 @@ class CoupledReciprocalSampler(ReciprocalSampler):
         draw_maxima = prepare_maxima(core, q, dim, "auto", cap)
 
         def draw(block: Block) -> Draw:
-            layout, rows = block.layout, draw_maxima(block)
+            layout = block.layout
+            rows = jax.tree.map(layout.flip, draw_maxima(block))
             arrivals, _, log_simplex = rows.parts
             row = jnp.where(rows.exact, rows.log_y, jnp.nan)
             floor = layout.reduce(jnp.minimum, row)

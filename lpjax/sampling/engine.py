@@ -47,6 +47,10 @@ class Draw(NamedTuple):
     """The derivative of `log_value` along a tangent of the generator or measure; in p for None."""
     flags: tuple[Array, ...] = ()
     """Further results, one for each row, that have no derivative."""
+    rows_first: bool = False
+    """Whether the arrays are (rows, values) already."""
+    shortcut: Callable[[Array | None], Array] | None = None
+    """The finished values by a cheaper route where one applies, and else the ones passed in."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,11 +88,12 @@ def _finish(
 ) -> list[Array]:
     """A block's finished values, then their derivative in each direction."""
     if not directions:
-        return [sampler.round(sampler.finish(core, draw.log_value))]
+        value = draw.shortcut(None) if draw.shortcut else sampler.finish(core, draw.log_value)
+        return [sampler.round(value)]
     leaves, structure = jax.tree.flatten(core)
     zeros = [jnp.zeros_like(leaf) for leaf in leaves]
     value, linear = jax.linearize(sampler.finish, core, draw.log_value)
-    results = [sampler.round(value)]
+    results = [sampler.round(draw.shortcut(value) if draw.shortcut else value)]
     for index, position in directions:
         units = list(zeros)
         if index < len(leaves):
@@ -131,7 +136,8 @@ def _draw_rows(
         def compute(first: Array) -> Any:
             draw = draw_block(Block(source.skip(first), size, layout, tuning))
             values = _finish(sampler, core, draw, directions)
-            value, *slopes = (layout.flip(jnp.where(valid, v, jnp.nan)) for v in values)
+            values = [jnp.where(valid, v, jnp.nan) for v in values]
+            value, *slopes = values if draw.rows_first else map(layout.flip, values)
             return value, tuple(flag.reshape(-1, 1) for flag in draw.flags), slopes
 
         return fill_rows(compute, max(rows, 1), size)

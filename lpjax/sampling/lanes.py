@@ -41,7 +41,7 @@ class Step(NamedTuple):
 
 
 class Maxima(NamedTuple):
-    """Finished rows, in the block's layout."""
+    """Finished rows, with rows first."""
 
     log_y: Array
     parts: tuple[Array, ...]
@@ -58,12 +58,16 @@ class _Lanes(NamedTuple):
     parts: tuple[Array, ...]
 
 
+_Written = tuple[Array, tuple[Array, ...], Array]
+"""log Y, the parts, and the points, negated where a row is not exact: each write is costly."""
+
+
 def run_lanes(block: Block, advance: Callable[[Progress], Step], parts: int, cap: Array) -> Maxima:
     """Add points to each row until none can matter, or `cap` points are used."""
     layout, dtype = block.layout, block.source.dtype
     count = min(block.rows, max(1, block.tuning.lanes // layout.dim))
 
-    def one_round(state: tuple[_Lanes, Maxima]) -> tuple[_Lanes, Maxima]:
+    def one_round(state: tuple[_Lanes, _Written]) -> tuple[_Lanes, _Written]:
         lanes, result = state
         stream = settle(block.source.split(lanes.row))
         step = advance(Progress(stream, lanes.points, lanes.arrival, lanes.log_floor))
@@ -83,7 +87,7 @@ def run_lanes(block: Block, advance: Callable[[Progress], Step], parts: int, cap
                 layout.flip(part), mode="drop", wrap_negative_indices=False
             ),
             result,
-            Maxima(log_y, winners, exact, step.points),
+            (log_y, winners, jnp.where(exact, step.points, -step.points)),
         )
         return _Lanes(
             jnp.where(done, jnp.minimum(lanes.row + count, block.rows), lanes.row),
@@ -99,9 +103,7 @@ def run_lanes(block: Block, advance: Callable[[Progress], Step], parts: int, cap
     values = layout.flip(jnp.zeros((count, layout.dim), dtype))
     lanes = _Lanes(rows, jnp.zeros_like(rows), zero, zero - jnp.inf, values, (values,) * parts)
     blank = jnp.zeros((block.rows, layout.dim), dtype)
-    flag = (block.rows, 1)
-    result = Maxima(blank, (blank,) * parts, jnp.zeros(flag, bool), jnp.zeros(flag, np.int32))
-    _, result = lax.while_loop(
-        lambda s: any_left(s[0].row < block.rows), one_round, (lanes, result)
-    )
-    return jax.tree.map(layout.flip, result)
+    result = (blank, (blank,) * parts, jnp.zeros((block.rows, 1), np.int32))
+    end = lax.while_loop(lambda s: any_left(s[0].row < block.rows), one_round, (lanes, result))
+    log_y, winners, points = end[1]
+    return Maxima(log_y, winners, points > 0, jnp.abs(points))

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from lpjax._numerics.backend import settle
-from lpjax._numerics.elementary import log1mexp, tiny
+from lpjax._numerics.elementary import decay, log1mexp, tiny
 from lpjax._numerics.logarithm import log_positive
 from lpjax._numerics.streams import both_tails, minus_log
 from lpjax.sampling.engine import Block, Draw
@@ -96,13 +96,12 @@ def prepare_largest_first(
             proposal, log_envelope = settle(envelope.propose(*both_tails(point.bits(dim))))
             m = jnp.maximum(proposal, tiny(proposal))
             log_m = log_positive(m)
-            shortfall = log_envelope - _log_intensity(m, log_m, q, dim)
+            beyond, within = settle(decay(m))
+            shortfall = log_envelope - (q * log_m - m - (dim - 1) * minus_log(within, beyond))
             kept = (proposal > 0) & (point.exponential(dim + 1) >= shortfall)
             log_scale = jnp.where(kept, log_mass - log_positive(arrival) - q * log_m, -jnp.inf)
             largest = jnp.minimum((point.uniform(dim + 2) * dim).astype(np.int32), dim - 1)
-            log_scale, m, beyond, within, largest = settle(
-                (log_scale, m, jnp.exp(-m), -jnp.expm1(-m), largest)
-            )
+            log_scale, m, beyond, within, largest = settle((log_scale, m, beyond, within, largest))
             # The other exponentials are conditioned to lie below m.
             u, complement = both_tails(point.bits(columns))
             others = minus_log(complement + u * beyond, u * within)
@@ -120,6 +119,38 @@ def prepare_largest_first(
             # Neither E nor T depends on q, so the winner's own path is the derivative.
             return (rows.parts[0] - lax.digamma(1 + q)) * jnp.where(q < MAX_Q, -q * q, 0)
 
-        return Draw(rows.log_y, slope, (rows.exact, rows.points))
+        return Draw(rows.log_y, slope, (rows.exact, rows.points), rows_first=True)
+
+    return draw
+
+
+def prepare_bivariate(
+    p: Array, dim: int, choose_cap: Callable[[Array], Array], depth: float
+) -> Callable[[Block], Draw]:
+    """In two dimensions the points (1 + q) (W, 1 - W)^q/T, with W uniform, cost a third as much."""
+    q = jnp.minimum(1 / p, MAX_Q)
+    log_mass, cap = jnp.log1p(q), choose_cap((1 + q) * depth)
+
+    def draw(block: Block) -> Draw:
+        first = block.layout.columns() == 0
+
+        def advance(lane: Progress) -> Step:
+            waits = lane.stream.exponential(2 * (lane.points + block.layout.columns()))
+            arrival = lane.arrival + waits[:1]
+            log_radii = log_mass - log_positive(settle(arrival + jnp.where(first, 0, waits)))
+            log_w = log_positive(
+                jnp.where(first, *both_tails(lane.stream.bits(2 * lane.points + 1)))
+            )
+            log_radii, log_w = settle((log_radii, log_w))
+            return Step(
+                lane.points + 1, arrival, log_radii[:1] + q * log_w, log_radii[1:], (log_w,)
+            )
+
+        rows = run_lanes(block, advance, 1, cap)
+
+        def slope(_: None) -> Array:
+            return (rows.parts[0] + 1 / (1 + q)) * jnp.where(q < MAX_Q, -q * q, 0)
+
+        return Draw(rows.log_y, slope, (rows.exact, rows.points), rows_first=True)
 
     return draw

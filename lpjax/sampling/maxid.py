@@ -15,7 +15,7 @@ from lpjax._numerics.checks import Method, as_count
 from lpjax._numerics.elementary import inside_unit_interval
 from lpjax.measures import Measure, NegativeLogistic
 from lpjax.sampling.engine import Block, Draw, Sampler
-from lpjax.sampling.largest_first import prepare_largest_first
+from lpjax.sampling.largest_first import prepare_bivariate, prepare_largest_first
 from lpjax.sampling.radial_points import points_above, prepare_radial_points
 
 MAX_DEFAULT_CAP = 2**24
@@ -44,7 +44,8 @@ class MaxIdSampler(Sampler):
 
     def prepare(self, core: Measure, p: Array) -> Callable[[Block], Draw]:
         if self.method == "auto" and isinstance(core, NegativeLogistic):
-            draw = prepare_largest_first(p, self.dim, self.cap, self.depth)
+            prepare = prepare_bivariate if self.dim == 2 else prepare_largest_first
+            draw = prepare(p, self.dim, self.cap, self.depth)
         else:
             cap = self.cap(points_above(core, self.dim, self.depth, p.dtype))
             draw = prepare_radial_points(core, p, self.dim, self.method, cap)
@@ -69,11 +70,11 @@ class ReciprocalSampler(MaxIdSampler):
 
         def draw_exact_or_nan(block: Block) -> Draw:
             rows = draw(block)
-            exact = block.layout.per_row(rows.flags[0].ravel())
-            return Draw(
-                jnp.where(exact, rows.log_value, jnp.nan),
-                lambda tangent: jnp.where(exact, rows.slope(tangent), jnp.nan),
-                rows.flags[:1],
+            exact = rows.flags[0].reshape(-1, 1)
+            return rows._replace(
+                log_value=jnp.where(exact, rows.log_value, jnp.nan),
+                slope=lambda tangent: jnp.where(exact, rows.slope(tangent), jnp.nan),
+                flags=rows.flags[:1],
             )
 
         return draw_exact_or_nan
@@ -84,9 +85,10 @@ class ReciprocalSampler(MaxIdSampler):
         return super().is_valid(core, p) & core.has_margins(self.dim)
 
     def finish(self, core: Measure, log_value: Array) -> Array:
-        return settle(
-            jnp.where(jnp.isnan(log_value), jnp.nan, jnp.exp(-core.phi(log_value, self.dim)))
-        )
+        # One long axis, because a narrow last axis is not vectorised.
+        log_y = settle(log_value.ravel())
+        u = jnp.where(jnp.isnan(log_y), jnp.nan, jnp.exp(-core.phi(log_y, self.dim)))
+        return settle(u).reshape(log_value.shape)
 
     def round(self, value: Array) -> Array:
         return inside_unit_interval(value)

@@ -72,11 +72,9 @@ def _advance(
 
 
 def _by_paper(block: Block, measure: Measure, q: Array, cap: Array) -> Maxima:
-    layout = block.layout
-    simulate = jax.vmap(lambda row: paper.simulate_y(row, measure, q, layout.dim, cap))
+    simulate = jax.vmap(lambda row: paper.simulate_y(row, measure, q, block.layout.dim, cap))
     winners, exact, points = simulate(jax.tree.map(jnp.ravel, block.streams()))
-    log_y, *parts = map(layout.flip, winners)
-    return Maxima(log_y, tuple(parts), exact, points)
+    return Maxima(winners.log_y, winners[1:], exact, points)
 
 
 def measure_slope(measure: Measure, tangent: Measure, arrival: Array, dim: int) -> Array:
@@ -119,6 +117,6 @@ def prepare_radial_points(
             moved = lax.map(lambda one: rule.slopes(one)(None), log_v.ravel(), batch_size=batch)
             return moved.reshape(log_v.shape) - q * q * log_simplex
 
-        return Draw(rows.log_y, slope, (rows.exact, rows.points))
+        return Draw(rows.log_y, slope, (rows.exact, rows.points), rows_first=True)
 
     return draw

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax import Array, lax
 
 from lpjax._numerics.backend import settle
 from lpjax._numerics.checks import Method
-from lpjax._numerics.elementary import inside_unit_interval
+from lpjax._numerics.elementary import eps, inside_unit_interval, log_huge
 from lpjax._numerics.logarithm import log_positive
 from lpjax._numerics.streams import Stream
 from lpjax._numerics.variates import log_stable_power
@@ -92,9 +93,15 @@ class SurvivalSampler(Sampler):
                     return settle(rho_slope(None) + q * q * total) - q * q * log_exponentials
                 return settle(rho_slope(tangent))
 
-            return Draw(log_scale + q * log_exponentials, slope)
+            shortcut = self.shortcut(core, p, log_scale, exponentials)
+            return Draw(log_scale + q * log_exponentials, slope, shortcut=shortcut)
 
         return draw
+
+    def shortcut(
+        self, core: Generator, p: Array, log_scale: Array, exponentials: Array
+    ) -> Callable[[Array | None], Array] | None:
+        return None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,6 +111,27 @@ class OuterPowerSampler(SurvivalSampler):
 
     def finish(self, core: Generator, log_value: Array) -> Array:
         return core.phi(log_value, self.dim)
+
+    def shortcut(
+        self, core: Generator, p: Array, log_scale: Array, exponentials: Array
+    ) -> Callable[[Array | None], Array] | None:
+        """At p = 1, Z is a plain product: a block that stays in range needs no logs."""
+        offered = core.has_plain_phi()
+        if offered is False:
+            return None
+
+        def finished(known: Array | None) -> Array:
+            def general() -> Array:
+                return self.finish(core, log_scale + (1 / p) * settle(log_positive(exponentials)))
+
+            in_range = jnp.max(jnp.abs(log_scale)) < log_huge(p) + 2 * math.log(eps(p))
+            return lax.cond(
+                (p == 1) & offered & in_range,
+                lambda: settle(core.plain_phi(settle(jnp.exp(log_scale)) * exponentials)),
+                general if known is None else lambda: known,
+            )
+
+        return finished
 
     def round(self, value: Array) -> Array:
         return inside_unit_interval(value)
