@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from lpjax._numerics.checks import Method
-from lpjax.cli import plot
+from lpjax.cli import distributed, parts, plot
 from lpjax.cli.arguments import LARGEST, whole_number
 from lpjax.cli.chunks import draw_chunks, with_progress
 from lpjax.cli.errors import writing_to
@@ -46,20 +46,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     output.add_argument(
         "--plot", metavar="FILE", help=f"scatter plots of the first rows: {', '.join(plot.ENDINGS)}"
     )
+    parts.add_arguments(parser)
+    distributed.add_arguments(parser)
 
 
 def run(options: argparse.Namespace) -> None:
+    in_parts = parts.requested(options)
+    share = distributed.join(options)  # Building a copula starts JAX, and then it is too late.
     source = source_from_options(options, options.dtype)
     rows = whole_number("-n", options.n, 1, LARGEST)
     seed = whole_number("--seed", options.seed, 0, LARGEST)
     path = None if options.output == "-" else options.output
     others = {"--plot": options.plot, "--model": options.model}
     require_distinct({"the table": path} | {k: v for k, v in others.items() if v is not None})
-    write = writer_for(path)
+    write = parts.writer_for_parts(options.output) if in_parts else writer_for(path)
     if write is write_csv:
         for name in source.columns:
             if csv_name(name) != name:
                 tell("note", f"the CSV header has {csv_name(name)!r} to keep {name!r} as text")
+    if in_parts:
+        parts.write_parts(options, source, rows, seed, share)
+        return
 
     key = jax.random.key(seed)
     chunks = draw_chunks(source.copula, key, range(rows), options.method, options.dtype)
