@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import jax
 
-from experiments.benchmark import density, draw, fitting, gradient, report
+from experiments.benchmark import density, draw, fitting, gradient, report, writing
 from experiments.benchmark.timing import Options
 
 # A section prints its tables, and returns how many cases it ran.
@@ -14,6 +14,7 @@ SECTIONS: dict[str, Callable[[Options], int]] = {
     "gradient": gradient.run,
     "density": density.run,
     "fitting": fitting.run,
+    "writing": writing.run,
 }
 
 
