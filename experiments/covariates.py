@@ -24,12 +24,16 @@ def true_p(x: Array) -> Array:
 
 
 def predict(network: eqx.nn.MLP, x: Array) -> lpjax.GumbelCopula:
-    return lpjax.from_unconstrained(TEMPLATE, {"p": 1.5 + network(x)})
+    return lpjax.from_unconstrained(TEMPLATE, {"p": 1.5 + network(3 * x)})
 
 
 def energy_score(network: eqx.nn.MLP, key: Array, x: Array, observed: Array) -> Array:
-    """A proper score from two draws: it needs no density."""
+    """A proper score from two draws: it needs no density.
+
+    Rows are centred, because their common level is noise that says little about p.
+    """
     draws = predict(network, x).sample(key, 2)
+    draws, observed = draws - draws.mean(axis=1, keepdims=True), observed - observed.mean()
     to_data = jnp.linalg.norm(draws - observed, axis=1).mean()
     return to_data - jnp.linalg.norm(draws[0] - draws[1]) / 2
 

@@ -1,5 +1,9 @@
 """Copulas as NumPyro distributions, with reparameterised sampling."""
 
+# NumPyro's own way to declare a support does not pass its annotations.
+# pyright: reportIncompatibleMethodOverride=false, reportAssignmentType=false
+# pyright: reportArgumentType=false, reportOptionalCall=false
+
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -36,8 +40,8 @@ class CopulaDistribution(Distribution):
 
     # One field, because NumPyro does not keep the order of several.
     pytree_data_fields = ("copula",)
-    support = constraints.independent(constraints.unit_interval, 1)  # pyright: ignore[reportAssignmentType]
-    has_rsample = True  # pyright: ignore[reportAssignmentType]
+    support = constraints.independent(constraints.unit_interval, 1)
+    has_rsample = True
 
     def __init__(self, copula: Copula, *, validate_args: bool | None = None) -> None:
         if not isinstance(copula, Copula):
@@ -72,7 +76,7 @@ class JointDistribution(Distribution):
     """
 
     pytree_data_fields = ("parts",)
-    has_rsample = True  # pyright: ignore[reportAssignmentType]
+    has_rsample = True
 
     def __init__(
         self,
@@ -98,7 +102,7 @@ class JointDistribution(Distribution):
         super().__init__(batch, (copula.dim,), validate_args=validate_args)
 
     @constraints.dependent_property(is_discrete=False, event_dim=1)
-    def support(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def support(self) -> Any:
         margins = self.parts[1]
         if isinstance(margins, Distribution):
             return constraints.independent(margins.support, 1)
@@ -120,7 +124,7 @@ class JointDistribution(Distribution):
     @validate_sample
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         value = jnp.asarray(value)
-        inside = self._each(lambda margin, x: margin.support(x), value)  # pyright: ignore[reportOptionalCall]
+        inside = self._each(lambda margin, x: margin.support(x), value)
         u = jnp.where(inside, self._each(lambda margin, x: margin.cdf(x), value), 0.5)
         logs = jnp.where(inside, self._each(lambda margin, x: margin.log_prob(x), value), -jnp.inf)
         return self.parts[0].log_prob(inside_unit_interval(u)) + logs.sum(axis=-1)

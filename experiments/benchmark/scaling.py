@@ -1,7 +1,6 @@
 """The section `scaling`: time against the dimension and the rows, and the cost of a small call."""
 
 import functools
-import math
 from collections.abc import Callable
 
 import jax
@@ -74,7 +73,7 @@ def run(options: Options) -> int:
         print_table(
             "Growth, and small calls",
             "In float64. The first two columns are ratios of the time for a value, the second at "
-            f"d = 10; log² d grows by {(math.log(10_000) / math.log(100)) ** 2:.0f}. Compile is the "
+            "d = 10; log² d grows fourfold from 100 to 10,000. Compile is the "
             "slowest of those four programs. Memory is at 10⁶ rows. A small call is a repeated "
             f"eager `sample` of {SMALL_ROWS} rows, checks included.",
             ["Model", "d = 10,000 ÷ 100", "10⁶ ÷ 10⁵ rows", "Compile, s", "Memory ÷ output"]

@@ -74,7 +74,7 @@ def as_real(name: str, value: Any) -> Array:
         array = value if isinstance(value, Array) else np.asarray(value)
         real = jnp.issubdtype(array.dtype, jnp.floating) or jnp.issubdtype(array.dtype, jnp.integer)
     except (TypeError, ValueError):
-        array, real = value, False
+        array, real = np.empty(0), False
     if not real:
         raise ValueError(f"{name} = {value!r} must be a real number")
     dtype = np.dtype(np.float32) if array.dtype == np.float32 else as_dtype(None)

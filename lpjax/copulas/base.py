@@ -25,8 +25,9 @@ from lpjax._numerics.checks import (
 )
 from lpjax._numerics.model import Core, Frozen, cast
 from lpjax.copulas import evaluation
-from lpjax.sampling.engine import Sampler, run
+from lpjax.sampling.engine import run
 from lpjax.sampling.maxid import as_max_points
+from lpjax.sampling.sampler import Sampler
 
 Kernel = Callable[[Array], Array]
 """A function of a (dim, rows) array."""

@@ -8,8 +8,8 @@ from jax.typing import ArrayLike
 from lpjax._numerics.checks import Interval, Method
 from lpjax.copulas.reciprocal import ReciprocalCopula
 from lpjax.measures import Measure, NegativeLogistic
-from lpjax.sampling.engine import Sampler
 from lpjax.sampling.maxid import ReciprocalSampler
+from lpjax.sampling.sampler import Sampler
 
 _PAPER_RANGE = Interval(1, note="method 'paper' needs p >= 1; 'auto' takes every p > 0")
 

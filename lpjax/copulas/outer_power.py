@@ -15,8 +15,8 @@ from lpjax._numerics.model import as_parameter, static
 from lpjax.copulas.base import Copula, Kernel
 from lpjax.densities import outer_power
 from lpjax.generators import Exponential, Generator
-from lpjax.sampling.engine import Sampler
 from lpjax.sampling.functions import check_generator
+from lpjax.sampling.sampler import Sampler
 from lpjax.sampling.survival import OuterPowerSampler
 
 MAX_DENSITY_DIM = 1000

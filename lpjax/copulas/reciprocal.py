@@ -11,9 +11,9 @@ from lpjax._numerics.roots import find_root
 from lpjax.copulas.base import Copula, Kernel
 from lpjax.densities import galambos, maxid, reciprocal
 from lpjax.measures import Measure, NegativeLogistic
-from lpjax.sampling.engine import Sampler
 from lpjax.sampling.functions import check_measure
 from lpjax.sampling.maxid import ReciprocalSampler
+from lpjax.sampling.sampler import Sampler
 
 
 class ReciprocalCopula(Copula):

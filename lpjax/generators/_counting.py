@@ -103,7 +103,7 @@ class CountingGenerator(Generator):
         b = self._expansion(log_x, phi, np.arange(2, order + 1, dtype=log_x.dtype))
         sums, rest = leading(table[:, 0], log_x), []
         if order > 1:
-            scaled = table[:, 1:] + jnp.log(b.constants)
+            scaled = jnp.log(b.constants) + table[:, 1:]
             rest.append((b.first, leading(scaled[:, 0], log_x) + b.log_y))
             if order > 2:
                 log_later = jnp.log(at_least(b.later, 1e3 * math.sqrt(tiny(log_x))))

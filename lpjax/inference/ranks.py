@@ -18,7 +18,7 @@ def _doubled_ranks(column: Any, xp: Any) -> tuple[Any, Any]:
     """Twice the average ranks, and the number of values that are not NaN."""
     order = xp.argsort(column)
     ordered = column[order]
-    doubled = sum(xp.searchsorted(ordered, ordered, side=side) for side in ("left", "right")) + 1
+    doubled = xp.searchsorted(ordered, ordered) + xp.searchsorted(ordered, ordered, "right") + 1
     return doubled[xp.argsort(order)], xp.sum(column == column)
 
 
@@ -51,7 +51,7 @@ def pairwise_taus(u: ArrayLike) -> np.ndarray:
     table = np.asarray(u)
     taus = np.eye(table.shape[1])
     for i, j in itertools.combinations(range(len(taus)), 2):
-        taus[i, j] = taus[j, i] = kendalltau(table[:, i], table[:, j])[0]
+        taus[i, j] = taus[j, i] = np.asarray(kendalltau(table[:, i], table[:, j]))[0]
     return taus
 
 
@@ -76,7 +76,8 @@ def mean_tau(u: Array, weights: Array) -> tuple[Array, Array]:
         agreeing = jnp.sum(signs, axis=0) ** 2 - untied
         return (totals[0] + other * agreeing, totals[1] + other * untied * (dim - 1)), None
 
-    agreeing, untied = lax.scan(compare, (jnp.zeros_like(weights),) * 2, lags)[0]
+    zeros = jnp.zeros_like(weights)
+    agreeing, untied = lax.scan(compare, (zeros, zeros), jnp.asarray(lags))[0]
     total = weights @ untied
     tau = weights @ agreeing / total
     return tau, 2 * jnp.sqrt(weights @ (agreeing - tau * untied) ** 2) / total

@@ -51,6 +51,13 @@ def _bernoulli_sum(y: Array, power: int) -> Array:
     return total - y**power * polynomial([float(c) for c in reversed(coefficients)], fraction)
 
 
+@functools.partial(jax.jit, static_argnums=1)
+def _sum_of_powers(log_y: Array, power: int) -> Array:
+    y = jnp.maximum(jnp.exp(at_most(log_y, 0)), tiny(log_y))
+    switch = min(_SWITCH / power, 0.5)
+    return jnp.where(y < switch, _bernoulli_sum(at_most(y, switch), power), _direct_sum(y, power))
+
+
 class Harmonic(Measure):
     """Mass `a` at each of the radii 1, 1/2, 1/3, ...: G⁻¹(t) = 1/⌈t/a⌉, for a > 0.
 
@@ -74,9 +81,5 @@ class Harmonic(Measure):
     def log_radius(self, arrival: Array, dim: int) -> Array:
         return -log(jnp.maximum(jnp.ceil(arrival / self.a), 1))
 
-    @functools.partial(jax.jit, static_argnums=2)
     def phi(self, log_y: Array, dim: int) -> Array:
-        y = jnp.maximum(jnp.exp(at_most(log_y, 0)), tiny(log_y))
-        switch = min(_SWITCH / (dim - 1), 0.5)
-        many = _bernoulli_sum(at_most(y, switch), dim - 1)
-        return self.a * jnp.where(y < switch, many, _direct_sum(y, dim - 1))
+        return self.a * _sum_of_powers(log_y, dim - 1)

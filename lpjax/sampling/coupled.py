@@ -21,10 +21,10 @@ from lpjax._numerics.roots import find_root
 from lpjax._numerics.streams import Stream
 from lpjax.generators import Generator
 from lpjax.measures import Measure
-from lpjax.sampling.engine import Block, Draw
 from lpjax.sampling.maxid import ReciprocalSampler
 from lpjax.sampling.radial_points import measure_slope, points_above, prepare_maxima
 from lpjax.sampling.radius_rule import RadiusRule
+from lpjax.sampling.sampler import Block, Draw
 from lpjax.sampling.survival import OuterPowerSampler, draw_log_radius
 from lpjax.sampling.vp import log_vp_factors
 

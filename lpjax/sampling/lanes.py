@@ -15,7 +15,7 @@ from jax import Array, lax
 from lpjax._numerics.backend import settle
 from lpjax._numerics.streams import Stream
 from lpjax._numerics.variates import any_left
-from lpjax.sampling.engine import Block
+from lpjax.sampling.sampler import Block
 
 
 class Progress(NamedTuple):

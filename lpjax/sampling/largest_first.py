@@ -18,8 +18,8 @@ from lpjax._numerics.backend import settle
 from lpjax._numerics.elementary import decay, log1mexp, tiny
 from lpjax._numerics.logarithm import log_positive
 from lpjax._numerics.streams import both_tails, minus_log
-from lpjax.sampling.engine import Block, Draw
 from lpjax.sampling.lanes import Progress, Step, run_lanes
+from lpjax.sampling.sampler import Block, Draw
 
 # Beyond this q the law differs from independence by under d^2 2^-100.
 MAX_Q = 100.0

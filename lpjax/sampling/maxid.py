@@ -14,9 +14,9 @@ from lpjax._numerics.blocks import block_rows
 from lpjax._numerics.checks import Method, as_count
 from lpjax._numerics.elementary import inside_unit_interval
 from lpjax.measures import Measure, NegativeLogistic
-from lpjax.sampling.engine import Block, Draw, Sampler
 from lpjax.sampling.largest_first import prepare_bivariate, prepare_largest_first
 from lpjax.sampling.radial_points import points_above, prepare_radial_points
+from lpjax.sampling.sampler import Block, Draw, Sampler
 
 MAX_DEFAULT_CAP = 2**24
 

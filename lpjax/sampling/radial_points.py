@@ -16,9 +16,9 @@ from lpjax._numerics.roots import value_and_slope
 from lpjax.generators import Extremal
 from lpjax.measures import Measure
 from lpjax.sampling import paper
-from lpjax.sampling.engine import Block, Draw
 from lpjax.sampling.lanes import Maxima, Progress, Step, run_lanes
 from lpjax.sampling.radius_rule import RadiusRule
+from lpjax.sampling.sampler import Block, Draw
 from lpjax.sampling.vp import log_vp_by_product, log_vp_by_table, uses_table
 from lpjax.sampling.weights import count_weights, exceedances
 

@@ -12,7 +12,7 @@ from lpjax._numerics.backend import settle
 from lpjax._numerics.blocks import Layout
 from lpjax._numerics.logarithm import log
 from lpjax._numerics.variates import log_unit_gamma
-from lpjax.sampling.engine import Block, Draw, Sampler
+from lpjax.sampling.sampler import Block, Draw, Sampler
 
 
 def _normalise(log_gamma: Array, p: Array, exponentials: Array, layout: Layout) -> Array:

@@ -15,8 +15,8 @@ from lpjax._numerics.logarithm import log_positive
 from lpjax._numerics.streams import Stream
 from lpjax._numerics.variates import log_stable_power
 from lpjax.generators import Generator
-from lpjax.sampling.engine import Block, Draw, Sampler
 from lpjax.sampling.radius_rule import RadiusRule
+from lpjax.sampling.sampler import Block, Draw, Sampler
 from lpjax.sampling.vp import log_vp_by_paper, log_vp_by_product
 
 

@@ -18,8 +18,8 @@ from lpjax._numerics.streams import Stream
 from lpjax._numerics.variates import log_unit_gamma
 from lpjax.generators import Extremal
 from lpjax.sampling import paper
-from lpjax.sampling.engine import Block, Draw, Sampler
 from lpjax.sampling.radius_rule import RadiusRule
+from lpjax.sampling.sampler import Block, Draw, Sampler
 from lpjax.sampling.weights import count_weights, exceedances
 
 
