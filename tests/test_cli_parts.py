@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import lpjax
-from lpjax.cli import build_parser, chunks, distributed, main, parts, writers
+from lpjax.cli import build_parser, chunks, distributed, main, writers
 from lpjax.model_file import Model
 
 GUMBEL = ["sample", "--family", "gumbel", "--p", "2", "--dim", "3", "-n", "1000"]
@@ -85,8 +85,7 @@ def run_together(*jobs):
 
 
 def test_parts_that_cut_across_chunks_equal_one_file(out, monkeypatch):
-    for module in (chunks, parts):
-        monkeypatch.setattr(module, "CHUNK_VALUES", 3 * 150)
+    monkeypatch.setattr(chunks, "CHUNK_VALUES", 3 * 150)
     starts, sample = [], lpjax.GumbelCopula.sample
 
     def watched(self, key, shape, **options):

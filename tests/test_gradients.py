@@ -94,7 +94,7 @@ def test_expectation_gradient_down_to_p_one(family):
     cases = cases_of(family) + [Case("clayton", -1 / 3, 1.0, 4)] * (family == "clayton")
     for case in cases:
         drawn = estimates(
-            expectation_gradient, case.copula(), groups=200 if family == "harmonic" else GROUPS
+            expectation_gradient, case.copula(), groups=260 if family == "harmonic" else GROUPS
         )
         for index, exact in enumerate(exact_spread_gradient(case)):
             assert is_unbiased(drawn[index], exact), (case, index)

@@ -5,13 +5,14 @@ from collections.abc import Callable, Sequence
 
 import jax
 
-from experiments.benchmark import density, draw, fitting, gradient, report, writing
+from experiments.benchmark import density, draw, fitting, gradient, report, scaling, writing
 from experiments.benchmark.timing import Options
 
 # A section prints its tables, and returns how many cases it ran.
 SECTIONS: dict[str, Callable[[Options], int]] = {
     "draw": draw.run,
     "gradient": gradient.run,
+    "scaling": scaling.run,
     "density": density.run,
     "fitting": fitting.run,
     "writing": writing.run,

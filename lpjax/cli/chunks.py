@@ -17,13 +17,16 @@ CHUNK_VALUES = 2**20
 _REDRAW_SECONDS = 0.1
 
 
+def chunk_rows(rows: int, dim: int) -> int:
+    """One shape compiles once, and equal shares leave little to trim from the last chunk."""
+    return math.ceil(rows / math.ceil(rows / max(CHUNK_VALUES // dim, 1)))
+
+
 def draw_chunks(
     copula: Copula, key: Array, rows: range, method: Method, dtype: str
 ) -> Iterator[np.ndarray]:
     """The rows with these consecutive indices."""
-    # One shape compiles once, and equal shares leave little to trim from the last chunk.
-    count = math.ceil(len(rows) / max(CHUNK_VALUES // copula.dim, 1))
-    size = math.ceil(len(rows) / count)
+    size = chunk_rows(len(rows), copula.dim)
     for first in rows[::size]:
         try:
             drawn = np.asarray(copula.sample(key, size, start=first, method=method, dtype=dtype))

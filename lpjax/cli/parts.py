@@ -3,7 +3,6 @@
 import argparse
 import contextlib
 import functools
-import math
 import os
 import sys
 from collections.abc import Generator, Iterable, Iterator
@@ -12,7 +11,7 @@ import jax
 import numpy as np
 
 from lpjax.cli.arguments import LARGEST, whole_number
-from lpjax.cli.chunks import CHUNK_VALUES, draw_chunks, with_progress
+from lpjax.cli.chunks import chunk_rows, draw_chunks, with_progress
 from lpjax.cli.distributed import Share
 from lpjax.cli.errors import UsageError, writing_to
 from lpjax.cli.manifest import settings_of
@@ -59,11 +58,6 @@ def _ending(folder: str) -> str:
 def writer_for_parts(folder: str) -> Writer:
     ending = _ending(folder)
     return writer_for(f"part{ending}" if ending in WRITERS else os.path.abspath(folder))
-
-
-def _chunk_rows(rows: int, dim: int) -> int:
-    """The chunks of a one-file run. Another shape could round differently."""
-    return math.ceil(rows / math.ceil(rows / max(CHUNK_VALUES // dim, 1)))
 
 
 def _pieces(
@@ -116,7 +110,8 @@ def write_parts(
 ) -> None:
     """Write those of this process's parts that the folder lacks."""
     write, ending = writer_for_parts(options.output), _ending(options.output)
-    size = _chunk_rows(rows, source.copula.dim)
+    # The chunks of a one-file run: another shape could round differently.
+    size = chunk_rows(rows, source.copula.dim)
     part_rows = size * _CHUNKS_IN_A_PART
     if options.part_rows is not None:
         part_rows = whole_number("--part-rows", options.part_rows, 1, LARGEST)

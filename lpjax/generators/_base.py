@@ -65,7 +65,9 @@ class Generator(Core, abc.ABC):
         def log_survival(log_x: Array) -> Array:
             return log_sum_exp(floored(self.log_terms(log_x, dim - 1, dim)))
 
-        return find_level(log_survival, -stream.exponential(0), stream.zeros())
+        # The sum cannot come closer to 1 than its own rounding.
+        depth = jnp.maximum(stream.exponential(0), 8 * float(jnp.finfo(stream.dtype).eps))
+        return find_level(log_survival, -depth, stream.zeros())
 
     def log_radius_end(self, dim: int) -> Array | float:
         """The log of the largest value of R."""
