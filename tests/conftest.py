@@ -2,6 +2,7 @@ import os
 import tempfile
 
 import jax
+import pytest
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
@@ -15,3 +16,9 @@ def pytest_configure(config):
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
         jax.config.update("jax_compilation_cache_dir", folder.name)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+@pytest.fixture(autouse=True)
+def _compile_quickly(request):
+    """Where large programs run on a few rows, optimising them is most of the time."""
+    jax.config.update("jax_disable_most_optimizations", "compile_bound" in request.keywords)

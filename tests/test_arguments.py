@@ -73,6 +73,7 @@ def test_float64_without_x64_is_refused():
         (lambda x: lpjax.ReciprocalCopula(Harmonic(x), 2, 3), 0.5, [0, -1, np.inf]),
     ],
 )
+@pytest.mark.compile_bound
 def test_a_traced_bad_value_gives_nan_and_spares_its_neighbours(build, good, bad):
     u = jax.vmap(lambda x: build(x).sample(KEY, 4))(jnp.array([good, *bad]))
     assert np.isnan(u[1:]).all()

@@ -41,6 +41,7 @@ def pareto_phi(x, alpha, dim):
 
 
 @pytest.mark.quick
+@pytest.mark.compile_bound
 def test_taylor_rules_against_mpmath():
     def formula(x, m, lgamma, erfc):
         mixed = m.tanh(x) * m.sqrt(x + 1) / m.cosh(x) + m.log1p(x) ** 3 * m.expm1(-x) + x**x + 2**-x
@@ -78,6 +79,7 @@ def test_a_formula_that_is_not_completely_monotone_gets_everything():
     assert is_unbiased(by_p, exact_p)
 
 
+@pytest.mark.compile_bound
 def test_a_formula_at_the_limit_on_the_dimension():
     u = np.random.default_rng(0).uniform(0.01, 0.99, (20, 32))
     for p in (1, 2):
@@ -130,6 +132,7 @@ def test_pareto_radius():
 
 
 @pytest.mark.parametrize("dim", [2, 32])
+@pytest.mark.compile_bound
 def test_pareto_terms(dim):
     x = np.array([1e-6, 0.01, 0.5, 1.7, 40, 1e3])
     terms = jax.jit(FromRadial(pareto, (1.5,)).log_terms, static_argnums=(1, 2))(
@@ -157,6 +160,7 @@ def test_pareto_gradient():
     assert np.isnan(gradient((FromRadial(pareto, (1.5,)), 1.0), KEY)[1])
 
 
+@pytest.mark.compile_bound
 def test_a_quantile_gives_the_density_and_its_second_derivative():
     """Clayton with theta = -1/3 in three dimensions has R = 3 U^(1/3)."""
     u = np.array([[0.5, 0.6, 0.7], [0.9, 0.8, 0.95], [0.999, 0.99, 0.995]])

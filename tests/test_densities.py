@@ -39,6 +39,7 @@ def draw_copula(data, family, dim=3):
 @pytest.mark.parametrize("family", FAMILIES)
 @SEEDED
 @given(data=st.data(), u=POINTS)
+@pytest.mark.compile_bound
 def test_frechet_bounds_margins_and_symmetry(family, data, u):
     copula = draw_copula(data, family)
     value, turned, margin = copula.cdf([u, np.roll(u, 1), [1, u[1], 1]])
@@ -47,6 +48,7 @@ def test_frechet_bounds_margins_and_symmetry(family, data, u):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.compile_bound
 def test_cdf_on_the_edge_of_the_cube(family):
     case = cases_of(family, 3)[1]
     values = case.copula().cdf([[0, 0.5, 1], [1, 1, 1], [0.3, 1, 0.6]])
@@ -57,6 +59,7 @@ def test_cdf_on_the_edge_of_the_cube(family):
 @pytest.mark.parametrize("family", WITH_DENSITY)
 @SEEDED
 @given(data=st.data(), w=POINTS)
+@pytest.mark.compile_bound
 def test_rosenblatt_round_trip(family, data, w):
     dim = 2 if family == "galambos" else 3
     copula, w = draw_copula(data, family, dim), 0.001 + 0.998 * w[:dim]
@@ -135,6 +138,7 @@ def differences(function, x, step):
         ("clayton", "inverse_rosenblatt", [(0, 1), (3, 1.5)]),
     ],
 )
+@pytest.mark.compile_bound
 def test_first_and_second_derivatives(family, method, points):
     u = np.array([[0.3, 0.6, 0.45, 0.8], [0.9, 0.85, 0.7, 0.2]])
 
@@ -156,6 +160,7 @@ def test_first_and_second_derivatives(family, method, points):
 
 
 @pytest.mark.quick
+@pytest.mark.compile_bound
 def test_second_derivatives_hold_across_blocks():
     u = np.array([[0.3, 0.6], [0.9, 0.85]])
 
@@ -168,6 +173,7 @@ def test_second_derivatives_hold_across_blocks():
         np.testing.assert_allclose(hessian(x, np.tile(u, (40_000, 1))), hessian(x, u), rtol=1e-8)
 
 
+@pytest.mark.compile_bound
 def test_a_row_outside_the_support_spoils_no_gradient():
     u = np.array([[0.1, 0.1], [0.6, 0.7], [0.0, 0.5]])
     copula = lpjax.OuterPowerCopula(Clayton(-0.5), 1, 2)
@@ -189,6 +195,7 @@ def test_a_row_outside_the_support_spoils_no_gradient():
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.compile_bound
 def test_tau_and_its_inverse(family):
     for case in cases_of(family):
         gridded = family in ("galambos", "harmonic")
@@ -200,6 +207,7 @@ def test_tau_and_its_inverse(family):
         case.copula().with_tau(-0.9)
 
 
+@pytest.mark.compile_bound
 def test_galambos_tau_at_one_has_a_closed_form():
     np.testing.assert_allclose(
         lpjax.GalambosCopula(1, 2).tau(), 4 * np.pi / 27**0.5 - 2, rtol=1e-12
@@ -210,6 +218,7 @@ def test_galambos_tau_at_one_has_a_closed_form():
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.compile_bound
 def test_tail_dependence_is_the_limit_of_the_cdf(family):
     copula = cases_of(family, 2)[1]._replace(p=1.3).copula()
     low, high, _ = copula.cdf([[1e-200] * 2, [1 - 2.0**-30] * 2, [0.5] * 2])
@@ -217,6 +226,7 @@ def test_tail_dependence_is_the_limit_of_the_cdf(family):
     np.testing.assert_allclose(copula.tail_dependence(), limits, atol=2e-3)
 
 
+@pytest.mark.compile_bound
 def test_laws_of_v_z_and_y():
     v, n = np.array([-1, 0, 0.2, 0.7, 1 - 1e-12, 1, 2]), np.arange(1, 5)[:, None]
     expected = laws.weights(2.5, 5)[:4] @ stats.beta.cdf(v, n, 5 - n)
@@ -264,6 +274,7 @@ def test_what_does_not_apply_says_so(call, message):
         call()
 
 
+@pytest.mark.compile_bound
 def test_traced_bad_values_give_nan():
     def logpdf(theta, u):
         return lpjax.OuterPowerCopula(Clayton(theta), 2, 2).logpdf(jnp.stack([u, u]))

@@ -27,6 +27,7 @@ def mesh_of(kind):
     [(AxisType.Auto, lpjax.GalambosCopula(1.5, 3)), (AxisType.Explicit, CLAYTON)],
     ids=str,
 )
+@pytest.mark.compile_bound
 def test_each_device_draws_its_own_rows_without_communication(kind, copula):
     sharding = NamedSharding(mesh_of(kind), P(("x", "y")))
 
@@ -44,6 +45,7 @@ def test_each_device_draws_its_own_rows_without_communication(kind, copula):
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
 @pytest.mark.quick
+@pytest.mark.compile_bound
 def test_gradient_through_sharded_rows(kind):
     def loss(copula, spec=None):
         return jnp.mean(copula.sample(KEY, 64, out_sharding=spec) ** 2)

@@ -77,6 +77,7 @@ LOSS, URANIUM, THREE = (
         (THREE, "frank", False, [3.95514, 1.05217], 331.7987),
     ],
 )
+@pytest.mark.compile_bound
 def test_published_fits(data, family, plain, estimate, loglik):
     u = real_data(*data)
     start = FAMILIES[family].start(u.shape[1])
@@ -100,10 +101,12 @@ def test_published_fits(data, family, plain, estimate, loglik):
     ],
     ids=str,
 )
+@pytest.mark.compile_bound
 def test_poor_starts(truth, start):
     assert_recovers(lpjax.fit(start.copula(), ranks_of(truth.copula())), truth.copula())
 
 
+@pytest.mark.compile_bound
 def test_frank_with_tau_of_095_has_a_finite_optimum():
     start = lpjax.OuterPowerCopula(Frank(1), 1, 2)
     fitted = lpjax.fit(start, ranks_of(lpjax.OuterPowerCopula(Frank(78), 1, 2)), fixed="p")
@@ -111,6 +114,7 @@ def test_frank_with_tau_of_095_has_a_finite_optimum():
     assert abs(fitted.copula.generator.theta - 78) < 4.5 * fitted.stderr.generator.theta < 15
 
 
+@pytest.mark.compile_bound
 def test_an_optimum_on_a_bound_is_met_and_flagged():
     u = ranks_of(lpjax.OuterPowerCopula(Clayton(-0.3), 1, 2))
     gumbel = lpjax.fit(lpjax.GumbelCopula(3, 2), u)
@@ -124,6 +128,7 @@ def test_an_optimum_on_a_bound_is_met_and_flagged():
     assert galambos.at_bound.p and galambos.copula.tau() < 1e-3
 
 
+@pytest.mark.compile_bound
 def test_clayton_beyond_the_regular_range_ends_on_the_edge_of_its_support():
     u = ranks_of(lpjax.OuterPowerCopula(Clayton(-0.8), 1, 2))
     fitted = lpjax.fit(lpjax.OuterPowerCopula(Clayton(1), 1, 2), u, fixed=("p",))
@@ -151,6 +156,7 @@ def test_weights_count_rows_and_gaps_drop_them():
     np.testing.assert_allclose(jax.tree.leaves(weighted), jax.tree.leaves(doubled), rtol=1e-6)
 
 
+@pytest.mark.compile_bound
 def test_under_jit_and_vmap_in_float32():
     start = lpjax.GumbelCopula(1.5, 2)
     tables = (
@@ -164,6 +170,7 @@ def test_under_jit_and_vmap_in_float32():
         np.testing.assert_allclose(batch.stderr.p[index], stderr.p, rtol=0.02)
 
 
+@pytest.mark.compile_bound
 def test_pairwise_likelihood_beyond_the_limit():
     truth = lpjax.GalambosCopula(0.8, 12)
     u = ranks_of(truth, rows=300)

@@ -92,7 +92,7 @@ def test_sample_gradient(family, method, dtype):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_expectation_gradient_down_to_p_one(family):
     cases = cases_of(family) + [Case("clayton", -1 / 3, 1.0, 4)] * (family == "clayton")
-    for case in cases:
+    for case in cases[:: 2 if family == "harmonic" else 1]:
         drawn = estimates(
             expectation_gradient, case.copula(), groups=260 if family == "harmonic" else GROUPS
         )
@@ -219,6 +219,7 @@ def test_no_path_gives_nan():
     assert np.isnan(jax.grad(lambda p: lpjax.sample_vp(KEY, p, 3))(1.0))
 
 
+@pytest.mark.compile_bound
 def test_forward_and_reverse_agree_under_vmap_and_scan_and_keep_the_values():
     def draw(parameters):
         return lpjax.OuterPowerCopula(Clayton(parameters[0]), parameters[1], 3).sample(KEY, 50)

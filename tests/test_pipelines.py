@@ -87,6 +87,7 @@ def closeness(copula):
     return jnp.var(copula.sample(KEY, 100), axis=1).mean()
 
 
+@pytest.mark.compile_bound
 def test_a_copula_is_a_field_of_equinox_and_flax_models():
     eqx, nnx = pytest.importorskip("equinox"), pytest.importorskip("flax.nnx")
     copula = lpjax.GumbelCopula(2, 2)
@@ -127,6 +128,7 @@ def test_unnamed_parameters_stay():
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.compile_bound
 def test_a_batch_of_parameters_by_vmap(family):
     copulas = [case.copula() for case in cases_of(family)]
     batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), *copulas)

@@ -1,5 +1,6 @@
 """Work on many rows one block at a time, so that memory stays near the size of the result."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -8,11 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lpjax._numerics.backend import Tuning, tuned
+from lpjax._numerics.backend import Tuning, settle, tuned
 
 Tree = TypeVar("Tree")
 
 WIDE = 32
+
+
+def down(combine: Callable[[Array, Array], Array], values: Array) -> Array:
+    """Reduce the first axis. A short one is unrolled, which vectorises the work across rows."""
+    if len(values) >= WIDE or values.ndim == 1:
+        return combine.reduce(values, axis=0)  # pyright: ignore[reportFunctionMemberAccess]
+    return functools.reduce(combine, jnp.unstack(values))
 
 
 class Layout(NamedTuple):
@@ -48,11 +56,7 @@ class Layout(NamedTuple):
         """Combine the values of each row with `jnp.add`, `jnp.minimum` or the like."""
         if self.axis == 1:
             return combine.reduce(values, axis=1, keepdims=True)  # pyright: ignore[reportFunctionMemberAccess]
-        parts = [values[index : index + 1] for index in range(len(values))]
-        total = parts[0]
-        for part in parts[1:]:
-            total = combine(total, part)
-        return total
+        return down(combine, values)[None]
 
 
 def block_rows(rows: int, budget: int, cost: int) -> int:
@@ -96,16 +100,19 @@ def map_rows(function: Callable[[Array], Array], rows: Array, cost: int) -> Arra
     count = len(flat)
 
     def apply(block: Array) -> Array:
-        return function(block.T).T
+        return function(settle(block.T)).T
 
     def run(tuning: Tuning) -> Array:
         size = block_rows(max(count, 1), tuning.block, cost)
         if size >= count:
             return apply(flat)
+        # A size that divides the rows spares a padded copy of them.
+        fewest = -(-count // size)
+        size = next((count // n for n in range(fewest, 2 * fewest) if count % n == 0), size)
         blocks = jnp.pad(flat, ((0, -count % size), (0, 0)), "edge").reshape(
             -1, size, flat.shape[1]
         )
-        results = lax.map(jax.checkpoint(apply), blocks)  # pyright: ignore[reportPrivateImportUsage]
+        results = lax.map(jax.checkpoint(lambda block: settle(apply(block))), blocks)  # pyright: ignore[reportPrivateImportUsage]
         return results.reshape(-1, *results.shape[2:])[:count]
 
     result = tuned(run, count * cost)

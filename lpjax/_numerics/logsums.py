@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lpjax._numerics.backend import settle
+from lpjax._numerics.blocks import down
 from lpjax._numerics.elementary import at_least, at_most, log_huge
 from lpjax._numerics.logarithm import log
 
@@ -26,15 +28,15 @@ def safe_log(x: Array) -> Array:
 
 
 def log_sum_exp(logs: Array) -> Array:
-    top = lax.stop_gradient(jnp.max(logs, axis=0))
-    return top + log(jnp.sum(jnp.exp(logs - top), axis=0))
+    top = settle(down(jnp.maximum, lax.stop_gradient(logs)))
+    return top + log(down(jnp.add, jnp.exp(logs - top)))
 
 
 def log_norm(log_x: Array, p: Array) -> Array:
     """log ‖x‖_p."""
-    top = lax.stop_gradient(jnp.max(log_x, axis=0))
+    top = settle(down(jnp.maximum, lax.stop_gradient(log_x)))
     # The floor keeps the derivative in p finite where x is 0.
-    return top + log(jnp.sum(jnp.exp(p * at_least(log_x - top, -1e3)), axis=0)) / p
+    return top + log(down(jnp.add, jnp.exp(p * at_least(log_x - top, -1e3)))) / p
 
 
 def log_weighted_sum(first: Array, rest: Sequence[tuple[Array, Array]]) -> Array:

@@ -105,4 +105,4 @@ def find_level(
         return log(at_most(at_least(-log_p, tiny(log_p)), 1e30))
 
     sign, level = -1 if rising else 1, scaled(target)
-    return find_root(lambda x: sign * (level - scaled(log_probability(x))), start)
+    return find_root(lambda x: sign * (level - scaled(log_probability(x))), start, -1e20, 1e20)

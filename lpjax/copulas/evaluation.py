@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lpjax._numerics.blocks import map_rows
+from lpjax._numerics.blocks import down, map_rows
 from lpjax._numerics.elementary import inside_unit_interval, or_nan
 from lpjax._numerics.streams import Stream
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def _in_cube(u: Array) -> Array:
-    return jnp.all((u >= 0) & (u <= 1), axis=0)
+    return down(jnp.logical_and, (u >= 0) & (u <= 1))
 
 
 @jax.jit
@@ -38,7 +38,9 @@ def logpdf(copula: "Copula", u: Array) -> Array:
 
     def rows(u: Array) -> Array:
         inside = (u > 0) & (u < 1)
-        value = jnp.where(jnp.all(inside, axis=0), kernel(jnp.where(inside, u, 0.5)), -jnp.inf)
+        value = jnp.where(
+            down(jnp.logical_and, inside), kernel(jnp.where(inside, u, 0.5)), -jnp.inf
+        )
         return jnp.where(_in_cube(u), value, jnp.nan)
 
     return or_nan(

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lpjax._numerics.backend import settle
+from lpjax._numerics.blocks import down
 from lpjax._numerics.elementary import leading
 from lpjax._numerics.logarithm import log
 from lpjax._numerics.logsums import (
@@ -59,9 +60,7 @@ def logpdf(generator: Generator, p: Array, dim: int) -> Kernel:
         log_rho = settle(log_norm(log_x, p))
         joint = _log_derivative(log_weights, generator.log_terms(log_rho, dim, dim), dim, p)
         margins = p * (log_x - log_rho) - _finite(generator.log_terms(log_x, 1, dim)[1])
-        return unfloored(
-            joint + jnp.sum(margins, axis=0) + (dim - 1) * jnp.log(p) + math.lgamma(dim)
-        )
+        return unfloored(joint + down(jnp.add, margins) + (dim - 1) * jnp.log(p) + math.lgamma(dim))
 
     return kernel
 
