@@ -99,7 +99,7 @@ def test_a_copula_is_a_field_of_equinox_and_flax_models():
     class FlaxModel(nnx.Module):
         def __init__(self):
             self.trained = nnx.Param(copula)
-            self.held = nnx.data(copula)
+            self.held = copula
 
     by_equinox = eqx.filter_grad(lambda model: closeness(model.copula))(EquinoxModel(copula))
     np.testing.assert_allclose(by_equinox.copula.p, expected)

@@ -1,6 +1,7 @@
 """What all copulas share."""
 
 import abc
+import sys
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -55,6 +56,13 @@ class Copula(Frozen, abc.ABC):
     if TYPE_CHECKING:
         p: Array
         dim: int
+
+    def _set(self, **fields: Any) -> None:
+        super()._set(**fields)
+        # Flax refuses a bare pytree as an attribute unless it knows the type. Importing it here
+        # would be slow, and a program that needs this has imported it already.
+        if register := getattr(sys.modules.get("flax.nnx"), "register_data_type", None):
+            register(type(self))
 
     @property
     @abc.abstractmethod
