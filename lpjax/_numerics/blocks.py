@@ -13,6 +13,9 @@ from lpjax._numerics.backend import Tuning, settle, tuned
 
 Tree = TypeVar("Tree")
 
+Kernel = Callable[[Array], Array]
+"""A function of a (values, rows) array."""
+
 WIDE = 32
 
 
@@ -91,7 +94,7 @@ def fill_rows(compute: Callable[[Array], Tree], rows: int, size: int) -> Tree:
     return lax.scan(write, blank, firsts)[0]
 
 
-def map_rows(function: Callable[[Array], Array], rows: Array, cost: int) -> Array:
+def map_rows(function: Kernel, rows: Array, cost: int) -> Array:
     """Apply a function of (values, rows) arrays to rows on any leading axes, block by block.
 
     `cost` is the number of intermediate values for one row. Reverse mode recomputes each block.

@@ -2,7 +2,7 @@
 
 import abc
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from lpjax._numerics.blocks import Kernel
 from lpjax._numerics.checks import (
     AT_LEAST_ONE,
     Interval,
@@ -29,9 +30,6 @@ from lpjax.copulas import evaluation
 from lpjax.sampling.engine import run
 from lpjax.sampling.maxid import as_max_points
 from lpjax.sampling.sampler import Sampler
-
-Kernel = Callable[[Array], Array]
-"""A function of a (dim, rows) array."""
 
 _CLOSED = Interval(0, 1)
 _OPEN = Interval(0, 1, low_open=True, high_open=True)

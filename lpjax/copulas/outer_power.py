@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from lpjax._numerics.blocks import Kernel
 from lpjax._numerics.checks import Method, NotApplicableError
 from lpjax._numerics.custom import verdict
 from lpjax._numerics.elementary import at_least
 from lpjax._numerics.model import as_parameter, static
-from lpjax.copulas.base import Copula, Kernel
+from lpjax.copulas.base import Copula
 from lpjax.densities import outer_power
 from lpjax.generators import Exponential, Generator
 from lpjax.sampling.functions import check_generator

@@ -4,11 +4,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from lpjax._numerics.blocks import Kernel
 from lpjax._numerics.checks import Method, NotApplicableError
 from lpjax._numerics.logarithm import log
 from lpjax._numerics.model import as_parameter, static
 from lpjax._numerics.roots import find_root
-from lpjax.copulas.base import Copula, Kernel
+from lpjax.copulas.base import Copula
 from lpjax.densities import galambos, maxid, reciprocal
 from lpjax.measures import Measure, NegativeLogistic
 from lpjax.sampling.functions import check_measure

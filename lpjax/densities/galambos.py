@@ -10,23 +10,22 @@ The textbook sums alternate in sign, and lose every digit where the x differ muc
 import functools
 import itertools
 import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lpjax._numerics.blocks import Kernel
 from lpjax._numerics.elementary import at_least, at_most, decay, eps, log_gap
 from lpjax._numerics.logarithm import log
 from lpjax._numerics.logsums import LOG_ZERO, log_norm, log_sum_exp
 from lpjax._numerics.quadrature import stretched, tanh_sinh
 from lpjax._numerics.roots import find_level
+from lpjax.densities.reciprocal import subsets
 from lpjax.sampling.largest_first import MAX_Q
 
 MAX_DENSITY_DIM = 10
-
-Kernel = Callable[[Array], Array]
 
 
 def node_count(dim: int, dtype: np.dtype) -> int:
@@ -71,7 +70,7 @@ def _log_first_partial(p: Array, log_ratio: Array) -> Array:
 def _log_partials(p: Array, log_x: Array) -> Array:
     """log |∂_B ℓ| for one row and every non-empty set B, indexed by its bits less one."""
     dim, q = len(log_x), 1 / p
-    members = (np.arange(1, 2**dim) >> np.arange(dim)[:, None] & 1).astype(bool)
+    members = subsets(dim)
     shape = q + members.sum(axis=0).astype(p.dtype)
     log_a = -p * (log_x - lax.stop_gradient(log_x.min()))[:, None]
     log_total = log_sum_exp(jnp.where(members, log_a, LOG_ZERO))

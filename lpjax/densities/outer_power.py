@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lpjax._numerics.backend import settle
-from lpjax._numerics.blocks import down
+from lpjax._numerics.blocks import Kernel, down
 from lpjax._numerics.elementary import leading
 from lpjax._numerics.logarithm import log
 from lpjax._numerics.logsums import (
@@ -26,8 +26,6 @@ from lpjax._numerics.logsums import (
 from lpjax._numerics.roots import find_level
 from lpjax.generators import Generator
 from lpjax.sampling.weights import reduced_log_weights
-
-Kernel = Callable[[Array], Array]
 
 
 def _log_derivative(log_weights: Array, log_terms: Array, m: Array | int, p: Array) -> Array:

@@ -16,10 +16,15 @@ from lpjax.measures import Measure
 MAX_CDF_DIM = 12
 
 
+def subsets(dim: int) -> np.ndarray:
+    """Whether coordinate j is in each non-empty set, at [j, the set's bits less one]."""
+    return (np.arange(1, 2**dim) >> np.arange(dim)[:, None] & 1).astype(bool)
+
+
 def exponent(measure: Measure, p: Array, log_y: Array) -> Array:
     """-log P(Y <= y) by inclusion and exclusion, at 2^d terms. An infinite y drops out."""
     dim = len(log_y)
-    members = (np.arange(1, 2**dim) >> np.arange(dim)[:, None] & 1).astype(bool)[..., None]
+    members = subsets(dim)[..., None]
     free = (log_y == jnp.inf)[:, None]
     norms = log_norm(jnp.where(members, jnp.where(free, 0, log_y[:, None]), LOG_ZERO), p)
     signs = np.where(members.sum(axis=0) % 2, 1, -1).astype(log_y.dtype)

@@ -15,6 +15,7 @@ from jax import Array
 
 from lpjax._numerics.backend import Tuning, settle
 from lpjax._numerics.blocks import Layout, block_rows
+from lpjax._numerics.checks import AT_LEAST_ONE
 from lpjax._numerics.streams import Stream
 
 
@@ -56,7 +57,7 @@ class Sampler(abc.ABC):
         """Do the work that all rows share, and return the function that draws a block."""
 
     def is_valid(self, core: Any, p: Array) -> Array:
-        valid = (p >= 1) & (p < jnp.inf)
+        valid = AT_LEAST_ONE.contains(p)
         return valid if core is None else valid & core.is_valid(self.dim)
 
     def finish(self, core: Any, log_value: Array) -> Array:
