@@ -152,9 +152,18 @@ def log_gap(log_x: Array) -> Array:
 def log_minus_log(log_r: Array, log_complement: Array) -> Array:
     """log(-log r), given the logs of both r and 1 - r."""
     near_one = log_r > -0.5
-    complement = jnp.exp(jnp.where(near_one, log_complement, -1))
+    # The floor changes no digit, and keeps second derivatives from overflowing.
+    complement = jnp.exp(
+        jnp.where(near_one, at_least(log_complement, math.log(eps(log_r)) - 4), -1)
+    )
     ratio = jnp.where(near_one, log1p_over(-complement, jnp.ones_like(complement)), -log_r)
     return log(ratio) + jnp.where(near_one, log_complement, 0)
+
+
+def log_softplus(x: Array) -> Array:
+    """log log(1 + exp(x)), also where exp(x) underflows."""
+    least = 2 * math.log(eps(x))
+    return jnp.where(x < least, x, log(jax.nn.softplus(at_least(x, least))))
 
 
 def or_nan(valid: Array, value: Array) -> Array:

@@ -15,6 +15,7 @@ from lpjax._numerics.checks import (
     AT_LEAST_ONE,
     Interval,
     Method,
+    NotApplicableError,
     Shape,
     as_count,
     as_dtype,
@@ -40,6 +41,17 @@ def _all(flags: Array) -> bool:
     return bool(
         (np.asarray(flags) if flags.size < 10_000 and flags.is_fully_addressable else flags).all()
     )
+
+
+def _require_complementary(log_u: np.ndarray, log_complement: np.ndarray) -> None:
+    with np.errstate(invalid="ignore"):
+        apart = np.abs(np.logaddexp(log_u, log_complement)) > evaluation.COMPLEMENT_SLACK
+    apart &= np.minimum(log_u, log_complement) > -np.inf
+    if apart.any():
+        raise ValueError(
+            f"log_u = {log_u[apart][0]} and log_complement = {log_complement[apart][0]} "
+            "must be the logs of u and 1 - u, for one u in [0, 1]"
+        )
 
 
 class Copula(Frozen, abc.ABC):
@@ -75,6 +87,9 @@ class Copula(Frozen, abc.ABC):
 
     @abc.abstractmethod
     def _logpdf(self) -> Kernel: ...
+
+    def _logpdf_from_logs(self) -> Kernel:
+        raise NotApplicableError(f"{type(self).__name__} has no logpdf_from_logs")
 
     @abc.abstractmethod
     def _rosenblatt(self) -> Kernel: ...
@@ -172,6 +187,21 @@ class Copula(Frozen, abc.ABC):
         arguments = self._with_points("u", u)
         self._check_density("logpdf")
         return evaluation.logpdf(*arguments)
+
+    def logpdf_from_logs(self, log_u: ArrayLike, log_complement: ArrayLike) -> Array:
+        """`logpdf` at the points with these logs of u and 1 - u, which may underflow themselves.
+
+        Of each pair the smaller log is used, so the larger needs no relative precision. -inf in
+        either is the edge of the cube.
+        """
+        self.check()
+        self._check_density("logpdf")
+        named = {"log_u": log_u, "log_complement": log_complement}
+        logs = [as_points(name, value, self.dim, Interval()) for name, value in named.items()]
+        if not is_traced(logs):
+            _require_complementary(*np.broadcast_arrays(*logs))
+        dtype = np.result_type(*(part.dtype for part in logs))
+        return evaluation.logpdf_from_logs(cast(self, dtype), *logs)
 
     def rosenblatt(self, u: ArrayLike) -> Array:
         """Each coordinate's cdf given those before it. Rows of the copula become independent."""

@@ -10,11 +10,15 @@ import numpy as np
 from jax import Array
 
 from lpjax._numerics.blocks import down, map_rows
-from lpjax._numerics.elementary import inside_unit_interval, or_nan
+from lpjax._numerics.elementary import inside_unit_interval, log1mexp, or_nan
 from lpjax._numerics.streams import Stream
 
 if TYPE_CHECKING:
     from lpjax.copulas.base import Copula
+
+
+COMPLEMENT_SLACK = 0.01
+"""How far from 0 the log of u + (1 - u) may be, when the two come from separate formulas."""
 
 
 def _in_cube(u: Array) -> Array:
@@ -45,6 +49,29 @@ def logpdf(copula: "Copula", u: Array) -> Array:
 
     return or_nan(
         copula.is_valid() & copula.has_density(), map_rows(rows, u, copula._cost("logpdf"))
+    )
+
+
+@jax.jit
+def logpdf_from_logs(copula: "Copula", log_u: Array, log_complement: Array) -> Array:
+    kernel, dim = copula._logpdf_from_logs(), copula.dim
+
+    def rows(logs: Array) -> Array:
+        lower = logs[:dim] < logs[dim:]
+        smaller = jnp.where(lower, logs[:dim], logs[dim:])
+        edge = jnp.minimum(logs[:dim], logs[dim:]) == -jnp.inf
+        valid = edge | (jnp.abs(jnp.logaddexp(logs[:dim], logs[dim:])) <= COMPLEMENT_SLACK)
+        smaller = jnp.where(valid & ~edge, smaller, -math.log(2))
+        larger = log1mexp(smaller)
+        pairs = [jnp.where(lower, smaller, larger), jnp.where(lower, larger, smaller)]
+        value = jnp.where(down(jnp.logical_or, edge), -jnp.inf, kernel(jnp.concatenate(pairs)))
+        return jnp.where(down(jnp.logical_and, valid), value, jnp.nan)
+
+    shape = jnp.broadcast_shapes(log_u.shape, log_complement.shape)
+    parts = [jnp.broadcast_to(part, shape) for part in (log_u, log_complement)]
+    logs = jnp.concatenate([part.astype(copula.p.dtype) for part in parts], axis=-1)
+    return or_nan(
+        copula.is_valid() & copula.has_density(), map_rows(rows, logs, 2 * copula._cost("logpdf"))
     )
 
 

@@ -67,6 +67,9 @@ class OuterPowerCopula(Copula):
     def _logpdf(self) -> Kernel:
         return outer_power.logpdf(self.generator, self.p, self.dim)
 
+    def _logpdf_from_logs(self) -> Kernel:
+        return outer_power.logpdf_from_logs(self.generator, self.p, self.dim)
+
     def _rosenblatt(self) -> Kernel:
         return outer_power.rosenblatt(self.generator, self.p, self.dim)
 

@@ -69,6 +69,9 @@ class ReciprocalCopula(Copula):
     def _logpdf(self) -> Kernel:
         return galambos.logpdf(self.p, self.dim)
 
+    def _logpdf_from_logs(self) -> Kernel:
+        return galambos.logpdf_from_logs(self.p, self.dim)
+
     def _rosenblatt(self) -> Kernel:
         return galambos.rosenblatt(self.p)
 

@@ -17,7 +17,15 @@ import numpy as np
 from jax import Array, lax
 
 from lpjax._numerics.blocks import Kernel
-from lpjax._numerics.elementary import at_least, at_most, decay, eps, log_gap
+from lpjax._numerics.elementary import (
+    at_least,
+    at_most,
+    decay,
+    eps,
+    log_gap,
+    log_minus_log,
+    log_softplus,
+)
 from lpjax._numerics.logarithm import log
 from lpjax._numerics.logsums import LOG_ZERO, log_norm, log_sum_exp
 from lpjax._numerics.quadrature import stretched, tanh_sinh
@@ -60,11 +68,7 @@ def exponent(p: Array, log_x: Array) -> Array:
 
 def _log_first_partial(p: Array, log_ratio: Array) -> Array:
     """log ∂ℓ/∂x_1 = log(1 - (1 + r)^(-1-q)) in two dimensions, for r = (x_1/x_2)^p."""
-    least = 2 * math.log(eps(log_ratio))
-    log_growth = jnp.where(
-        log_ratio < least, log_ratio, log(jax.nn.softplus(at_least(log_ratio, least)))
-    )
-    return log_gap(log_growth + jnp.log1p(1 / p))
+    return log_gap(log_softplus(log_ratio) + jnp.log1p(1 / p))
 
 
 def _log_partials(p: Array, log_x: Array) -> Array:
@@ -105,6 +109,18 @@ def _log_sum_over_partitions(log_partials: Array, dim: int) -> Array:
 
 
 def logpdf(p: Array, dim: int) -> Kernel:
+    density = _log_density(p, dim)
+    return lambda u: density(log(-log(u)))
+
+
+def logpdf_from_logs(p: Array, dim: int) -> Kernel:
+    """The kernel takes the rows of log u, followed by those of log(1 - u)."""
+    density = _log_density(p, dim)
+    return lambda logs: density(log_minus_log(logs[:dim], logs[dim:]))
+
+
+def _log_density(p: Array, dim: int) -> Kernel:
+    """The log-density as a function of log x."""
     p = at_least(p, 1 / MAX_Q)
 
     def one_row(log_x: Array) -> Array:
@@ -113,8 +129,7 @@ def logpdf(p: Array, dim: int) -> Kernel:
         shared = jnp.sum(jnp.exp(log_x) * -jnp.expm1(log_partials[2 ** np.arange(dim) - 1]))
         return shared + _log_sum_over_partitions(log_partials, dim)
 
-    def kernel(u: Array) -> Array:
-        log_x = log(-log(u))
+    def kernel(log_x: Array) -> Array:
         if dim > 2:
             return jax.vmap(one_row, 1)(log_x)
         log_ratio, log_shared = p * (log_x[0] - log_x[1]), -log_norm(-log_x, p)

@@ -51,10 +51,22 @@ def cdf(generator: Generator, p: Array, dim: int) -> Kernel:
 
 
 def logpdf(generator: Generator, p: Array, dim: int) -> Kernel:
+    density = _log_density(generator, p, dim)
+    return lambda u: density(generator.log_inverse(u, dim))
+
+
+def logpdf_from_logs(generator: Generator, p: Array, dim: int) -> Kernel:
+    """The kernel takes the rows of log u, followed by those of log(1 - u)."""
+    density = _log_density(generator, p, dim)
+    return lambda logs: density(generator.log_inverse_from_logs(logs[:dim], logs[dim:], dim))
+
+
+def _log_density(generator: Generator, p: Array, dim: int) -> Kernel:
+    """The log-density as a function of log φ⁻¹(u)."""
     log_weights = reduced_log_weights(1 / p, dim)[-1]
 
-    def kernel(u: Array) -> Array:
-        log_x = settle(generator.log_inverse(u, dim))
+    def kernel(log_x: Array) -> Array:
+        log_x = settle(log_x)
         log_rho = settle(log_norm(log_x, p))
         joint = _log_derivative(log_weights, generator.log_terms(log_rho, dim, dim), dim, p)
         margins = p * (log_x - log_rho) - _finite(generator.log_terms(log_x, 1, dim)[1])

@@ -1,12 +1,13 @@
 """The generator of Ali, Mikhail and Haq."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from lpjax._numerics.backend import settle
 from lpjax._numerics.checks import Interval
-from lpjax._numerics.elementary import at_most, decay, eps, log1p, log_huge
+from lpjax._numerics.elementary import at_most, decay, eps, log1p, log_gap, log_huge, log_softplus
 from lpjax._numerics.logarithm import log
 from lpjax._numerics.streams import Stream
 from lpjax.generators._counting import CountingGenerator, Expansion, log_geometric
@@ -37,6 +38,13 @@ class AMH(CountingGenerator):
 
     def log_inverse(self, u: Array, dim: int) -> Array:
         return log(log1p((1 - self.theta) * (1 - u) / u))
+
+    def log_inverse_from_logs(self, log_u: Array, log_complement: Array, dim: int) -> Array:
+        return log_softplus(jnp.log1p(-self.theta) + log_complement - log_u)
+
+    def log_complement(self, log_x: Array, dim: int) -> Array:
+        # The odds φ/(1 - φ) are (1 - theta)/(e^x - 1).
+        return -jax.nn.softplus(jnp.log1p(-self.theta) - self._parts(log_x)[0] - log_gap(log_x))
 
     def draw_log_frailty(self, stream: Stream) -> Array:
         return log_geometric(stream.exponential(0), jnp.log(-jnp.log(self.theta)))

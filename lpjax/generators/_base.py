@@ -14,6 +14,7 @@ from lpjax._numerics.model import Core
 from lpjax._numerics.quadrature import tanh_sinh
 from lpjax._numerics.roots import find_level
 from lpjax._numerics.streams import Stream
+from lpjax.generators import _tails
 
 
 class Generator(Core, abc.ABC):
@@ -50,6 +51,17 @@ class Generator(Core, abc.ABC):
     def log_inverse(self, u: Array, dim: int) -> Array:
         """log φ⁻¹(u), for u strictly between 0 and 1."""
         return find_level(lambda log_x: self.log_phi(log_x, dim), log(u), jnp.zeros_like(u))
+
+    def log_inverse_from_logs(self, log_u: Array, log_complement: Array, dim: int) -> Array:
+        """log φ⁻¹(u) from the finite logs of u and 1 - u, either of which may underflow.
+
+        The default gives NaN where `log_phi` and `log_complement` do not reach that far.
+        """
+        return _tails.log_inverse(self, log_u, log_complement, dim)
+
+    def log_complement(self, log_x: Array, dim: int) -> Array:
+        """log(1 - φ(x)), with all its digits near x = 0. The default gives NaN if it loses them."""
+        return _tails.log_complement(self, log_x, dim)
 
     def has_frailty(self, dim: int) -> bool | Array:
         """Whether to draw by `draw_log_frailty`, which needs φ(x) = E exp(-M x)."""

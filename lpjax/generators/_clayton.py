@@ -14,14 +14,17 @@ from lpjax._numerics.elementary import (
     at_most,
     eps,
     leading,
+    log1mexp,
     log1p,
     log1p_over,
     log_decay_ratio,
     log_huge,
+    log_minus_log,
     product_above_minus_one,
     tiny,
 )
 from lpjax._numerics.logarithm import log, log_positive
+from lpjax._numerics.logsums import floored
 from lpjax._numerics.streams import Stream
 from lpjax._numerics.variates import log_unit_gamma
 from lpjax.generators._base import Generator
@@ -114,6 +117,15 @@ class Clayton(Generator):
     def log_inverse(self, u: Array, dim: int) -> Array:
         depth = settle(-log(u))
         return log(depth) + log_decay_ratio(-self.theta * depth)
+
+    def log_inverse_from_logs(self, log_u: Array, log_complement: Array, dim: int) -> Array:
+        return log_minus_log(log_u, log_complement) + log_decay_ratio(self.theta * log_u)
+
+    def log_complement(self, log_x: Array, dim: int) -> Array:
+        # Up to here 1 - φ(x) is x, to rounding.
+        least = math.log(eps(log_x)) - 4 - jnp.log1p(jnp.abs(self.theta))
+        log_phi = floored(self.log_phi(jnp.where(log_x < least, least, log_x), dim))
+        return jnp.where(log_x < least, log_x, log1mexp(log_phi))
 
     def tau(self, dim: int) -> Array:
         return self.theta / (self.theta + 2)

@@ -5,7 +5,14 @@ import numpy as np
 from jax import Array
 
 from lpjax._numerics.backend import settle
-from lpjax._numerics.elementary import at_most, leading, log_factorials, log_huge
+from lpjax._numerics.elementary import (
+    at_most,
+    leading,
+    log_factorials,
+    log_gap,
+    log_huge,
+    log_minus_log,
+)
 from lpjax._numerics.logarithm import log
 from lpjax._numerics.streams import Stream
 from lpjax.generators._base import Generator
@@ -29,6 +36,12 @@ class Exponential(Generator):
 
     def log_inverse(self, u: Array, dim: int) -> Array:
         return log(settle(-log(u)))
+
+    def log_inverse_from_logs(self, log_u: Array, log_complement: Array, dim: int) -> Array:
+        return log_minus_log(log_u, log_complement)
+
+    def log_complement(self, log_x: Array, dim: int) -> Array:
+        return log_gap(log_x)
 
     def tau(self, dim: int) -> float:
         return 0.0

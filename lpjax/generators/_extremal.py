@@ -1,10 +1,12 @@
 """The generator of the constant radius."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lpjax._numerics.elementary import leading, log1mexp, log_factorials
+from lpjax._numerics.elementary import leading, log1mexp, log_factorials, log_gap, log_minus_log
 from lpjax._numerics.streams import Stream
 from lpjax.generators._base import Generator
 
@@ -40,6 +42,13 @@ class Extremal(Generator):
 
     def log_inverse(self, u: Array, dim: int) -> Array:
         return log1mexp(jnp.log(u) / (dim - 1))
+
+    def log_inverse_from_logs(self, log_u: Array, log_complement: Array, dim: int) -> Array:
+        return log_gap(log_minus_log(log_u, log_complement) - math.log(dim - 1))
+
+    def log_complement(self, log_x: Array, dim: int) -> Array:
+        log_depth = log_minus_log(_log_gap(log_x), jnp.where(log_x >= 0, -1, log_x))
+        return jnp.where(log_x >= 0, 0, log_gap(log_depth + math.log(dim - 1)))
 
     def tau(self, dim: int) -> float:
         return -1 / (2 * dim - 3)

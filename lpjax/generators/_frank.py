@@ -15,8 +15,10 @@ from lpjax._numerics.elementary import (
     eps,
     inside_unit_interval,
     log1mexp,
+    log1p,
     log1p_over,
     log_decay_ratio,
+    log_gap,
     log_huge,
     log_minus_log,
     tiny,
@@ -72,9 +74,36 @@ class Frank(CountingGenerator):
         return terms.at[2].set(terms[1] + log_x - math.log(2) + self.theta * jnp.exp(terms[0]))
 
     def log_inverse(self, u: Array, dim: int) -> Array:
-        theta, both = self.theta, jnp.stack([u, 1 - u])
-        log_ratio, log_rest = log(both) + log_decay_ratio(theta * both) - log_decay_ratio(theta)
-        return log_minus_log(log_ratio, log_rest - theta * u)
+        both = jnp.stack([u, 1 - u])
+        return self._log_inverse(both, log(both))
+
+    def log_inverse_from_logs(self, log_u: Array, log_complement: Array, dim: int) -> Array:
+        logs = jnp.stack([log_u, log_complement])
+        return self._log_inverse(jnp.exp(logs), logs)
+
+    def _log_inverse(self, both: Array, logs: Array) -> Array:
+        """From u and 1 - u, and their logs. Powers of e^|theta| cancel on paper, not in floats."""
+        negative = self.theta < 0
+        size = jnp.where(negative, -self.theta, self.theta)
+        log_ratio, log_rest = logs + log_decay_ratio(size * both) - log_decay_ratio(size)
+        return log_minus_log(
+            log_ratio - jnp.where(negative, size, 0) * both[1],
+            log_rest - jnp.where(negative, 0, size) * both[0],
+        )
+
+    def log_complement(self, log_x: Array, dim: int) -> Array:
+        # 1 - φ is log(1 + y)/theta, for y = (e^theta - 1)(1 - e^-x).
+        theta, gap, phi = self.theta, log_gap(log_x), self.phi(log_x, dim)
+        log_share = log_decay_ratio(-theta) + gap
+        # Below the floor y changes no digit, and second derivatives would overflow.
+        least = math.log(eps(log_x)) - 4 - jnp.log1p(jnp.abs(theta))
+        y = theta * jnp.exp(at_most(jnp.where(log_share < least, least, log_share), 1))
+        near = jnp.abs(y) < 0.5
+        near_ratio = log1p_over(jnp.where(near, y, 0), jnp.ones_like(y))
+        growth = jnp.logaddexp(-jnp.exp(at_most(log_x, log_huge(log_x))), theta + gap)
+        ratio = jnp.where(near, near_ratio, growth / jnp.where(near, 1, theta))
+        upper = log(ratio) + jnp.where(near, log_share, 0)
+        return jnp.where(phi < 0.5, log1p(-at_most(phi, 0.5)), upper)
 
     def draw_log_frailty(self, stream: Stream) -> Array:
         # The logarithmic law is geometric, given a uniform share of theta (Kemp, 1981).

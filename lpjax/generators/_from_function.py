@@ -12,8 +12,8 @@ from jax import Array, lax
 
 from lpjax._numerics.checks import as_count, is_traced
 from lpjax._numerics.custom import MAX_CUSTOM_DIM, apply, as_params, listed
-from lpjax._numerics.elementary import at_least, at_most, eps, leading, log_huge
-from lpjax._numerics.logsums import safe_log
+from lpjax._numerics.elementary import at_least, at_most, eps, leading, log_huge, or_nan
+from lpjax._numerics.logsums import floored, safe_log
 from lpjax._numerics.model import static
 from lpjax._numerics.taylor import taylor
 from lpjax.generators._base import Generator
@@ -55,6 +55,15 @@ class FromFunction(Generator):
     def log_terms(self, log_x: Array, order: int, dim: int) -> Array:
         scaled, log_ratio = self._expand(log_x, order)
         return safe_log(scaled) + leading(np.arange(order + 1), log_x) * log_ratio
+
+    def log_complement(self, log_x: Array, dim: int) -> Array:
+        # Below the least float the terms go on as x^k, which needs finite derivatives at 0.
+        least = -log_huge(log_x)
+        probes = jnp.asarray([least, least + 8], log_x.dtype)
+        terms = floored(lax.stop_gradient(self).log_terms(probes, dim, dim))
+        rises = terms[:, 1] - terms[:, 0] - 8 * jnp.arange(dim + 1, dtype=log_x.dtype)
+        regular = jnp.all(jnp.abs(rises) < 1e-2)
+        return or_nan(regular | (log_x > least), super().log_complement(log_x, dim))
 
     def check(self, dim: int) -> None:
         as_count("dim (with FromFunction)", dim, 2, MAX_CUSTOM_DIM)

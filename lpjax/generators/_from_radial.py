@@ -19,7 +19,16 @@ from lpjax._numerics.custom import (
     quadrature_tolerance,
     verdict,
 )
-from lpjax._numerics.elementary import at_least, at_most, eps, leading, log1mexp, log_huge, tiny
+from lpjax._numerics.elementary import (
+    at_least,
+    at_most,
+    eps,
+    leading,
+    log1mexp,
+    log_huge,
+    or_nan,
+    tiny,
+)
 from lpjax._numerics.logarithm import log
 from lpjax._numerics.logsums import safe_log
 from lpjax._numerics.model import static
@@ -52,9 +61,8 @@ class FromRadial(Generator):
     def log_phi(self, log_x: Array, dim: int) -> Array:
         return self.log_terms(log_x, 0, dim)[0]
 
-    def log_terms(self, log_x: Array, order: int, dim: int, refinement: int = 1) -> Array:
-        # t_k is the mean of the binomial probability of k in d - 1 trials with the chance x/R,
-        # over the u where R > x. `logit` marks the start of those.
+    def _locate(self, log_x: Array) -> tuple[Array, Array, Array]:
+        """The logit of P(R <= x), and whether x lies below or above all the radii in reach."""
         low, high = -log_huge(log_x) / 2, -math.log(eps(log_x))
 
         def log_radius(logit: Array) -> Array:
@@ -66,7 +74,23 @@ class FromRadial(Generator):
             below | above, lax.stop_gradient(log_radius(jnp.zeros_like(log_x))), log_x
         )
         root = find_root(lambda logit: inside - log_radius(logit), jnp.zeros_like(log_x), low, high)
-        logit = jnp.where(below, low, root)
+        return root, below, above
+
+    def log_complement(self, log_x: Array, dim: int) -> Array:
+        # The terms from t_0 to t_(d-1) add up to P(R > x).
+        root, below, above = self._locate(log_x)
+        terms = jnp.exp(self.log_terms(log_x, dim - 1, dim))
+        rest = jnp.sum(terms[1:], axis=0) + jnp.where(below, 0, jax.nn.sigmoid(root))
+        small = (terms[0] < 0.5) | above
+        value = jnp.where(small, jnp.log1p(-at_most(terms[0], 0.5)), safe_log(rest))
+        # The quadrature leaves out radii this rare.
+        return or_nan(value > -log_huge(log_x) / 2 - math.log(eps(log_x)) / 2, value)
+
+    def log_terms(self, log_x: Array, order: int, dim: int, refinement: int = 1) -> Array:
+        # t_k is the mean of the binomial probability of k in d - 1 trials with the chance x/R,
+        # over the u where R > x. `logit` marks the start of those.
+        root, below, above = self._locate(log_x)
+        logit = jnp.where(below, -log_huge(log_x) / 2, root)
 
         k = np.arange(min(order, dim - 1) + 1)
         log_binomials = leading(np.log([math.comb(dim - 1, int(i)) for i in k]), log_x)

@@ -72,6 +72,13 @@ class Joe(CountingGenerator):
         log_complement = self.theta * log1p(-u)
         return log_minus_log(log1mexp(log_complement), log_complement)
 
+    def log_inverse_from_logs(self, log_u: Array, log_complement: Array, dim: int) -> Array:
+        log_depth = jnp.log(self.theta) + log_minus_log(log_complement, log_u)
+        return log_minus_log(log_gap(log_depth), self.theta * log_complement)
+
+    def log_complement(self, log_x: Array, dim: int) -> Array:
+        return log_gap(log_x) / self.theta
+
     def has_frailty(self, dim: int) -> bool:
         return True
 
