@@ -1,0 +1,66 @@
+"""How the files in this folder were made. It runs on release 0.1.0 alone, never on later code:
+
+mkdir /tmp/release && git archive 4ce2391 lpjax | tar -x -C /tmp/release
+PYTHONPATH=/tmp/release python tests/release/record.py
+"""
+
+import contextlib
+import hashlib
+import shutil
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+from calls import CALLS, COMMANDS, IN_PARTS, ROWS, key
+
+import lpjax
+from lpjax.cli import main
+
+RELEASED_SOURCE = "33af3e26a01ebc37fd15f536dda83902952fbd8f60f80050d36c5517021e335d"
+
+
+def require_release():
+    files = sorted(Path(lpjax.__file__).parent.rglob("*.py"))
+    if hashlib.sha256(b"".join(f.read_bytes() for f in files)).hexdigest() != RELEASED_SOURCE:
+        sys.exit(f"{lpjax.__file__} is not release 0.1.0. If a pin fails, mend the code.")
+
+
+def run(command):
+    if main(command.split()) != 0:
+        sys.exit(f"lpjax {command} failed")
+
+
+def record_model():
+    copula = lpjax.OuterPowerCopula(lpjax.generators.Clayton(2.0), 1.5, 3)
+    claims = np.round(-100 * np.log1p(-np.asarray(copula.sample(key(), 60))), 1)
+    header = "loss,expense,größe"
+    np.savetxt("claims.csv", claims, "%.1f", ",", header=header, comments="", encoding="utf-8")
+    run("fit claims.csv --family clayton -o model.json")
+    Path("claims.csv").unlink()
+
+
+def record_half_finished(folder, command):
+    """What a kill during the second of three parts leaves."""
+    shutil.rmtree(folder, ignore_errors=True)
+    run(f"{command} -o {folder}")
+    for name in ("part-000001.csv", "part-000002.csv", "_SUCCESS"):
+        (folder / name).unlink()
+
+
+def record():
+    require_release()
+    jax.config.update("jax_enable_x64", True)
+    rows = {name: np.stack(call()) for name, call in CALLS.items()}
+    record_model()
+    rows["Model.sample"] = lpjax.Model.load("model.json").sample(key(), ROWS, start=5)
+    np.savez_compressed("rows.npz", **rows)
+    for name, command in COMMANDS.items():
+        run(f"{command} -o {name}")
+    for name, command in IN_PARTS.items():
+        record_half_finished(Path(f"{name}-parts"), command)
+
+
+if __name__ == "__main__":
+    with contextlib.chdir(Path(__file__).parent):
+        record()
