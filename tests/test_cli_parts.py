@@ -160,6 +160,17 @@ def test_other_settings_are_refused(change, cause, capsys):
     assert stamps("d") == before
 
 
+@pytest.mark.parametrize("version", ["0.0.1", "0.1.1", "2.0.0rc1"])
+def test_another_version_resumes_and_still_checks_the_settings(version, monkeypatch, capsys):
+    command = [*PARTS, "-o", "d"]
+    assert main(command) == 0
+    os.unlink("d/part-000001.csv")
+    monkeypatch.setattr(lpjax, "__version__", version)
+    assert_refused(capsys, [*command, "--seed", "1"], "seed = 0, not 1")
+    assert main(command) == 0
+    assert_same_as_one_file("d")
+
+
 def test_other_margins_are_refused(capsys):
     data = np.arange(30.0).reshape(10, 3)
     command = ["sample", "--model", "m.json", "-n", "1000"]
@@ -182,7 +193,7 @@ def test_foreign_files_and_manifests_are_refused(capsys):
     assert_refused(capsys, [*PARTS, "-o", "notes"], "needs a folder")
     manifest = Path("d/_manifest.json")
     settings = json.loads(manifest.read_text())
-    for name in ("format_version", "lpjax_version"):
+    for name in ("format_version", "a_setting_of_a_later_release"):
         manifest.write_text(json.dumps(settings | {name: 99}))
         assert_refused(capsys, command, f"{name} = 99")
     manifest.write_text("{")

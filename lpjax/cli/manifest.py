@@ -15,6 +15,8 @@ from lpjax.model_file import describe
 FORMAT_VERSION = 1
 NAME = "_manifest.json"  # Readers of datasets skip names that start with _ or a dot.
 _LARGEST_BYTES = 2**16
+# A record for the reader: a key gives the same rows in every release.
+_NOT_COMPARED = {"lpjax_version"}
 
 Settings = dict[str, Any]
 
@@ -56,7 +58,7 @@ def require_match(path: str, wanted: Settings) -> None:
     if not isinstance(found, dict) or "format_version" not in found:
         raise UsageError(f"{path!r} is damaged, or is not lpjax's: choose another folder")
     for name in wanted | found:
-        if found.get(name) != wanted.get(name):
+        if name not in _NOT_COMPARED and found.get(name) != wanted.get(name):
             old, new = (reprlib.repr(settings.get(name)) for settings in (found, wanted))
             raise UsageError(
                 f"{path!r} was made with {name} = {old}, not {new}: "
