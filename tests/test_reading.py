@@ -49,6 +49,18 @@ SAME = {
     "blank rows": (CLEAN.replace("\n", "\n\n,\n"), None),
     "last delimiter": ("a,b\n" + body("{a},{b},"), None),
     "numpy": ("# " + CLEAN, None),
+    "numpy with spaces": ("# " + CLEAN.replace(",", " "), None),
+    "two-word title": ("Claims,Report\n" + CLEAN, "above line 2"),
+    "groups above the names": ("Site,Site\n" + CLEAN, "above line 2"),
+    "many comments": ("# Gauge, north bank, 1990\n" * 40 + CLEAN, "above line 41"),
+    "comment under the names": ("a,b\n# provisional\n" + body(), "line 2 under the header"),
+    "widths": (
+        "# Daily means\nsite\tdate\ta\tb\n15s\t20d\t14n\t14n\n"
+        + body("A17\t2019-04-{i:02}\t{a}\t{b}"),
+        "line 3 under the header: '15s | 20d",
+    ),
+    "units and statistics": ("a,b\nmV,Deg C\nAvg,Smp\n" + body(), "lines 2 to 3 under"),
+    "commented names and units": ("# a b\n#m/s degT\n" + body("{a} {b}"), "line 2 under"),
     "title": ("Claims\n\n" + CLEAN, "above line 3"),
     "padded title": ("Claims,\nYear,2024\n" + CLEAN, "above line 3"),
     "pandas": (",a,b\n" + body("{i}0,{a},{b}"), "row index"),
@@ -67,6 +79,34 @@ def test_same_numbers(read, text, notice):
     assert data.columns == ["a", "b"]
     np.testing.assert_array_equal(data.values, VALUES)
     assert notice in " ".join(data.notices) if notice else not data.notices
+
+
+UNITS = ["m3/s,m", "(mm),[°C]", "kg,kg", "%,USD", "-,mg/L", "1/s,m s-1", ",hPa", "sheep,sheep"]
+FORMATS = ["F8.2,F5.1", "%8.2f,%g", "float64,double", "<dbl>,<int>", "-----,-----", "=========="]
+
+
+@pytest.mark.parametrize("header_line", [None, 2])
+@pytest.mark.parametrize("row", UNITS + FORMATS)
+def test_a_row_under_the_names_is_not_the_header(read, row, header_line):
+    data = read(f"Gauges\na,b\n{row}\n" + body(), header_line=header_line)
+    assert data.columns == ["a", "b"]
+    np.testing.assert_array_equal(data.values, VALUES)
+    assert "skipped line 3 under the header" in data.notices[1]
+
+
+def test_header_line_settles_units_that_pass_for_names(read):
+    data = read("a,b\nbushels,furlongs\n" + body(), header_line=1)
+    assert data.columns == ["a", "b"]
+    np.testing.assert_array_equal(data.values, VALUES)
+
+
+def test_one_is_a_unit_among_others(read):
+    data = read("a,b,c\nm,1,kg\n" + body("{a},{b},{a}"))
+    np.testing.assert_array_equal(data.values, VALUES[:, [0, 1, 0]])
+
+
+def test_names_that_look_like_units_stay_names(read):
+    assert read("Trial\nm,s\n" + body()).columns == ["m", "s"]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
@@ -103,6 +143,13 @@ SETTLED = [
     (with_line_4("oops,1"), "line 4, column 'a': 'oops'.*--na", {"na": ["oops"]}, -1000.25),
     (with_line_4("10²,1"), "line 4.*not a number", {"na": ["10²"]}, -1000.25),
     ("a,b\noops,1\n" + body(), "line 2.*'oops'", {"na": ["oops"]}, np.nan),
+    ("a,b\nm,2\n" + body(), "line 2.*'m'", {"na": ["m"]}, np.nan),
+    (
+        "t,a,b,c\n2019-03-31,Ice,Ice,Ice\n" + body("2019-04-{i:02},{a},{b},{a}"),
+        "line 2.*'Ice'",
+        {"na": ["Ice"]},
+        -1000.25,
+    ),
     (with_line_4("-Inf,1"), "line 4.*--na=-inf", {"na": ["-inf"]}, -1000.25),
     (with_line_4("1,2,3"), "line 4.*--skip-ragged", {"skip_ragged": True}, -1000.25),
     (with_line_4("1"), "line 4.*--skip-ragged", {"skip_ragged": True}, -1000.25),

@@ -9,6 +9,7 @@ from lpjax.cli.errors import UsageError
 from lpjax.cli.reading import limits
 from lpjax.cli.reading.arrays import read_npy, read_parquet
 from lpjax.cli.reading.excel import read_excel
+from lpjax.cli.reading.packed import unpack
 from lpjax.cli.reading.selection import select
 from lpjax.cli.reading.table import Data, Settings, Table
 from lpjax.cli.reading.text import read_text
@@ -17,7 +18,9 @@ DECIMALS = {".": ".", "point": ".", ",": ",", "comma": ","}
 DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 UNREAD_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an xls or password-protected workbook; save it as plain xlsx or CSV",
-    b"\x1f\x8b": "compressed with gzip; unpack it first",
+    b"\x28\xb5\x2f\xfd": "compressed with Zstandard; unpack it first",
+    b"7z\xbc\xaf\x27\x1c": "a 7z archive; unpack it first",
+    b"Rar!\x1a\x07": "a RAR archive; unpack it first",
 }
 
 
@@ -25,6 +28,7 @@ def read_table(
     path: str | os.PathLike[str],
     columns: Sequence[str] | None = None,
     *,
+    exclude: Sequence[str] = (),
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
@@ -47,7 +51,7 @@ def read_table(
     settings = Settings(encoding, decimal, sheet, delimiter, header_line, na, skip_ragged)
     try:
         with open(path, "rb") as file:
-            return select(_read(file, settings), columns, na)
+            return select(_read(file, settings), columns, exclude, na)
     except OSError as error:
         raise UsageError(f"cannot read {path}: {error.strerror or error}") from error
     except UsageError as error:
@@ -55,11 +59,17 @@ def read_table(
 
 
 def _read(file: BinaryIO, settings: Settings) -> Table:
-    """The first bytes tell the format, since endings are often wrong."""
     if not file.seekable():
         file = io.BytesIO(file.read(limits.MAX_FILE_BYTES + 1))
+    limits.check(file.seek(0, os.SEEK_END), limits.MAX_FILE_BYTES, "bytes")
+    notices: list[str] = []
+    table = _read_unpacked(unpack(file, notices), settings)
+    return table._replace(notices=notices + table.notices)
+
+
+def _read_unpacked(file: BinaryIO, settings: Settings) -> Table:
+    """The first bytes tell the format, since endings are often wrong."""
     size = file.seek(0, os.SEEK_END)
-    limits.check(size, limits.MAX_FILE_BYTES, "bytes")
     file.seek(0)
     start = file.read(8)
     file.seek(0)
@@ -71,7 +81,7 @@ def _read(file: BinaryIO, settings: Settings) -> Table:
     if settings.sheet is not None:
         raise UsageError("--sheet is for xlsx workbooks, and this is not one")
     if start.startswith(b"\x93NUMPY"):
-        return read_npy(file)
+        return read_npy(file, settings)
     if start.startswith(b"PAR1\x15"):  # The fifth byte tells it from a column named PAR1.
         return read_parquet(file, settings)
     return read_text(file.read(size), settings)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from lpjax.cli.errors import UsageError
 from lpjax.cli.reading import limits
+from lpjax.cli.reading.annotations import after_comments, has_date, is_annotation
 from lpjax.cli.reading.cells import Kind, is_blank, parse
 from lpjax.cli.reading.table import Cell, Row, shown
 
@@ -14,6 +15,7 @@ class Layout(NamedTuple):
     names: list[str] | None  # None without a header.
     width: int
     top: int  # The position of the header, or else of the first data, among the rows.
+    body: int  # The position of the first data, which units or formats may precede.
 
 
 def usual_width(rows: Sequence[Row]) -> int:
@@ -22,10 +24,11 @@ def usual_width(rows: Sequence[Row]) -> int:
 
 
 def find_layout(head: Sequence[Row], line: int | None, gaps: frozenset[str], unit: str) -> Layout:
-    width = usual_width(head)
+    width = usual_width(after_comments(head))
     limits.check(width, limits.MAX_COLUMNS, "columns")
+    numeric = _numeric_columns(after_comments(head), width, gaps)
     if line is None:
-        top, has_header = _guess_top(head, width, gaps, unit)
+        top, has_header = _guess_top(head, width, numeric, gaps, unit)
     elif line == 0:
         top, has_header = 0, False
     else:
@@ -34,10 +37,12 @@ def find_layout(head: Sequence[Row], line: int | None, gaps: frozenset[str], uni
             raise UsageError(f"--header-line {line}: that {unit} is blank or too far down")
         has_header = True
     if not has_header:
-        return Layout(None, width, top)
+        return Layout(None, width, top, top)
 
     names = [_name(cell) for cell in head[top][1]]
     names[0] = names[0].removeprefix("# ")  # As numpy.savetxt writes it.
+    if names[0] == "#" and len(names) == width + 1:  # The same, with spaces as delimiters.
+        del names[0]
     while len(names) > width and not names[-1]:
         names.pop()
     if len(names) < width and all(is_blank(cells[len(names) :]) for _, cells in head[top:]):
@@ -49,7 +54,43 @@ def find_layout(head: Sequence[Row], line: int | None, gaps: frozenset[str], uni
             f"{unit} {head[top][0]}: the header has {len(names)} names but the rows have "
             f"{width} values; correct it, or give --delimiter or --header-line"
         )
-    return Layout(names, width, top)
+    body = top + 1
+    while body < len(head) and _describes_columns(head[body][1], numeric, gaps):
+        body += 1
+    return Layout(names, width, top, body)
+
+
+def _describes_columns(cells: Sequence[Cell], numeric: list[int], gaps: frozenset[str]) -> bool:
+    """Under a known header, words above all the numbers are no data, whatever they say."""
+    words = [j < len(cells) and parse(cells[j], gaps)[0] == Kind.WORD for j in numeric]
+    only_words = len(words) > 1 and all(words) and not has_date(cells, numeric)
+    return only_words or (bool(numeric) and is_annotation(cells, numeric, gaps))
+
+
+def _kinds(rows: Sequence[Row], width: int, gaps: frozenset[str]) -> list[list[Kind]]:
+    kinds = [[parse(cell, gaps)[0] for cell in cells[:width]] for _, cells in rows]
+    return [row + [Kind.GAP] * (width - len(row)) for row in kinds]
+
+
+def _numeric_columns(rows: Sequence[Row], width: int, gaps: frozenset[str]) -> list[int]:
+    return [
+        j
+        for j, column in enumerate(zip(*_kinds(rows, width, gaps), strict=True))
+        if sum(kind < Kind.GAP for kind in column) >= max(1, column.count(Kind.WORD))
+    ]
+
+
+def _could_be_names(cells: Sequence[Cell], width: int, numeric: list[int]) -> bool:
+    """Whether the row has a name of its own for each numeric column, as a title has not."""
+    names = [_name(cell) for cell in cells]
+    if names[0] == "#" and len(names) == width + 1:
+        del names[0]
+    if len(names) == width - 1:
+        names.insert(0, "")
+    if len(names) < width or any(names[width:]):
+        return False
+    needed = [names[j] for j in numeric if j or names[0]]  # An index needs no name.
+    return all(needed) and len(set(needed)) == len(needed)
 
 
 def _name(cell: Cell) -> str:
@@ -57,15 +98,9 @@ def _name(cell: Cell) -> str:
 
 
 def _guess_top(
-    head: Sequence[Row], width: int, gaps: frozenset[str], unit: str
+    head: Sequence[Row], width: int, numeric: list[int], gaps: frozenset[str], unit: str
 ) -> tuple[int, bool]:
-    kinds = [[parse(cell, gaps)[0] for cell in cells[:width]] for _, cells in head]
-    kinds = [row + [Kind.GAP] * (width - len(row)) for row in kinds]
-    numeric = [
-        j
-        for j, column in enumerate(zip(*kinds, strict=True))
-        if sum(kind < Kind.GAP for kind in column) >= max(1, column.count(Kind.WORD))
-    ]
+    kinds = _kinds(head, width, gaps)
     words = [sum(row[j] == Kind.WORD for j in numeric) for row in kinds]
     numbers = [sum(row[j] < Kind.GAP for j in numeric) for row in kinds]
     filled = [sum(not is_blank([cell]) for cell in cells) for _, cells in head]
@@ -74,6 +109,12 @@ def _guess_top(
 
     # A header has words above the numbers, and more than the one cell of a title.
     headings = [i for i in range(body) if words[i] > numbers[i] and filled[i] >= min(2, width)]
+    under_names = False
+    for i, (_, cells) in enumerate(head[:body]):
+        if not under_names or not (is_annotation(cells, numeric, gaps) or has_date(cells, numeric)):
+            under_names = i in headings and _could_be_names(cells, width, numeric)
+        elif i in headings:
+            headings.remove(i)
     if headings:
         top = max(headings, key=lambda i: words[i])
         while top + 1 in headings and words[top + 1] == words[top]:

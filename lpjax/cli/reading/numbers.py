@@ -93,7 +93,9 @@ class ColumnParser:
             word = self.first[Kind.WORD]
             holds = DATES if DATE.match(str(word[1]).strip()) else TEXT
             problem = f"{self._at(word)} is not a number: the column holds {holds}"
-            return Column(self.name, None, holds, problem + "; leave it out of --columns")
+            return Column(
+                self.name, None, holds, problem + "; leave it out of --columns, or --exclude it"
+            )
         marks = {asked} if asked else self.marks() or elsewhere
         if comma_separated and len(marks) != 1 and Kind.OPEN_COMMA not in self.first:
             marks = {"."}

@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+from typing import Any
 
 from lpjax.cli.reading.files import read_table
 from lpjax.cli.reading.table import Data
@@ -13,9 +14,11 @@ def _names(text: str) -> list[str]:
 
 
 def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", help="a CSV, TSV, xlsx, Parquet or .npy table")
+    parser.add_argument("file", help="a CSV, TSV, xlsx, Parquet or .npy table, compressed or not")
     add = parser.add_argument_group("reading the file").add_argument
-    add("--columns", type=_names, metavar="A,B", help="names or positions (default: all numeric)")
+    names: dict[str, Any] = {"type": _names, "metavar": "A,B"}
+    add("--columns", **names, help="names, positions, or ranges as 2-11 (default: all numeric)")
+    add("--exclude", **names, action="extend", help="columns to leave out; repeatable")
     add("--decimal", metavar="MARK", help="the decimal mark: point or comma")
     add("--delimiter", metavar="CHAR", help="one character, tab or space")
     add("--encoding", metavar="NAME", help="the text encoding, such as cp1250")
@@ -29,6 +32,7 @@ def read_from_options(options: argparse.Namespace) -> Data:
     return read_table(
         options.file,
         options.columns,
+        exclude=options.exclude or (),
         encoding=options.encoding,
         decimal=options.decimal,
         sheet=options.sheet,

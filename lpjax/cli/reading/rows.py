@@ -25,17 +25,21 @@ def table_from_rows(
     if not head:
         raise UsageError("there is no table in it")
     gaps = gap_spellings(settings.na)
-    headings, width, top = find_layout(head, settings.header_line, gaps, unit)
+    headings, width, top, start = find_layout(head, settings.header_line, gaps, unit)
     limits.check_shape(length - limits.HEAD_ROWS, width)
     notices = []
     if top:
         notices.append(f"skipped the text above {unit} {head[top][0]}")
     if headings is None:
         notices.append(f"found no header: the columns are named x1 to x{width}")
+    elif start > top + 1:
+        first, last = head[top + 1], head[start - 1]
+        place = f"{unit} {first[0]}" if first is last else f"{unit}s {first[0]} to {last[0]}"
+        notices.append(f"skipped {place} under the header: {shown(' | '.join(map(str, first[1])))}")
     names = [name or f"x{j}" for j, name in enumerate(headings or [""] * width, 1)]
     parsers = [ColumnParser(name, gaps, unit) for name in names]
 
-    body = itertools.chain(head[top + (headings is not None) :], rows)
+    body = itertools.chain(head[start:], rows)
     body = _without_summary(body, unit, notices)
     body = _of_width(body, width, settings.skip_ragged, unit, notices)
     places, count = [np.empty(0, int)], 0

@@ -1,7 +1,6 @@
 """Choose the columns of a table, and check that they can be fitted."""
 
 import contextlib
-import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
@@ -9,34 +8,40 @@ import numpy as np
 
 from lpjax.cli.errors import UsageError
 from lpjax.cli.reading import limits
-from lpjax.cli.reading.table import DATES, EMPTY, INDEX, Column, Data, Table, listed, shown
+from lpjax.cli.reading.labels import labels_among
+from lpjax.cli.reading.positions import find_all, only
+from lpjax.cli.reading.table import EMPTY, Column, Data, Table, listed, shown
 
-CALENDAR_NAMES = {"year", "month", "date", "timestamp"}
 
-
-def select(table: Table, asked: Sequence[str] | None, na: Sequence[str]) -> Data:
+def select(
+    table: Table, asked: Sequence[str] | None, exclude: Sequence[str], na: Sequence[str]
+) -> Data:
     notices = list(table.notices)
     if len(table.lines) < limits.MIN_ROWS:
         raise UsageError(f"too few rows: {len(table.lines)}, and {limits.MIN_ROWS} are needed")
     for column in table.columns:
         _blank_out(column, na)
+    headings = [column.name for column in table.columns]
+    excluded = set(find_all("--exclude", exclude, headings))
     left_out = []
     if asked is None:
-        chosen = []
-        for column in table.columns:
-            if holds := column.holds or _unfit_content(column):
+        positions, labels = [], labels_among(table.columns)
+        for j, column in enumerate(table.columns):
+            if j in excluded:
+                left_out.append(f"{shown(column.name)} (by --exclude)")
+            elif holds := column.holds or labels.get(column) or _emptiness(column):
                 left_out.append(f"{shown(column.name)} ({holds})")
-                notices.append(f"left out the column {shown(column.name)}, which holds {holds}")
+                notice = f"left out the column {shown(column.name)}, which holds {holds}"
+                notices.append(notice + "; --columns can choose it" * (column in labels))
             else:
-                chosen.append(column)
-        for name, count in Counter(column.name for column in chosen).items():
-            if count > 1:
-                _only([j for j, column in enumerate(table.columns) if column.name == name], name)
+                positions.append(j)
+        for name in dict.fromkeys(headings[j] for j in positions):
+            only([j for j in positions if headings[j] == name], name)
     else:
-        positions = [_find(name, table.columns) for name in asked]
+        positions = [j for j in find_all("--columns", asked, headings) if j not in excluded]
         if len(set(positions)) < len(positions):
             raise UsageError(f"--columns names a column twice: {listed(asked)}")
-        chosen = [table.columns[j] for j in positions]
+    chosen = [table.columns[j] for j in positions]
 
     arrays = [_numbers(column, table) for column in chosen]
     if len(chosen) < 2:
@@ -68,40 +73,9 @@ def _blank_out(column: Column, na: Sequence[str]) -> None:
                 column.values[column.values == float(word)] = np.nan
 
 
-def _unfit_content(column: Column) -> str | None:
-    if column.values is None or column.problem:
-        return None
-    values = column.values[~np.isnan(column.values)]
-    if not len(values):
-        return EMPTY
-    if column.name.casefold() in CALENDAR_NAMES and np.all(values == np.floor(values)):
-        return DATES
-    counts = values[0] in (0, 1) and np.array_equal(values, values[0] + np.arange(len(values)))
-    return INDEX if counts and len(values) >= limits.MIN_ROWS else None
-
-
-def _folded(name: str) -> str:
-    return unicodedata.normalize("NFKC", " ".join(name.split())).casefold()
-
-
-def _find(asked: str, columns: list[Column]) -> int:
-    names = [column.name for column in columns]
-    matches = [j for j, name in enumerate(names) if name == asked]
-    matches = matches or [j for j, name in enumerate(names) if _folded(name) == _folded(asked)]
-    matches = matches or [j for j in range(len(names)) if str(j + 1) == asked.strip()]
-    if not matches:
-        raise UsageError(f"--columns: there is no column {shown(asked)} among {listed(names)}")
-    return _only(matches, names[matches[0]])
-
-
-def _only(positions: list[int], name: str) -> int:
-    if len(positions) > 1:
-        first, second = positions[0] + 1, positions[1] + 1
-        raise UsageError(
-            f"columns {first} and {second} of the header are both named {shown(name)}; "
-            f"rename one, or choose by position, as in --columns {first},{second}"
-        )
-    return positions[0]
+def _emptiness(column: Column) -> str | None:
+    empty = column.values is not None and not column.problem and np.isnan(column.values).all()
+    return EMPTY if empty else None
 
 
 def _numbers(column: Column, table: Table) -> np.ndarray:
@@ -125,7 +99,7 @@ def _check_complete_rows(chosen: list[Column], values: np.ndarray, gaps: np.ndar
         worst = chosen[gaps.sum(axis=0).argmax()]
         raise UsageError(
             f"too few complete rows: {complete.sum()}, and {limits.MIN_ROWS} are needed; "
-            f"column {shown(worst.name)} has the most gaps, and --columns can leave it out"
+            f"column {shown(worst.name)} has the most gaps, and --exclude can leave it out"
         )
     first = values[complete.argmax()]
     constant = (values == first).all(axis=0, where=complete[:, None])
@@ -133,5 +107,5 @@ def _check_complete_rows(chosen: list[Column], values: np.ndarray, gaps: np.ndar
         j = int(constant.argmax())
         raise UsageError(
             f"column {shown(chosen[j].name)} is constant: {first[j]:g} in every complete row; "
-            "leave it out with --columns"
+            "leave it out with --exclude or --columns"
         )

@@ -10,6 +10,7 @@ Cell = str | float  # A float comes from a spreadsheet and needs no parsing.
 Row = tuple[int, Sequence[Cell]]  # The line number and the cells.
 
 TEXT, DATES, INDEX, EMPTY = "text", "dates", "a row index", "no values"
+IDENTIFIERS, FLAGS = "identifiers", "true or false"
 
 
 class Data(NamedTuple):

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 
 from lpjax.cli.errors import UsageError
 from lpjax.cli.reading import limits
+from lpjax.cli.reading.annotations import after_comments
 from lpjax.cli.reading.cells import is_number
 from lpjax.cli.reading.header import usual_width
 from lpjax.cli.reading.rows import table_from_rows
@@ -75,7 +76,7 @@ def _as_utf8(raw: bytes, encoding: str | None, notices: list[str]) -> bytes:
 
 def _guess_delimiter(head: list[str]) -> str:
     for delimiter in DELIMITERS:
-        rows = list(_rows(head, delimiter, strict=False))
+        rows = after_comments(list(_rows(head, delimiter, strict=False)))
         if rows and usual_width(rows) > 1:
             numeric = sum(any(map(is_number, cells[:50])) for _, cells in rows if len(cells) > 1)
             if 4 * numeric > len(rows):
