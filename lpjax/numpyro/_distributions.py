@@ -1,0 +1,152 @@
+"""The two public distributions."""
+
+# NumPyro's own way to declare a support does not pass its annotations.
+# pyright: reportAssignmentType=false, reportIncompatibleVariableOverride=false
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions import Distribution, constraints
+
+from lpjax._numerics.checks import NotApplicableError
+from lpjax._numerics.elementary import or_nan
+from lpjax.copulas import Copula
+from lpjax.numpyro._box import Box, includes_ends
+from lpjax.numpyro._law import LOG_HALF, Law
+from lpjax.numpyro._margins import common_support, law_of
+from lpjax.numpyro._stacks import Shape, Stackable
+
+
+@contextlib.contextmanager
+def _numpy_broadcasting() -> Iterator[None]:
+    """A margin's parameters may be of any rank and type of number, whatever the user's settings."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+def _settle_rows(log_density: Array, value: Array, inside: Array) -> Array:
+    """NaN for a row with a NaN, and -inf outside the support unless a parameter is invalid."""
+    settled = jnp.where(inside.all(axis=-1) | jnp.isnan(log_density), log_density, -jnp.inf)
+    return jnp.where(jnp.isnan(value).any(axis=-1), jnp.nan, settled)
+
+
+class CopulaDistribution(Stackable):
+    """Any lpjax copula as a distribution on the unit cube.
+
+    A batch of copulas, as `jax.vmap` returns it, gives the batch shape. `log_prob` needs a family
+    with a density, and is -inf outside the cube and on its edge.
+    """
+
+    # One field, because NumPyro does not keep the order of several.
+    pytree_data_fields = ("copula",)
+    support = constraints.independent(constraints.unit_interval, 1)
+
+    def __init__(self, copula: Copula, *, validate_args: bool | None = None) -> None:
+        if not isinstance(copula, Copula):
+            raise ValueError(f"copula = {copula!r} must be a copula, such as GumbelCopula(2.0, 3)")
+        self.copula = copula
+        super().__init__((), (), validate_args)
+
+    def _sample(self, key: Array, sample_shape: Shape) -> Array:
+        return self.copula.sample(key, sample_shape)
+
+    def _log_prob(self, value: Array) -> Array:
+        inside = (value > 0) & (value < 1)
+        return _settle_rows(self.copula.logpdf(jnp.where(inside, value, 0.5)), value, inside)
+
+
+class _CopulaOfLogs(CopulaDistribution):
+    """Takes each log u as a first row of values and each log(1 - u) as a second."""
+
+    def _log_prob(self, value: Array) -> Array:
+        return self.copula.logpdf_from_logs(value[0], value[1])
+
+
+class JointDistribution(Stackable):
+    """Continuous NumPyro margins, joined by a copula.
+
+    `margins` is a list with one distribution for each coordinate, or one distribution whose last
+    batch axis runs over the coordinates.
+
+    `log_prob` is right far out in both tails of NumPyro's common margins. Any other margin needs a
+    `cdf`, and gives NaN where that has too few digits, unless it has methods `log_cdf` and `log_sf`
+    for the logs of P(X ≤ x) and P(X > x). Sampling uses its `icdf`, or else inverts its `cdf`.
+    """
+
+    pytree_data_fields = ("parts",)
+
+    def __init__(
+        self,
+        copula: Copula,
+        margins: Distribution | Sequence[Distribution],
+        *,
+        validate_args: bool | None = None,
+    ) -> None:
+        uniform = CopulaDistribution(copula, validate_args=False)
+        if isinstance(margins, Distribution):
+            listed, count = [margins], (margins.batch_shape or (1,))[-1]
+            shapes, fits = [margins.batch_shape[:-1]], count in (1, copula.dim)
+        else:
+            margins = listed = list(margins)
+            count, shapes = len(listed), [margin.batch_shape for margin in listed]
+            fits = count == copula.dim
+        if not fits:
+            raise ValueError(f"margins has {count} entries; the copula has dim = {copula.dim}")
+        if any(margin.event_shape or margin.is_discrete for margin in listed):
+            raise ValueError("margins must be continuous distributions of one number")
+        self.parts = (uniform, margins)
+        batch = jnp.broadcast_shapes(uniform.batch_shape, *shapes)
+        super().__init__(uniform.batch_shape, batch, validate_args)
+
+    @property
+    def copula(self) -> Copula:
+        return self.parts[0].copula
+
+    def _each(self, method: Callable[[Law, Array], Any], values: Array) -> Any:
+        """Apply a method of each margin to its column, and put the columns back together."""
+
+        def apply(name: str, margin: Distribution, column: Array) -> Any:
+            try:
+                return method(law_of(margin), column)
+            except NotApplicableError as error:
+                raise NotApplicableError(f"{name}: {error}") from error
+
+        margins = self.parts[1]
+        with _numpy_broadcasting():
+            if isinstance(margins, Distribution):
+                return apply("margins", margins, values)
+            columns = [apply(f"margins[{i}]", m, values[..., i]) for i, m in enumerate(margins)]
+            return jax.tree.map(
+                lambda *parts: jnp.stack(jnp.broadcast_arrays(*parts), -1), *columns
+            )
+
+    def _support_of_one(self) -> Any:
+        margins = self.parts[1]
+        listed = [margins] * self.copula.dim if isinstance(margins, Distribution) else margins
+        if (support := common_support(listed)) is not None:
+            return constraints.independent(support, 1)
+        low, high = self._each(
+            lambda law, column: [column + bound for bound in law.bounds()],
+            jnp.zeros(self.copula.dim),
+        )
+        return Box(low, high, tuple(includes_ends(margin.support) for margin in listed))
+
+    def _sample(self, key: Array, sample_shape: Shape) -> Array:
+        u = jnp.asarray(self.parts[0].expand(self.batch_shape).sample(key, sample_shape))
+        return self._each(lambda law, column: law.move_inside(law.quantile(column, 1 - column)), u)
+
+    def _log_prob(self, value: Array) -> Array:
+        def evaluate(law: Law, x: Array) -> Any:
+            inside = law.contains(x)
+            logs = law.logs(jnp.where(inside, x, law.centre())).balanced()
+            tails = [jnp.where(inside, tail, LOG_HALF) for tail in (logs.lower, logs.upper)]
+            return jnp.broadcast_arrays(inside, logs.trusted | ~inside, logs.density, *tails)
+
+        inside, trusted, densities, *tails = self._each(evaluate, value)
+        dependence = _CopulaOfLogs(self.copula)._stacked_log_prob(jnp.stack(tails))
+        total = or_nan(trusted.all(axis=-1) | ~inside.all(axis=-1), dependence + densities.sum(-1))
+        return _settle_rows(total, value, inside)
