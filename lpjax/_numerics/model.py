@@ -12,6 +12,7 @@ from jax import Array
 from jax.core import Tracer
 
 from lpjax._numerics.checks import Interval, as_dtype, as_real, require_scalar
+from lpjax._numerics.flax_types import register_with_flax
 
 Tree = TypeVar("Tree")
 
@@ -51,6 +52,7 @@ class Frozen:
             return self
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+        register_with_flax(cls, moving)
 
     def _set(self, **fields: Any) -> None:
         """For constructors alone."""
