@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lpjax._numerics.derivatives import change_of
 from lpjax._numerics.elementary import at_least, at_most, eps, tiny
 from lpjax._numerics.logarithm import log
 from lpjax._numerics.variates import any_left
@@ -57,44 +58,42 @@ def _search(
     return state[1], state[6]
 
 
-@jax.custom_jvp
-def _change_of(x: Array) -> Array:
-    """Zero, with the derivatives of x."""
-    return jnp.zeros_like(x)
-
-
-@_change_of.defjvp
-def _change_of_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # Not `_change_of` again: reverse mode through `scan` would drop its rule for the next order.
-    x = jnp.where(jnp.isfinite(primals[0]), primals[0], 0)
-    return x - lax.stop_gradient(x), tangents[0]
-
-
 def find_root(
     function: Callable[[Array], Array],
     start: Array,
     low: Array | float = -jnp.inf,
     high: Array | float = jnp.inf,
+    anchor: Callable[[Array], Array] | None = None,
 ) -> Array:
     """Where an elementwise decreasing function passes 0, or the end of [low, high] nearest to it.
 
     The search is not differentiated. First and second derivatives in whatever the function closes
-    over come from the implicit function theorem; they are 0 where the function is flat.
+    over come from the implicit function theorem; they are 0 where the function is flat. They are
+    taken at `anchor(root)`, if given, which serves a root within rounding of a singularity.
     """
     closed, inputs = jax.closure_convert(function, start)
     ends = (jnp.full_like(start, end) for end in (low, high))
     inputs, start, low, high = lax.stop_gradient((inputs, start, *ends))
     root, slope = _search(lambda x: closed(x, *inputs), start, low, high)
+    at = root
+    if anchor is not None:
+        at = lax.stop_gradient(anchor(root))
+        slope = value_and_slope(lambda x: closed(x, *inputs), at)[1]
     usable = (slope < 0) & jnp.isfinite(slope)
     step = jnp.where(usable, -1 / jnp.where(usable, slope, 1), 0)
     # Each of these steps leaves the value as it is, and puts one more order of derivatives right.
-    for _ in range(2):
-        root += step * _change_of(function(root))
-    return root
+    moved = change_of(step * function(at))
+    return root + moved + change_of(step * function(at + moved))
 
 
 def find_level(
-    log_probability: Callable[[Array], Array], target: Array, start: Array, rising: bool = False
+    log_probability: Callable[[Array], Array],
+    target: Array,
+    start: Array,
+    rising: bool = False,
+    *,
+    high: Array | float = 1e20,
+    anchor: Callable[[Array], Array] | None = None,
 ) -> Array:
     """Where a falling (or rising) log-probability meets a negative target.
 
@@ -105,4 +104,6 @@ def find_level(
         return log(at_most(at_least(-log_p, tiny(log_p)), 1e30))
 
     sign, level = -1 if rising else 1, scaled(target)
-    return find_root(lambda x: sign * (level - scaled(log_probability(x))), start, -1e20, 1e20)
+    return find_root(
+        lambda x: sign * (level - scaled(log_probability(x))), start, -1e20, high, anchor
+    )

@@ -1,11 +1,11 @@
 """What all copulas share."""
 
 import abc
-import sys
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
@@ -54,6 +54,25 @@ def _require_complementary(log_u: np.ndarray, log_complement: np.ndarray) -> Non
         )
 
 
+def _as_given(name: str, value: ArrayLike, dtype: np.dtype) -> Array:
+    """A value strictly between 0 and 1, which must stay so in the precision of the draw."""
+    array = as_real(name, value)
+    if not is_traced(array):
+        exact = np.asarray(value, np.float64)
+        with np.errstate(over="ignore", under="ignore"):
+            rounded = exact.astype(dtype)
+        # XLA treats what lies below the least normal number as 0.
+        lost = _OPEN.contains(exact) & ((rounded < np.finfo(dtype).tiny) | (rounded == 1))
+        if lost.any():
+            first = float(exact[lost][0])
+            advice = ": use dtype=float64, with jax_enable_x64" if dtype == np.float32 else ""
+            raise ValueError(
+                f"{name} = {first!r} rounds to {round(first)} in {dtype}, "
+                f"and must lie in {_OPEN}{advice}"
+            )
+    return as_points(name, array, None, _OPEN)
+
+
 class Copula(Frozen, abc.ABC):
     """An exchangeable copula in `dim` dimensions: a generator or measure, and the power `p`.
 
@@ -66,13 +85,6 @@ class Copula(Frozen, abc.ABC):
     if TYPE_CHECKING:
         p: Array
         dim: int
-
-    def _set(self, **fields: Any) -> None:
-        super()._set(**fields)
-        # Flax refuses a bare pytree as an attribute unless it knows the type. Importing it here
-        # would be slow, and a program that needs this has imported it already.
-        if register := getattr(sys.modules.get("flax.nnx"), "register_data_type", None):
-            register(type(self))
 
     @property
     @abc.abstractmethod
@@ -87,6 +99,10 @@ class Copula(Frozen, abc.ABC):
 
     @abc.abstractmethod
     def _logpdf(self) -> Kernel: ...
+
+    def _edge_slopes(self) -> Kernel:
+        """The cdf's one-sided slope in each coordinate that is 0 or 1, or NaN if unknown."""
+        return lambda u: jnp.full_like(u, jnp.nan)
 
     def _logpdf_from_logs(self) -> Kernel:
         raise NotApplicableError(f"{type(self).__name__} has no logpdf_from_logs")
@@ -237,9 +253,10 @@ class Copula(Frozen, abc.ABC):
         if not isinstance(given, Mapping):
             raise ValueError(f"given = {given!r} must map columns to values, as in {{0: 0.9}}")
         columns = tuple(as_count("a column of given", column, 0, self.dim - 1) for column in given)
-        values = [as_points(f"given[{c}]", value, None, _OPEN) for c, value in given.items()]
+        precision = as_dtype(dtype)
+        values = [_as_given(f"given[{c}]", value, precision) for c, value in given.items()]
         shape = np.broadcast_shapes(as_shape(shape), *(value.shape for value in values))
-        copula, values = cast((self, values), as_dtype(dtype))
+        copula, values = cast((self, values), precision)
         return evaluation.sample_conditional(copula, key, values, columns, shape)
 
     def tau(self) -> Array:

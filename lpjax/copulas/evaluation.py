@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from lpjax._numerics.blocks import down, map_rows
-from lpjax._numerics.elementary import inside_unit_interval, log1mexp, or_nan
+from lpjax._numerics.derivatives import change_of, edge_term
+from lpjax._numerics.elementary import at_least, at_most, inside_unit_interval, log1mexp, or_nan
 from lpjax._numerics.streams import Stream
 
 if TYPE_CHECKING:
@@ -25,15 +26,32 @@ def _in_cube(u: Array) -> Array:
     return down(jnp.logical_and, (u >= 0) & (u <= 1))
 
 
+def _within_frechet_bounds(value: Array, u: Array) -> Array:
+    """Undo the rounding that passes a bound. On a margin the bounds meet, so it is exact."""
+    u = lax.stop_gradient(u)
+    least = down(jnp.minimum, u)
+    above = u > least[None]
+    ties = down(jnp.add, (~above).astype(u.dtype)) - 1
+    lower = least - (down(jnp.add, jnp.where(above, 1 - u, 0)) + ties * (1 - least))
+    return at_most(at_least(lax.stop_gradient(value), lower), least) + change_of(value)
+
+
+def _edge_slopes(copula: "Copula", u: Array) -> Array:
+    return map_rows(copula._edge_slopes(), u, copula._cost("cdf"))
+
+
 @jax.jit
 def cdf(copula: "Copula", u: Array) -> Array:
     kernel = copula._cdf()
 
     def rows(u: Array) -> Array:
-        value = jnp.where(jnp.any(u == 0, axis=0), 0, kernel(jnp.where((u > 0) & (u <= 1), u, 0.5)))
+        inside = jnp.where((u > 0) & (u < 1), u, jnp.where(u == 1, 1, jnp.full_like(u, 0.5)))
+        value = _within_frechet_bounds(kernel(inside), inside)
+        value = jnp.where(down(jnp.logical_or, u == 0), 0, value)
         return jnp.where(_in_cube(u), value, jnp.nan)
 
-    return or_nan(copula.is_valid(), map_rows(rows, u, copula._cost("cdf")))
+    values = map_rows(rows, u, copula._cost("cdf"))
+    return or_nan(copula.is_valid(), values + edge_term(_edge_slopes, (0, 1), copula, u))
 
 
 @jax.jit
@@ -101,6 +119,8 @@ def sample_conditional(
     free = [column for column in range(copula.dim) if column not in columns]
     streams = Stream.from_key(key, copula.p.dtype).split(jnp.arange(math.prod(shape))[:, None])
     uniforms = streams.uniform(np.arange(len(free))).reshape(*shape, len(free))
+    # A traced value that is 0 or 1, if only by rounding, cannot raise an error.
+    given = [jnp.where((value > 0) & (value < 1), value, jnp.nan) for value in given]
     fixed = [jnp.broadcast_to(value, shape)[..., None] for value in given]
     # The law is exchangeable, so the given coordinates can go first.
     rows = transform(copula, jnp.concatenate([*fixed, uniforms], axis=-1), max(len(columns), 1))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from lpjax._numerics.custom import verdict
 from lpjax._numerics.elementary import at_least
 from lpjax._numerics.model import as_parameter, static
 from lpjax.copulas.base import Copula
-from lpjax.densities import outer_power
+from lpjax.densities import conditional, edges, outer_power
 from lpjax.generators import Exponential, Generator
 from lpjax.sampling.functions import check_generator
 from lpjax.sampling.sampler import Sampler
@@ -64,6 +65,9 @@ class OuterPowerCopula(Copula):
     def _cdf(self) -> Kernel:
         return outer_power.cdf(self.generator, self.p, self.dim)
 
+    def _edge_slopes(self) -> Kernel:
+        return edges.outer_power(self.generator, self.p, self.dim)
+
     def _logpdf(self) -> Kernel:
         return outer_power.logpdf(self.generator, self.p, self.dim)
 
@@ -71,16 +75,16 @@ class OuterPowerCopula(Copula):
         return outer_power.logpdf_from_logs(self.generator, self.p, self.dim)
 
     def _rosenblatt(self) -> Kernel:
-        return outer_power.rosenblatt(self.generator, self.p, self.dim)
+        return conditional.rosenblatt(self.generator, self.p, self.dim)
 
     def _complete(self, given: int) -> Kernel:
-        return outer_power.complete(self.generator, self.p, self.dim, given)
+        return conditional.complete(self.generator, self.p, self.dim, given)
 
     def _cost(self, kernel: str) -> int:
         return self.dim
 
     def _tau(self) -> Array:
-        return 1 - (1 - self.generator.tau(self.dim)) / self.p
+        return (self.p - 1 + self.generator.tau(self.dim)) / self.p
 
     def _p_for_tau(self, target: Array) -> tuple[Array, Array]:
         least = jnp.asarray(self.generator.tau(self.dim), target.dtype)
@@ -90,7 +94,7 @@ class OuterPowerCopula(Copula):
         lower, upper = self.generator.tail_indices(self.dim)
         light = jnp.isinf(lower)
         power = 2 ** (-jnp.where(light, 1, lower) / self.p)
-        return jnp.where(light, 0, power), 2 - 2 ** (upper / self.p)
+        return jnp.where(light, 0, power), 2 * -jnp.expm1(math.log(2) * (upper - self.p) / self.p)
 
 
 class GumbelCopula(OuterPowerCopula):

@@ -10,7 +10,7 @@ from lpjax._numerics.logarithm import log
 from lpjax._numerics.model import as_parameter, static
 from lpjax._numerics.roots import find_root
 from lpjax.copulas.base import Copula
-from lpjax.densities import galambos, maxid, reciprocal
+from lpjax.densities import edges, galambos, maxid, reciprocal
 from lpjax.measures import Measure, NegativeLogistic
 from lpjax.sampling.functions import check_measure
 from lpjax.sampling.maxid import ReciprocalSampler
@@ -65,6 +65,9 @@ class ReciprocalCopula(Copula):
             return maxid.cdf(self.measure, self.p, jnp.where(u == 1, jnp.inf, log_y))
 
         return kernel
+
+    def _edge_slopes(self) -> Kernel:
+        return edges.reciprocal(self.measure, self._cdf())
 
     def _logpdf(self) -> Kernel:
         return galambos.logpdf(self.p, self.dim)

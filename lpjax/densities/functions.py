@@ -9,10 +9,11 @@ from jax.typing import ArrayLike
 
 from lpjax._numerics.blocks import map_rows
 from lpjax._numerics.checks import AT_LEAST_ONE, MAX_DIM, Interval, as_count, as_points
+from lpjax._numerics.derivatives import edge_term
 from lpjax._numerics.elementary import or_nan
 from lpjax._numerics.logsums import floored, safe_log
 from lpjax._numerics.model import Core, as_parameter, cast
-from lpjax.densities import maxid, outer_power
+from lpjax.densities import edges, maxid, outer_power
 from lpjax.generators import Extremal, Generator
 from lpjax.measures import Measure
 from lpjax.sampling.functions import check_generator, check_measure
@@ -32,7 +33,8 @@ def _vp_cdf(v: Array, p: Array, dim: int, order: int) -> Array:
         inside = (v[0] > 0) & (v[0] < 1)
         terms = jnp.exp(Extremal().log_terms(jnp.log(jnp.where(inside, v[0], 0.5)), dim - 1, dim))
         value = jnp.matmul(at_most_k[:dim], terms, precision="highest")
-        return jnp.where(inside, value, jnp.clip(jnp.round(v[0]), 0, 1))
+        from_zero = jnp.where(v[0] == 0, v[0], 0) * ((dim - 1) * at_most_k[1])
+        return jnp.where(inside, value, jnp.clip(jnp.round(v[0]), 0, 1) + from_zero)
 
     return _checked(Extremal(), p, dim, map_rows(rows, v[..., None], dim))
 
@@ -45,6 +47,14 @@ def vp_cdf(v: ArrayLike, p: ArrayLike, dim: int, *, order: int | None = None) ->
     return _vp_cdf(points, cast(as_parameter("p", p, AT_LEAST_ONE), points.dtype), dim, order)
 
 
+def _survival_slopes(model: tuple[Generator, Array], z: Array) -> Array:
+    return map_rows(functools.partial(edges.survival, *model), z, z.shape[-1])
+
+
+def _maxid_slopes(measure: Measure, y: Array) -> Array:
+    return map_rows(functools.partial(edges.maxid, measure), y, y.shape[-1])
+
+
 @jax.jit
 def _survival_function(z: Array, generator: Generator, p: Array) -> Array:
     def rows(z: Array) -> Array:
@@ -52,7 +62,8 @@ def _survival_function(z: Array, generator: Generator, p: Array) -> Array:
         log_z = floored(safe_log(jnp.where(z == jnp.inf, 1, z)))
         return jnp.where(beyond, 0, outer_power.survival(generator, p, log_z))
 
-    return _checked(generator, p, z.shape[-1], map_rows(rows, z, z.shape[-1]))
+    values = map_rows(rows, z, z.shape[-1]) + edge_term(_survival_slopes, (0,), (generator, p), z)
+    return _checked(generator, p, z.shape[-1], values)
 
 
 def survival_function(z: ArrayLike, generator: Generator, p: ArrayLike) -> Array:
@@ -74,7 +85,8 @@ def _maxid_cdf(y: Array, measure: Measure, p: Array) -> Array:
         return jnp.where(jnp.any(y <= 0, axis=0), 0, maxid.cdf(measure, p, log_y))
 
     dim = y.shape[-1]
-    return _checked(measure, p, dim, map_rows(rows, y, maxid.cdf_cost(measure, dim)))
+    values = map_rows(rows, y, maxid.cdf_cost(measure, dim))
+    return _checked(measure, p, dim, values + edge_term(_maxid_slopes, (0,), measure, y))
 
 
 def maxid_cdf(y: ArrayLike, measure: Measure, p: ArrayLike) -> Array:

@@ -8,7 +8,7 @@ from jax import Array
 from lpjax._numerics.backend import settle
 from lpjax._numerics.checks import Interval
 from lpjax._numerics.elementary import at_most, decay, eps, log1p, log_gap, log_huge, log_softplus
-from lpjax._numerics.logarithm import log
+from lpjax._numerics.logarithm import log, polynomial
 from lpjax._numerics.streams import Stream
 from lpjax.generators._counting import CountingGenerator, Expansion, log_geometric
 
@@ -45,6 +45,20 @@ class AMH(CountingGenerator):
     def log_complement(self, log_x: Array, dim: int) -> Array:
         # The odds φ/(1 - φ) are (1 - theta)/(e^x - 1).
         return -jax.nn.softplus(jnp.log1p(-self.theta) - self._parts(log_x)[0] - log_gap(log_x))
+
+    def log_relative_slope(self, log_x: Array, dim: int) -> Array:
+        x = self._parts(log_x)[0]
+        return -x - 2 * log1p(self.theta / (1 - self.theta) * decay(x)[1])
+
+    def end_rates(self, dim: int) -> tuple[Array, float]:
+        return -jnp.log1p(-self.theta), 1.0
+
+    def tau(self, dim: int) -> Array:
+        near = jnp.abs(self.theta) < 0.5
+        series = [4 / (3 * k * (k + 1) * (k + 2)) for k in range(1, 48)]
+        theta = jnp.where(near, 0.5, self.theta)
+        closed = 1 - 2 * (theta + (1 - theta) ** 2 * jnp.log1p(-theta)) / (3 * theta**2)
+        return jnp.where(near, self.theta * polynomial(series, self.theta), closed)
 
     def draw_log_frailty(self, stream: Stream) -> Array:
         return log_geometric(stream.exponential(0), jnp.log(-jnp.log(self.theta)))

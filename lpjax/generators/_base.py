@@ -1,13 +1,14 @@
 """What a generator supplies, and what follows from that."""
 
 import abc
+from collections.abc import Callable
 from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from lpjax._numerics.backend import settle
-from lpjax._numerics.elementary import at_least, inside_unit_interval
+from lpjax._numerics.elementary import at_least, inside_unit_interval, log_huge
 from lpjax._numerics.logarithm import log
 from lpjax._numerics.logsums import floored, log_sum_exp
 from lpjax._numerics.model import Core
@@ -27,6 +28,9 @@ class Generator(Core, abc.ABC):
 
     reaches_zero: ClassVar[bool] = True
     """Whether R is known to have a density down to 0, unless it is constant."""
+
+    ends_at_one: ClassVar[bool] = False
+    """Whether φ ends at x = 1, and keeps its digits however near to 0 log x comes."""
 
     @abc.abstractmethod
     def log_phi(self, log_x: Array, dim: int) -> Array:
@@ -62,6 +66,32 @@ class Generator(Core, abc.ABC):
     def log_complement(self, log_x: Array, dim: int) -> Array:
         """log(1 - φ(x)), with all its digits near x = 0. The default gives NaN if it loses them."""
         return _tails.log_complement(self, log_x, dim)
+
+    def log_relative_slope(self, log_x: Array, dim: int) -> Array:
+        """log |φ'(x)| less any constant, for a family whose slope can be nearly constant."""
+        return self.log_terms(log_x, 1, dim)[1] - log_x
+
+    def has_digits(self, log_x: Array, dim: int) -> bool | Array:
+        """Whether the terms at x are more than rounding. Densities are NaN where they are not."""
+        return True
+
+    def on_best_scale(
+        self, dim: int, function: Callable[["Generator", Array], Array], points: Array
+    ) -> Array:
+        """`function(generator, points)`, for the most accurate generator of the same copula."""
+        return function(self, points)
+
+    def end_rates(self, dim: int) -> tuple[Array | float, Array | float]:
+        """log |φ'(0)|, and the limit of -φ'/φ far out. Either may be infinite, or NaN if unknown.
+
+        They give the slopes of the cdf on the edge of the cube.
+        """
+        log_x = -log_huge(self) * jnp.array([0.25, 0.4], self.dtype)
+        nearer, first = floored(self.log_terms(log_x, 1, dim)[1]) - log_x
+        steady = jnp.abs(first - nearer) < 100 * log_huge(log_x) * jnp.finfo(self.dtype).eps
+        first = jnp.where(steady, first, jnp.where(first > nearer + 0.1, jnp.inf, jnp.nan))
+        heavy = jnp.where(jnp.isfinite(self.tail_indices(dim)[0]), 0, jnp.nan)
+        return first, jnp.where(self.log_radius_end(dim) < jnp.inf, jnp.inf, heavy)
 
     def has_frailty(self, dim: int) -> bool | Array:
         """Whether to draw by `draw_log_frailty`, which needs φ(x) = E exp(-M x)."""

@@ -1,10 +1,12 @@
 """Clayton's generator, for either sign of theta."""
 
 import math
+from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from lpjax._numerics.backend import settle
@@ -28,6 +30,7 @@ from lpjax._numerics.logsums import floored
 from lpjax._numerics.streams import Stream
 from lpjax._numerics.variates import log_unit_gamma
 from lpjax.generators._base import Generator
+from lpjax.generators._bounded import BoundedClayton
 
 # Up to this dimension, d exponentials cost less than one gamma variate by rejection.
 _FEW = 12
@@ -126,6 +129,22 @@ class Clayton(Generator):
         least = math.log(eps(log_x)) - 4 - jnp.log1p(jnp.abs(self.theta))
         log_phi = floored(self.log_phi(jnp.where(log_x < least, least, log_x), dim))
         return jnp.where(log_x < least, log_x, log1mexp(log_phi))
+
+    def on_best_scale(
+        self, dim: int, function: Callable[[Generator, Array], Array], points: Array
+    ) -> Array:
+        # The scale -1/theta has no limit at 0, but near there the support's edge is out of reach.
+        switch = -min(0.01, 0.5 / (dim - 1))
+        bounded = self.theta < switch
+        near_zero = jax.tree.map(lambda theta: jnp.where(bounded, 0, theta), self)
+        return lax.cond(
+            bounded,
+            lambda: function(BoundedClayton(at_most(self.theta, switch)), points),
+            lambda: function(near_zero, points),
+        )
+
+    def end_rates(self, dim: int) -> tuple[float, Array]:
+        return 0.0, jnp.where(self.theta > 0, 0, jnp.where(self.theta < 0, jnp.inf, 1))
 
     def tau(self, dim: int) -> Array:
         return self.theta / (self.theta + 2)

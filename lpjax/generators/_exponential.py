@@ -26,7 +26,8 @@ class Exponential(Generator):
 
     def log_terms(self, log_x: Array, order: int, dim: int) -> Array:
         k = leading(np.arange(order + 1), log_x)
-        return k * log_x - leading(log_factorials(order + 1), log_x) + self.log_phi(log_x, dim)
+        log_phi = self.log_phi(log_x, dim)
+        return k * log_x[None] - leading(log_factorials(order + 1), log_x) + log_phi[None]
 
     def has_frailty(self, dim: int) -> bool:
         return True
@@ -42,6 +43,9 @@ class Exponential(Generator):
 
     def log_complement(self, log_x: Array, dim: int) -> Array:
         return log_gap(log_x)
+
+    def end_rates(self, dim: int) -> tuple[float, float]:
+        return 0.0, 1.0
 
     def tau(self, dim: int) -> float:
         return 0.0

@@ -1,6 +1,7 @@
 """The generator of the constant radius."""
 
 import math
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,18 +10,16 @@ from jax import Array
 from lpjax._numerics.elementary import leading, log1mexp, log_factorials, log_gap, log_minus_log
 from lpjax._numerics.streams import Stream
 from lpjax.generators._base import Generator
-
-
-def _log_gap(log_x: Array) -> Array:
-    """log(1 - x) where x < 1, and a harmless number elsewhere."""
-    return log1mexp(jnp.where(log_x >= 0, -1, log_x))
+from lpjax.generators._bounded import log_room
 
 
 class Extremal(Generator):
     """φ(x) = (1 - x)₊^(d-1), the least dependent generator in d dimensions: R is always 1."""
 
+    ends_at_one: ClassVar[bool] = True
+
     def log_phi(self, log_x: Array, dim: int) -> Array:
-        return jnp.where(log_x >= 0, -jnp.inf, (dim - 1) * _log_gap(log_x))
+        return jnp.where(log_x >= 0, -jnp.inf, (dim - 1) * log_room(log_x))
 
     def log_terms(self, log_x: Array, order: int, dim: int) -> Array:
         k = np.arange(order + 1)
@@ -28,7 +27,7 @@ class Extremal(Generator):
         binomials = np.where(
             k < dim, factorials[dim - 1] - factorials[k] - factorials[dim - 1 - k], -np.inf
         )
-        log_odds = log_x - _log_gap(log_x)
+        log_odds = log_x - log_room(log_x)
         return leading(binomials, log_x) + leading(k, log_x) * log_odds + self.log_phi(log_x, dim)
 
     def draw_log_radius(self, stream: Stream, dim: int) -> Array:
@@ -47,8 +46,11 @@ class Extremal(Generator):
         return log_gap(log_minus_log(log_u, log_complement) - math.log(dim - 1))
 
     def log_complement(self, log_x: Array, dim: int) -> Array:
-        log_depth = log_minus_log(_log_gap(log_x), jnp.where(log_x >= 0, -1, log_x))
+        log_depth = log_minus_log(log_room(log_x), jnp.where(log_x >= 0, -1, log_x))
         return jnp.where(log_x >= 0, 0, log_gap(log_depth + math.log(dim - 1)))
+
+    def end_rates(self, dim: int) -> tuple[float, float]:
+        return math.log(dim - 1), jnp.inf
 
     def tau(self, dim: int) -> float:
         return -1 / (2 * dim - 3)

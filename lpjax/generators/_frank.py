@@ -2,11 +2,13 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from lpjax._numerics.backend import settle
+from lpjax._numerics.bernoulli import bernoulli
 from lpjax._numerics.checks import Interval
 from lpjax._numerics.elementary import (
     at_least,
@@ -23,7 +25,7 @@ from lpjax._numerics.elementary import (
     log_minus_log,
     tiny,
 )
-from lpjax._numerics.logarithm import log, log_positive
+from lpjax._numerics.logarithm import log, log_positive, polynomial
 from lpjax._numerics.streams import Stream, minus_log
 from lpjax.generators._counting import CountingGenerator, Expansion, log_geometric
 
@@ -104,6 +106,25 @@ class Frank(CountingGenerator):
         ratio = jnp.where(near, near_ratio, growth / jnp.where(near, 1, theta))
         upper = log(ratio) + jnp.where(near, log_share, 0)
         return jnp.where(phi < 0.5, log1p(-at_most(phi, 0.5)), upper)
+
+    def log_relative_slope(self, log_x: Array, dim: int) -> Array:
+        # For negative theta, theta φ' is y/(1 + y) with y = (e^-theta - 1) e^-x.
+        theta, x = at_most(self.theta, -1), jnp.exp(at_most(log_x, log_huge(log_x)))
+        plateau = -jax.nn.softplus(x + theta - log1mexp(theta))
+        return jnp.where(self.theta < -1, plateau, super().log_relative_slope(log_x, dim))
+
+    def end_rates(self, dim: int) -> tuple[Array, float]:
+        return log_decay_ratio(-self.theta), 1.0
+
+    def tau(self, dim: int) -> Array:
+        """An odd function: by its power series near 0, and by a sum of exponentials beyond."""
+        near = jnp.abs(self.theta) < 2
+        small, size = jnp.where(near, self.theta, 0), jnp.where(near, 2, jnp.abs(self.theta))
+        series = [float(4 * bernoulli(n) / math.factorial(n + 1)) for n in range(2, 38, 2)]
+        k, inverse = np.arange(1, 21, dtype=self.dtype), 1 / size
+        debye = math.pi**2 / 6 * inverse - jnp.sum(jnp.exp(-k * size) * (1 + inverse / k) / k)
+        far = jnp.sign(self.theta) * (1 - 4 * inverse * (1 - debye))
+        return jnp.where(near, small * polynomial(series, small * small), far)
 
     def draw_log_frailty(self, stream: Stream) -> Array:
         # The logarithmic law is geometric, given a uniform share of theta (Kemp, 1981).

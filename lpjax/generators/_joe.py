@@ -14,11 +14,13 @@ from lpjax._numerics.elementary import (
     eps,
     log1mexp,
     log1p,
+    log_decay_ratio,
     log_gap,
     log_huge,
     log_minus_log,
 )
 from lpjax._numerics.logarithm import log, polynomial
+from lpjax._numerics.quadrature import tanh_sinh
 from lpjax._numerics.streams import Stream, minus_log
 from lpjax.generators._counting import CountingGenerator, Expansion
 
@@ -90,6 +92,22 @@ class Joe(CountingGenerator):
         k = settle(jnp.maximum(jnp.floor(jnp.exp(jnp.minimum(log_guess, exact))), 1))
         count = settle(jnp.where(_log_gamma_ratio(k + 1, 1 / self.theta) < -level, k, k + 1))
         return jnp.where(log_guess < exact, log(count), log_guess)
+
+    def end_rates(self, dim: int) -> tuple[Array, float]:
+        return jnp.where(self.theta > 1, jnp.inf, 0), 1.0
+
+    def tau(self, dim: int) -> Array:
+        """1 - (2/theta) ∫ t (1 - t^b)/(b (1 - t)) dt, with b = 2/theta - 1."""
+        rule = tanh_sinh(121, np.dtype(np.float64))
+        near_one = rule.nodes > 0.5
+        depth = -np.where(near_one, np.log1p(-rule.complements * near_one), np.log(rule.nodes))
+        weights = rule.weights * depth / rule.complements
+        depth, weights = (jnp.asarray(part, self.dtype) for part in (depth, weights))
+        # Measured from theta = 1, where tau is 0, so that a small tau keeps its digits.
+        first, here = (
+            jnp.exp(log_decay_ratio(b * depth) - depth) for b in (1.0, 2 / self.theta - 1)
+        )
+        return (self.theta - 1 - 2 * jnp.sum(weights * (here - first))) / self.theta
 
     def tail_indices(self, dim: int) -> tuple[float, Array]:
         return jnp.inf, 1 / self.theta

@@ -6,6 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from lpjax._numerics.elementary import log_huge
 from lpjax._numerics.model import Core
 from lpjax._numerics.roots import find_level
 
@@ -26,6 +27,18 @@ class Measure(Core, abc.ABC):
     def log_mass(self) -> Array | None:
         """log c, for a family c ν whose parameters only scale its mass."""
         return None
+
+    def tail_rate(self, dim: int) -> Array | float:
+        """The limit of -φ'/φ far out: 0 for a power tail, infinite for bounded radii, else NaN.
+
+        It gives the slope of the cdf at a coordinate of 1. The default reads it far in the tail.
+        """
+        depth = log_huge(self) / 4
+        arrivals = jnp.exp(-depth * jnp.arange(1, 4, dtype=self.dtype))
+        first, second = jnp.diff(self.log_radius(arrivals, dim))
+        power = (second > 0.1) & (second > 0.95 * first)
+        bounded = self.log_radius(jnp.zeros(1, self.dtype), dim)[0] < jnp.inf
+        return jnp.where(bounded, jnp.inf, jnp.where(power, 0, jnp.nan))
 
     def log_inverse(self, x: Array, dim: int) -> Array:
         """log φ⁻¹(x), for x > 0."""

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from fractions import Fraction
 from typing import ClassVar
 
 import jax
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from lpjax._numerics.bernoulli import bernoulli
 from lpjax._numerics.checks import Interval
 from lpjax._numerics.elementary import at_most, log1p, tiny
 from lpjax._numerics.logarithm import log, polynomial
@@ -19,15 +19,6 @@ from lpjax.measures._base import Measure
 _SWITCH = 2
 _DIRECT_TERMS = 20
 _SERIES_TERMS = 34
-
-
-@functools.cache
-def _bernoulli(index: int) -> Fraction:
-    if index == 0:
-        return Fraction(1)
-    return -sum((math.comb(index + 1, k) * _bernoulli(k) for k in range(index)), Fraction()) / (
-        index + 1
-    )
 
 
 def _direct_sum(y: Array, power: int) -> Array:
@@ -43,7 +34,7 @@ def _direct_sum(y: Array, power: int) -> Array:
 def _bernoulli_sum(y: Array, power: int) -> Array:
     """The same sum as y^n (B_m(1/y) - B_m(frac(1/y)))/m, with n the power and m = n + 1."""
     m = power + 1
-    coefficients = [math.comb(m, k) * _bernoulli(k) / m for k in range(min(m, _SERIES_TERMS) + 1)]
+    coefficients = [math.comb(m, k) * bernoulli(k) / m for k in range(min(m, _SERIES_TERMS) + 1)]
     total = polynomial([float(c / power**k) for k, c in enumerate(coefficients)], power * y) / y
     if m > _SERIES_TERMS:
         return total  # The periodic part is below (n y / 17)^n.
@@ -77,6 +68,9 @@ class Harmonic(Measure):
 
     def log_mass(self) -> Array:
         return jnp.log(self.a)
+
+    def tail_rate(self, dim: int) -> float:
+        return jnp.inf
 
     def log_radius(self, arrival: Array, dim: int) -> Array:
         return -log(jnp.maximum(jnp.ceil(arrival / self.a), 1))

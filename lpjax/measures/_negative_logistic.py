@@ -19,5 +19,8 @@ class NegativeLogistic(Measure):
     def phi(self, log_y: Array, dim: int) -> Array:
         return settle(jnp.exp(-log_y))
 
+    def tail_rate(self, dim: int) -> float:
+        return 0.0
+
     def log_inverse(self, x: Array, dim: int) -> Array:
         return -log(x)

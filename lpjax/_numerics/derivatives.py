@@ -1,0 +1,91 @@
+"""Derivatives that are stated beside a value, or refused as NaN."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+Tree = TypeVar("Tree")
+
+
+@jax.custom_jvp
+def change_of(x: Array) -> Array:
+    """Zero, with the derivatives of x."""
+    return jnp.zeros_like(x)
+
+
+@change_of.defjvp
+def _change_of_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Not `change_of` again: reverse mode through `scan` would drop its rule for the next order.
+    x = jnp.where(jnp.isfinite(primals[0]), primals[0], 0)
+    return x - lax.stop_gradient(x), tangents[0]
+
+
+def _spoiled(tangent: Array, unknown: Array) -> Array:
+    """NaN where `unknown` holds and the tangent is not 0, else 0.
+
+    A factor of NaN would spoil the directions that do not move the entry. Two overflows that
+    cancel do not, and they are linear, so reverse mode works too.
+    """
+
+    def overflow(value: Array) -> Array:
+        for _ in range(3):
+            value = lax.optimization_barrier(value * (float(jnp.finfo(value.dtype).max) / 4))
+        return value
+
+    moved = jnp.where(unknown, tangent, 0)
+    return jnp.where(unknown, overflow(moved) - overflow(moved), 0)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _refusing(unknown: Callable[[Any], Array], tree: Any) -> Any:
+    return tree
+
+
+@_refusing.defjvp
+def _refusing_jvp(unknown: Callable[[Any], Array], primals: Any, tangents: Any) -> Any:
+    refused = unknown(lax.stop_gradient(primals[0]))
+    return primals[0], jax.tree.map(lambda move: move + _spoiled(move, refused), tangents[0])
+
+
+def without_derivatives_if(unknown: Callable[[Tree], Array], tree: Tree) -> Tree:
+    """The tree itself, with derivatives of NaN if `unknown(tree)`. Only derivatives call that."""
+    return _refusing(unknown, tree)
+
+
+def _on_edge(ends: tuple[float, ...], points: Array) -> Array:
+    return functools.reduce(jnp.logical_or, (points == end for end in ends))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def edge_term(
+    slopes: Callable[[Any, Array], Array], ends: tuple[float, ...], model: Any, points: Array
+) -> Array:
+    """Zero for each row, with `slopes(model, points)` in the coordinates that lie on an end.
+
+    It completes a function that treats those coordinates as constants. Differentiating a first
+    derivative in one of them gives NaN.
+    """
+    return jnp.zeros_like(points[..., 0])
+
+
+@functools.partial(edge_term.defjvp, symbolic_zeros=True)
+def _edge_term_jvp(
+    slopes: Callable[[Any, Array], Array], ends: tuple[float, ...], primals: Any, tangents: Any
+) -> tuple[Array, Array]:
+    (model, points), move = primals, tangents[1]
+    edge = _on_edge(ends, points)
+    marked = without_derivatives_if(functools.partial(_on_edge, ends), points)
+    bend = jnp.sum(jnp.where(edge, marked - lax.stop_gradient(jnp.where(edge, points, 0)), 0), -1)
+    moves = [part for part in jax.tree.leaves(tangents[0]) if not isinstance(part, SymbolicZero)]
+    tangent = bend * sum(jnp.sum(part) for part in moves)
+    if not isinstance(move, SymbolicZero):
+        rates = slopes(model, points)
+        unknown = edge & jnp.isnan(rates)
+        rates = jnp.where(edge & ~unknown, rates, 0) + bend[..., None]
+        tangent += jnp.sum(rates * move + _spoiled(move, unknown), axis=-1)
+    return edge_term(slopes, ends, model, points), tangent

@@ -1,0 +1,49 @@
+"""Negative Clayton on the scale where its support ends at 1."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lpjax._numerics.elementary import at_least, leading, log1mexp, log_gap, log_minus_log, tiny
+from lpjax._numerics.logarithm import log
+from lpjax.generators._base import Generator
+
+
+def log_room(log_x: Array) -> Array:
+    """log(1 - x) where x < 1, and a harmless number elsewhere."""
+    return log1mexp(jnp.where(log_x >= 0, -1, log_x))
+
+
+class BoundedClayton(Generator):
+    """φ(x) = (1 - x)₊^(-1/theta), for theta < 0.
+
+    Near the end log x is minus the distance to it, which therefore keeps all its digits.
+    """
+
+    ends_at_one: ClassVar[bool] = True
+
+    theta: Array
+
+    def log_phi(self, log_x: Array, dim: int) -> Array:
+        return jnp.where(log_x >= 0, -jnp.inf, log_room(log_x) * (-1 / self.theta))
+
+    def log_terms(self, log_x: Array, order: int, dim: int) -> Array:
+        k = np.arange(order, dtype=log_x.dtype)
+        ratios = at_least(1 + k * self.theta, tiny(log_x)) / (-self.theta * (k + 1))
+        coefficients = leading(jnp.cumsum(jnp.pad(jnp.log(ratios), (1, 0))), log_x)
+        powers = leading(np.arange(order + 1), log_x) * (log_x - log_room(log_x))[None]
+        return coefficients + powers + self.log_phi(log_x, dim)[None]
+
+    def log_inverse(self, u: Array, dim: int) -> Array:
+        return log1mexp(-self.theta * log(u))
+
+    def log_inverse_from_logs(self, log_u: Array, log_complement: Array, dim: int) -> Array:
+        return log_gap(jnp.log(-self.theta) + log_minus_log(log_u, log_complement))
+
+    def log_radius_end(self, dim: int) -> float:
+        return 0.0
+
+    def end_rates(self, dim: int) -> tuple[Array, float]:
+        return -jnp.log(-self.theta), jnp.inf
