@@ -9,9 +9,11 @@ from lpjax.copulas import Copula, GalambosCopula, GumbelCopula, OuterPowerCopula
 from lpjax.copulas.parameters import from_unconstrained, parameters, to_unconstrained
 from lpjax.densities.functions import maxid_cdf, survival_function, vp_cdf
 from lpjax.inference.expectation import expectation
+from lpjax.inference.findings import Finding, FitWarning
 from lpjax.inference.fitting import Fit, fit
 from lpjax.inference.goodness import GoodnessOfFit, goodness_of_fit
 from lpjax.inference.ranks import pseudo_observations
+from lpjax.inference.table_checks import check_data
 from lpjax.model_file import Model
 from lpjax.sampling import (
     MaxIdSample,
@@ -26,7 +28,9 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Copula",
+    "Finding",
     "Fit",
+    "FitWarning",
     "GalambosCopula",
     "GoodnessOfFit",
     "GumbelCopula",
@@ -35,6 +39,7 @@ __all__ = [
     "NotApplicableError",
     "OuterPowerCopula",
     "ReciprocalCopula",
+    "check_data",
     "expectation",
     "fit",
     "from_unconstrained",

@@ -6,6 +6,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lpjax.inference.conversion import as_numbers
+
 MAX_OBSERVATIONS = 2**53  # Ranks are exact as floats up to here.
 
 
@@ -36,8 +38,8 @@ class Margin:
 
     @classmethod
     def from_data(cls, column: ArrayLike) -> Self:
-        """NaN is a gap, and is left out."""
-        observed = np.asarray(column, np.float64)
+        """NaN or a masked or missing value is a gap, and is left out."""
+        observed = np.asarray(as_numbers("column", column), np.float64)
         return cls(*np.unique(observed[~np.isnan(observed)], return_counts=True))
 
     def quantile(self, u: ArrayLike) -> np.ndarray:

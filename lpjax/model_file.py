@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from lpjax._atomic import open_atomically
 from lpjax.copulas import Copula
 from lpjax.families import FAMILIES
+from lpjax.inference.conversion import as_numbers
 from lpjax.margins import Margin
 
 FORMAT_VERSION = 1
@@ -62,9 +63,12 @@ class Model:
             raise ValueError(f"columns = {reprlib.repr(self.columns)} has a name twice")
 
     @classmethod
-    def from_data(cls, copula: Copula, values: ArrayLike, columns: Sequence[str]) -> Self:
-        """Take the margins from an (n, dim) table on the data's scale. NaN is a gap."""
-        table = np.asarray(values, np.float64)
+    def from_data(cls, copula: Copula, values: Any, columns: Sequence[str]) -> Self:
+        """Take the margins from an (n, dim) table on the data's scale.
+
+        NaN is a gap, as is a masked value or a missing one in a table of pandas, polars or Arrow.
+        """
+        table = np.asarray(as_numbers("values", values), np.float64)
         if table.ndim != 2 or table.shape[1] != len(columns):
             raise ValueError(f"values has the shape {table.shape}, not (n, {len(columns)})")
         margins = []

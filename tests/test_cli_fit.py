@@ -4,6 +4,8 @@ import csv
 import dataclasses
 import json
 import os
+import re
+import shlex
 import sys
 from pathlib import Path
 from xml.etree import ElementTree
@@ -13,8 +15,8 @@ import pytest
 from scipy import optimize, stats
 
 import lpjax
+from lpjax.cli import fit as cli_fit
 from lpjax.cli import main
-from lpjax.cli.fit_checks import tau_warnings
 from lpjax.model_file import Model
 
 ROWS = 300
@@ -138,17 +140,46 @@ def test_names_stay_text(capsys, values):
     assert Model.load("m.json").columns == names
 
 
-def test_unequal_taus_warn_only_if_clear_and_large():
-    def warnings(table):
-        return list(tau_warnings(table, "abcdef"[: table.shape[1]], np.nan))
+def warnings_of(capsys, *options):
+    assert main([*FIT, "--family", "gumbel", *options]) == 0
+    return [line for line in capsys.readouterr().err.splitlines() if "warning" in line]
 
-    assert not warnings(clayton_rows(30, 6))
-    table = clayton_rows(5000, 3)
-    noise = np.random.default_rng(1).random(5000)
-    table[:400, 2] = noise[:400]  # Lowers two taus by about 0.05.
-    assert not warnings(table)
-    table[:, 2] = noise
-    assert "('a', 'b'), but these models are exchangeable" in warnings(table)[0]
+
+def test_heavy_ties_are_named(capsys, values):
+    values[:, 1] = np.maximum(values[:, 1], np.quantile(values[:, 1], 0.7))
+    write(values.tolist())
+    assert "heavy ties in the column 'b' (70% of" in warnings_of(capsys)[0]
+
+
+def test_each_warning_names_the_option_that_mends_it(capsys, monkeypatch, values):
+    coded = np.vstack([values, [[1, -99]] * 5])
+    extra = [coded.sum(axis=1), np.arange(len(coded)) % 7 == 0]
+    write(np.column_stack([coded, *extra]).tolist(), ("a", "b", "a + b", "flag"))
+    with monkeypatch.context() as patch:
+        patch.setattr(cli_fit, "fit_families", lambda *_: ([], ["stopped"]))
+        main(FIT)
+    said = capsys.readouterr().err
+    options = re.findall(r" with (--na=\S+|--exclude (?:'.*?'|\w+))", said)
+    assert options == ["--na=-99", "--exclude flag", "--exclude 'a + b'"]
+    assert warnings_of(capsys, *shlex.split(" ".join(options))) == []
+
+
+def real_table(name):
+    if "LPJAX_TEST_DATA" not in os.environ:
+        pytest.skip("LPJAX_TEST_DATA is not set")
+    return Path(os.environ["LPJAX_TEST_DATA"], name).read_text().splitlines(keepends=True)
+
+
+def test_galambos_on_a_short_table_of_returns():
+    Path("d.csv").write_text("".join(real_table("eustock_returns.csv")[:101]))
+    assert main([*FIT, "--family", "galambos"]) == 0
+    assert saved()["parameters"]["p"] == pytest.approx(0.8615, abs=1e-4)
+
+
+def test_a_family_with_nothing_to_fit_is_not_saved(capsys):
+    assert main([*FIT, "--family", "extremal", "--p", "2"]) == 1
+    assert "extremal with p = 2 was not fitted" in capsys.readouterr().err
+    assert os.listdir() == ["d.csv"]
 
 
 @pytest.mark.parametrize(
@@ -164,6 +195,7 @@ def test_unequal_taus_warn_only_if_clear_and_large():
         ("--plot f.gif", None, ".png"),
         ("", [[0.5, ""], ["", 0.5], [1.5, ""], ["", 1.5]] * 10, "rows"),
         ("", [[i / 2, 2] for i in range(20)], "'b'"),
+        ("", [[i / 7 % 1, i / 7 % 1 * 2] for i in range(20)], "'a' and 'b' are perfectly"),
         ("--gof", [[i / 2, i % 7] for i in range(20_001)], "up to 20,000 rows"),
     ],
 )

@@ -1,9 +1,8 @@
 """Fit several families to one table, and put the fits in order."""
 
-import contextlib
 import math
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any, NamedTuple
 
@@ -18,7 +17,6 @@ from lpjax.families import FAMILIES
 METHODS = ("likelihood", "pairwise", "tau")  # In order of preference.
 # Compiling takes most of the time and releases the interpreter's lock. Tracing holds it.
 THREADS = 2
-SMALL_ROWS, SMALL_DIM = 5000, 4
 
 
 class Bootstrap(NamedTuple):
@@ -62,8 +60,10 @@ def _fit(name: str, u: np.ndarray, p: float | None) -> Candidate:
         start = start.with_p(jax.device_put(np.asarray(p, start.p.dtype)))
         start.check()
     fixed = () if p is None else ("p",)
-    fit = lpjax.fit(start, u, fixed=fixed)
-    by_tau = fit.method == "tau"
+    fit = lpjax.fit(start, u, fixed=fixed, warn=False)  # The command checks the best fit alone.
+    by_tau, own = fit.method == "tau", FAMILIES[name].parameter_names
+    if by_tau and fixed and not own:
+        raise ValueError("it has no likelihood, and no other parameter to fit")
     converged = bool(fit.converged) and (by_tau or math.isfinite(fit.aic))
     try:
         tau, (lower, upper) = fit.copula.tau(), fit.copula.tail_dependence()
@@ -74,7 +74,7 @@ def _fit(name: str, u: np.ndarray, p: float | None) -> Candidate:
         copula=fit.copula,
         method=fit.method,
         converged=converged,
-        held=[*(FAMILIES[name].parameter_names if by_tau else ()), *fixed],
+        held=list(own if by_tau and not fixed else fixed),
         at_bound=[k for k, v in lpjax.parameters(fit.at_bound).items() if v and k not in fixed],
         stderr={k: float(v) for k, v in lpjax.parameters(fit.stderr).items()},
         loglik=float(fit.loglik),
@@ -92,6 +92,7 @@ def _tested(candidate: Candidate, u: np.ndarray, test: Bootstrap) -> Candidate:
         u,
         replicates=test.replicates,
         fixed=("p",) if "p" in candidate.held else (),
+        warn=False,
     )
     result = {"statistic": float(statistic), "pvalue": float(pvalue)}
     return candidate._replace(gof=result | test._asdict())
@@ -123,27 +124,13 @@ def _place(candidate: Candidate) -> tuple[int, bool, float]:
     return METHODS.index(candidate.method), not candidate.converged, aic
 
 
-@contextlib.contextmanager
-def _compiling_quickly(wanted: bool) -> Iterator[None]:
-    """Trade the speed of compiled code for that of the compiler, in all threads."""
-    option = "jax_disable_most_optimizations"
-    before = jax.config.read(option)
-    jax.config.update(option, before or wanted)
-    try:
-        yield
-    finally:
-        jax.config.update(option, before)
-
-
 def fit_families(
     names: Sequence[str], u: np.ndarray, p: float | None, test: Bootstrap | None
 ) -> Outcome:
     """The fits by method, and within a method by AIC, with those that did not converge last."""
-    # On a small table, optimising the code takes far longer than running it.
-    small = test is None and len(u) <= SMALL_ROWS and u.shape[1] <= SMALL_DIM
     pool = ThreadPoolExecutor(THREADS)
     try:
-        with _compiling_quickly(small), status_line(sys.stderr) as show:
+        with status_line(sys.stderr) as show:
             jobs = [pool.submit(_fit_family, name, u, p, test) for name in names]
             work = "fitted" if test is None else "fitted and tested"
             show(f"0 of {len(jobs)} families {work}")

@@ -3,7 +3,6 @@
 import argparse
 import contextlib
 import dataclasses
-import math
 import sys
 from collections.abc import Iterator, Sequence
 
@@ -15,7 +14,7 @@ from lpjax.cli.arguments import LARGEST, whole_number
 from lpjax.cli.candidates import Bootstrap, Candidate, fit_families
 from lpjax.cli.errors import CommandError, UsageError, writing_to
 from lpjax.cli.files import open_output, require_distinct, same_file
-from lpjax.cli.fit_checks import complete_rows, tau_warnings
+from lpjax.cli.fit_checks import report
 from lpjax.cli.fit_plot import comparison
 from lpjax.cli.fit_table import format_table
 from lpjax.cli.model_options import read_parameter, title_of
@@ -24,6 +23,7 @@ from lpjax.cli.terminal import printable, tell
 from lpjax.copulas import Copula
 from lpjax.families import FAMILIES
 from lpjax.inference.goodness import MAX_ROWS as MAX_TEST_ROWS
+from lpjax.inference.model_checks import doubts_of_fit
 from lpjax.model_file import Model
 
 NAME = "fit"
@@ -105,9 +105,14 @@ def run(options: argparse.Namespace) -> None:
         data = read_from_options(options)
         for notice in data.notices:
             tell("note", notice)
-        complete = complete_rows(data.values, data.columns)
+        try:
+            findings = lpjax.check_data(data.values, data.columns)
+        except ValueError as error:
+            raise UsageError(str(error)) from None
+        complete = data.values[~np.isnan(data.values).any(axis=1)]
         if test is not None and len(complete) > MAX_TEST_ROWS:
             raise UsageError(f"--gof takes up to {MAX_TEST_ROWS:,} rows, not {len(complete):,}")
+        report(findings)
         u = np.asarray(lpjax.pseudo_observations(complete))
 
         candidates, failures = fit_families(names, u, p, test)
@@ -119,11 +124,11 @@ def run(options: argparse.Namespace) -> None:
         lines += format_table(candidates, best)
         for failure in failures:
             tell("note", failure)
-        for warning in tau_warnings(u, data.columns, best.tau if best else math.nan):
-            tell("warning", warning)
         if best is None:
             _print(lines, stdout_taken)
             raise CommandError("no fit converged, so no file was written")
+        by_tau, weights = best.method == "tau", np.ones(len(u))
+        report(doubts_of_fit(u, weights, data.columns, best.tau, best.at_bound, by_tau))
         for doubt in _doubts(best, candidates):
             tell("warning", doubt)
 

@@ -1,14 +1,13 @@
 """Fit a copula's parameters to pseudo-observations."""
 
 import functools
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from lpjax._numerics.checks import Interval, NotApplicableError, as_count, as_points, is_traced
@@ -17,8 +16,15 @@ from lpjax._numerics.model import Frozen, cast, static
 from lpjax.copulas import Copula, OuterPowerCopula
 from lpjax.copulas.parameters import parameters
 from lpjax.densities.galambos import MAX_DENSITY_DIM
-from lpjax.inference.likelihood import Estimate, Problem, maximise_likelihood
-from lpjax.inference.ranks import mean_tau
+from lpjax.inference.context import gathered, own_settings, varying_together
+from lpjax.inference.conversion import as_numbers, column_names
+from lpjax.inference.degenerate import is_degenerate, refuse_degenerate
+from lpjax.inference.findings import Finding, Label, warn_of
+from lpjax.inference.likelihood import maximise_likelihood
+from lpjax.inference.matching import match_tau
+from lpjax.inference.model_checks import doubts_of_fit
+from lpjax.inference.problem import Estimate, Problem
+from lpjax.inference.rank_checks import heavy_ties, trends, uneven_margins
 from lpjax.measures import NegativeLogistic
 
 FitMethod = Literal["likelihood", "pairwise", "tau"]
@@ -71,40 +77,60 @@ def _choose_method(copula: Copula, rows: int, method: Any) -> FitMethod:
     return method
 
 
+def _read(name: str, values: Any) -> Any:
+    return gathered(values if isinstance(values, Array) else as_numbers(name, values))
+
+
+def _free_values(copula: Copula, fixed: Collection[str], method: FitMethod) -> np.ndarray:
+    named, held = parameters(copula), {fixed} if isinstance(fixed, str) else set(fixed)
+    if unknown := held - named.keys():
+        raise ValueError(f"fixed names {min(unknown)!r}, but the parameters are {list(named)}")
+    names = [name for name in named if name not in held]
+    if method == "tau" and "p" in names:
+        names = ["p"]
+    free = np.concatenate([np.full(np.size(leaf), name in names) for name, leaf in named.items()])
+    if method == "tau" and free.sum() > 1:
+        raise ValueError(f"Kendall's tau settles one number, but {names} are not in fixed")
+    return free
+
+
+def labels_of(u: Any, dim: int) -> Sequence[Label]:
+    return column_names(u) or range(dim)
+
+
+def used_rows(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """The rows with a weight and no gap, and their weights, from concrete data."""
+    u, weights = np.asarray(problem.u), np.asarray(problem.weights)
+    used = (weights > 0) & ~np.isnan(u).any(axis=1)
+    return (u, weights) if used.all() else (u[used], weights[used])
+
+
 def pose(
-    copula: Copula, u: ArrayLike, weights: ArrayLike | None, fixed: Collection[str], method: Any
+    copula: Copula, u: Any, weights: ArrayLike | None, fixed: Collection[str], method: Any
 ) -> tuple[Problem, FitMethod]:
     if not isinstance(copula, Copula):
         raise ValueError(f"copula = {copula!r} must be a copula, such as GumbelCopula(2.0, 3)")
     copula.check()
-    points = as_points("u", u, copula.dim, _INSIDE)
+    points = as_points("u", _read("u", u), copula.dim, _INSIDE)
     if points.ndim != 2 or len(points) < 3:
         raise ValueError(f"u has the shape {points.shape}; it must be a table of at least 3 rows")
-    given = np.ones(len(points)) if weights is None else weights
+    given = np.ones(len(points)) if weights is None else _read("weights", weights)
     counts = as_points("weights", given, None, Interval(0))
     if counts.shape != points.shape[:1]:
         raise ValueError(
             f"weights has the shape {counts.shape}; it needs one for each of {len(points)} rows"
         )
+    chosen = _choose_method(copula, len(points), method)
+    free: Any = _free_values(copula, fixed, chosen)
+    problem = Problem(cast(copula, points.dtype), points, cast(counts, points.dtype), free)
     if not is_traced((points, counts)):
-        complete = ~np.isnan(points).any(axis=1)
-        if not np.isfinite(counts).all() or np.count_nonzero(np.asarray(counts)[complete]) < 3:
+        rows, _ = used_rows(problem)
+        if not np.isfinite(np.asarray(counts)).all() or len(rows) < 3:
             raise ValueError(
                 "a fit needs finite weights, and 3 rows with a positive weight and no gap"
             )
-
-    named, held = parameters(copula), {fixed} if isinstance(fixed, str) else set(fixed)
-    if unknown := held - named.keys():
-        raise ValueError(f"fixed names {min(unknown)!r}, but the parameters are {list(named)}")
-    chosen = _choose_method(copula, len(points), method)
-    if chosen == "tau":
-        held |= named.keys() - {"p"}
-    free = np.concatenate(
-        [np.full(np.size(leaf), name not in held) for name, leaf in named.items()]
-    )
-    return Problem(
-        cast(copula, points.dtype), points, cast(counts, points.dtype), jnp.asarray(free)
-    ), chosen
+        refuse_degenerate(rows, labels_of(u, copula.dim))
+    return problem, chosen
 
 
 @jax.custom_jvp
@@ -118,14 +144,6 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 
 
 @jax.jit
-def _match_tau(copula: Copula, free: Array, tau: Array, error: Array) -> Estimate:
-    (p, least), (spread, _) = jax.jvp(copula._p_for_tau, (tau,), (error,))
-    values, low = ravel_pytree(copula)[0], tau <= least
-    stderr = jnp.where(free & ~low, jnp.abs(spread), jnp.nan)
-    return Estimate(jnp.where(free, p, values), stderr, free & low, tau * jnp.nan, tau < 1)
-
-
-@jax.jit
 def _without_gaps(u: Array, weights: Array) -> tuple[Array, Array, Array]:
     """Rows with a gap get no weight and harmless values. Also, whether the data are valid."""
     valid = ~jnp.any((u <= 0) | (u >= 1)) & jnp.all(weights >= 0)
@@ -133,12 +151,15 @@ def _without_gaps(u: Array, weights: Array) -> tuple[Array, Array, Array]:
     return jnp.where((weights > 0)[:, None], u, 0.9), weights, valid
 
 
-def solve(problem: Problem, method: FitMethod, max_evaluations: int) -> Fit:
-    problem = _constant(problem)
+def solve(problem: Problem, method: FitMethod, max_evaluations: int, *, screen: bool) -> Fit:
+    """With `screen`, degenerate columns give NaN. `pose` has refused them in concrete data."""
+    problem = varying_together(_constant(problem))
     u, weights, valid = _without_gaps(problem.u, problem.weights)
+    if screen:
+        valid &= ~is_degenerate(u, weights > 0)
     problem = problem._replace(u=u, weights=weights)
     if method == "tau":
-        found = _match_tau(problem.copula, problem.free, *mean_tau(u, weights))
+        found = match_tau(problem)
     else:
         found = maximise_likelihood(problem, method == "pairwise", max_evaluations)
     return _report(problem, found, valid, method)
@@ -170,26 +191,58 @@ def _report(problem: Problem, found: Estimate, valid: Array, method: FitMethod) 
     )
 
 
+def _doubts(problem: Problem, result: Fit, labels: Sequence[Label]) -> Iterator[Finding]:
+    if not is_traced((problem.u, problem.weights)):
+        rows, weights = used_rows(problem)
+        yield from heavy_ties(rows, labels)
+        yield from trends(rows, labels)
+        if result.method != "tau":
+            yield from uneven_margins(np.asarray(problem.u), np.asarray(problem.weights), labels)
+        if not is_traced(result) and result.converged:
+            bounded = [name for name, flag in parameters(result.at_bound).items() if flag.any()]
+            tau, by_tau = result.copula.tau(), result.method == "tau"
+            yield from doubts_of_fit(rows, weights, labels, tau, bounded, by_tau)
+    if not is_traced(result) and not result.converged:
+        if result.method != "tau":
+            reason = "the search did not converge"
+        elif problem.free.any():
+            reason = "Kendall's tau does not settle the parameter"
+        else:
+            reason = "every parameter is fixed and there is no likelihood, so nothing was fitted"
+        yield Finding("not converged", (), f"{reason}: the result is no estimate")
+
+
 def fit(
     copula: Copula,
-    u: ArrayLike,
+    u: Any,
     *,
     weights: ArrayLike | None = None,
     fixed: Collection[str] = (),
     method: FitMethod | None = None,
     max_evaluations: int = 300,
+    warn: bool = True,
 ) -> Fit:
     """Fit by maximum pseudo-likelihood. Look at `converged` before you use the result.
+
+    A constant column, or one that is a monotone function of another, raises `ValueError`.
 
     Args:
         copula: The family, and the first of several starts.
         u: Pseudo-observations of shape (rows, dim), strictly inside the unit cube. Rows with a
-            NaN are left out.
+            NaN or a masked or missing value are left out.
         weights: How many times each row counts.
         fixed: Names of parameters that keep the start's value, such as `("p",)`.
         method: By default "likelihood"; "pairwise" for Galambos where the full density is out of
-            reach; "tau" for a law with no density, which fits p alone.
+            reach; "tau" for a law with no density, which fits p alone, or with p fixed the
+            family's own parameter.
         max_evaluations: The most evaluations of the likelihood.
+        warn: Whether to look for signs that the result misleads, and issue a `FitWarning` for each.
+            Traced values cannot be looked at.
     """
     limit = as_count("max_evaluations", max_evaluations, 1, 10**6)
-    return solve(*pose(copula, u, weights, fixed, method), limit)
+    with own_settings():
+        problem, chosen = pose(copula, u, weights, fixed, method)
+        result = solve(problem, chosen, limit, screen=is_traced((problem.u, problem.weights)))
+        if warn:
+            warn_of(_doubts(problem, result, labels_of(u, copula.dim)))
+    return result

@@ -2,19 +2,22 @@
 
 import functools
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from lpjax._numerics.checks import as_count, is_traced
 from lpjax._numerics.elementary import or_nan
 from lpjax.copulas import Copula
-from lpjax.inference.fitting import FitMethod, pose, solve
-from lpjax.inference.likelihood import Problem
+from lpjax.inference.context import own_settings, varying_together
+from lpjax.inference.degenerate import is_degenerate
+from lpjax.inference.findings import Finding, warn_of
+from lpjax.inference.fitting import FitMethod, labels_of, pose, solve, used_rows
+from lpjax.inference.problem import Problem
+from lpjax.inference.rank_checks import heavy_ties, trends
 from lpjax.inference.ranks import pseudo_observations
 
 MAX_ROWS = 20_000
@@ -35,8 +38,11 @@ def _distance(copula: Copula, u: Array) -> Array:
     return jnp.sum((empirical - copula.cdf(u)) ** 2)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def _test(key: Array, problem: Problem, method: FitMethod, replicates: int) -> GoodnessOfFit:
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def _test(
+    key: Array, problem: Problem, method: FitMethod, replicates: int, screen: bool
+) -> GoodnessOfFit:
+    problem = varying_together((problem, jax.random.key_data(key)))[0]
     data = problem.u
     ordered = jnp.sort(data, axis=0)
 
@@ -46,20 +52,29 @@ def _test(key: Array, problem: Problem, method: FitMethod, replicates: int) -> G
         # Draws take the data's own ranks, and so its ties.
         ranked = jnp.take_along_axis(ordered, jnp.argsort(jnp.argsort(drawn, axis=0), axis=0), 0)
         u = jnp.where(index == 0, data, ranked)
-        fitted = solve(problem._replace(copula=model, u=u), method, 300)
+        fitted = solve(problem._replace(copula=model, u=u), method, 300, screen=False)
         model = jax.tree.map(lambda new, old: jnp.where(index == 0, new, old), fitted.copula, model)
         return model, (
             or_nan(jnp.all(drawn == drawn), _distance(fitted.copula, u)),
-            fitted.converged,
+            fitted.converged | ~problem.free.any(),
         )
 
     distances, converged = lax.scan(one, problem.copula, jnp.arange(replicates + 1))[1]
     pvalue = jnp.mean(distances >= distances[0], dtype=data.dtype)
-    return GoodnessOfFit(distances[0], or_nan(converged[0] & jnp.all(distances >= 0), pvalue))
+    valid = ~is_degenerate(data, problem.weights > 0) if screen else jnp.array(True)
+    return GoodnessOfFit(
+        or_nan(valid, distances[0]), or_nan(valid & converged[0] & jnp.all(distances >= 0), pvalue)
+    )
 
 
 def goodness_of_fit(
-    key: Array, copula: Copula, u: ArrayLike, *, replicates: int = 200, fixed: Collection[str] = ()
+    key: Array,
+    copula: Copula,
+    u: Any,
+    *,
+    replicates: int = 200,
+    fixed: Collection[str] = (),
+    warn: bool = True,
 ) -> GoodnessOfFit:
     """Test whether the data come from the copula's family. A small `pvalue` says that they do not.
 
@@ -67,12 +82,23 @@ def goodness_of_fit(
     fitted one. The family is fitted to the data, and again to each of `replicates` samples of the
     fit; `pvalue` is NaN if the first fit does not converge. Rows with a NaN are left out, or give
     NaN under `jit`. The time grows with the square of the rows, of which there may be 20,000.
+
+    It refuses the data that `fit` refuses. With `warn`, heavy ties, trends and a `pvalue` of NaN
+    each issue a `FitWarning`.
     """
     replicates = as_count("replicates", replicates, 1, 100_000)
-    problem, method = pose(copula, u, None, fixed, None)
-    rows = problem.u if is_traced(problem.u) else np.asarray(problem.u)[~np.isnan(problem.u).any(1)]
-    as_count("the number of rows in a test of fit", len(rows), 3, MAX_ROWS)
-    ranks = pseudo_observations(rows).astype(rows.dtype)
-    return _test(
-        key, problem._replace(u=ranks, weights=problem.weights[: len(rows)]), method, replicates
-    )
+    with own_settings():
+        problem, method = pose(copula, u, None, fixed, None)
+        traced, labels = is_traced(problem.u), labels_of(u, copula.dim)
+        rows: Any = problem.u if traced else used_rows(problem)[0]
+        as_count("the number of rows in a test of fit", len(rows), 3, MAX_ROWS)
+        ranks = pseudo_observations(rows).astype(rows.dtype)
+        problem = problem._replace(u=ranks, weights=problem.weights[: len(rows)])
+        result = _test(key, problem, method, replicates, traced)
+        if warn and not traced:
+            warn_of([*heavy_ties(rows, labels), *trends(rows, labels)])
+        if warn and not is_traced(result) and np.isnan(result.pvalue):
+            warn_of(
+                [Finding("not converged", (), "a fit did not converge, so there is no p-value")]
+            )
+    return result

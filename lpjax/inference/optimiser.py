@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from lpjax._numerics.elementary import eps
+from lpjax.inference.context import varying_together
 from lpjax.inference.loops import repeat_while
 
 
@@ -52,13 +53,15 @@ def _begin(starts: Array) -> Search:
 
 
 @jax.jit
-def _advance(now: Search, value: Array, gradient: Array, starts: Array, limit: Array) -> Search:
+def _advance(
+    now: Search, value: Array, gradient: Array, starts: Array, rounding: Array, limit: Array
+) -> Search:
     z, scouting = now.trial, now.evaluations < len(starts)
-    noise, tolerance = 4 * eps(z), 1e-9 if z.dtype == np.float64 else 2e-5
+    tolerance, shortest = (1e-9, 120 * eps(z)) if z.dtype == np.float64 else (2e-6, 2 * eps(z))
     finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient))
     enough = value <= now.loss - 1e-4 * now.length * (now.gradient @ now.direction)
     # Close to the optimum the loss no longer resolves a step, but the gradient does.
-    level = value <= now.loss + noise * (1 + jnp.abs(now.loss))
+    level = value <= now.loss + rounding + 4 * eps(z) * jnp.abs(now.loss)
     flatter = level & (jnp.abs(gradient).max() < 0.9 * jnp.abs(now.gradient).max())
     accepted = finite & jnp.where(
         scouting, value < now.loss, (enough & (value < now.loss)) | flatter
@@ -86,15 +89,20 @@ def _advance(now: Search, value: Array, gradient: Array, starts: Array, limit: A
     now, count = _choose(accepted, moved, shorter), now.evaluations + 1
 
     step, scouting = now.length * now.direction, count < len(starts)
-    useful = (jnp.abs(now.gradient).max() > tolerance) & (jnp.abs(step).max() > 30 * noise)
+    useful = (jnp.abs(now.gradient).max() > tolerance) & (jnp.abs(step).max() > shortest)
     trial = jnp.where(scouting, starts[jnp.minimum(count, len(starts) - 1)], now.z - step)
     return now._replace(evaluations=count, trial=trial, going=(scouting | useful) & (count < limit))
 
 
-def minimise(loss: Callable[[Array], tuple[Array, Array]], starts: Array, limit: int) -> Search:
-    """Take the best of `starts` and descend from it. `loss` gives a value and its gradient."""
+def minimise(
+    loss: Callable[[Array], tuple[Array, Array]], starts: Array, rounding: Array, limit: int
+) -> Search:
+    """Take the best of `starts` and descend from it.
+
+    `loss` gives a value, which is good to about `rounding`, and its gradient.
+    """
 
     def step(now: Search) -> Search:
-        return _advance(now, *loss(now.trial), starts, jnp.int32(limit))
+        return _advance(now, *loss(now.trial), starts, rounding, np.int32(limit))
 
-    return repeat_while(lambda now: now.going, step, _begin(starts))
+    return repeat_while(lambda now: now.going, step, varying_together(_begin(starts)))

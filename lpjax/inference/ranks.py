@@ -1,15 +1,15 @@
 """Ranks, and Kendall's tau of data."""
 
-import itertools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from lpjax._numerics.checks import as_dtype, is_traced
+from lpjax.inference.context import gathered, own_settings, varying_together
+from lpjax.inference.conversion import as_numbers
 
 _COMPARISONS = 200_000_000
 
@@ -22,19 +22,18 @@ def _doubled_ranks(column: Any, xp: Any) -> tuple[Any, Any]:
     return doubled[xp.argsort(order)], xp.sum(column == column)
 
 
-def pseudo_observations(x: ArrayLike) -> Array:
+@own_settings()
+def pseudo_observations(x: Any) -> Array:
     """Each column's ranks over n + 1, for one column or a table of shape (rows, columns).
 
-    Ties share their average rank. NaN stays NaN, and does not count in its column's n.
+    Ties share their average rank. NaN stays NaN, and does not count in its column's n. `x` may be
+    a masked array or a table of pandas, polars or Arrow, whose missing values become NaN.
     """
     # Concrete data are ranked by NumPy, where rounding to float32 cannot make new ties.
     xp = jnp if is_traced(x) else np
-    table = xp.asarray(x)
-    if table.ndim not in (1, 2) or table.dtype.kind not in "biuf":
-        raise ValueError(
-            f"x must hold numbers in the shape (rows,) or (rows, columns), "
-            f"not {table.dtype} in the shape {table.shape}"
-        )
+    table = gathered(as_numbers("x", x))
+    if table.ndim not in (1, 2):
+        raise ValueError(f"x must have the shape (rows,) or (rows, columns), not {table.shape}")
     columns = table[None] if table.ndim == 1 else table.T
     if xp is np:
         doubled, counts = map(np.array, zip(*(_doubled_ranks(c, np) for c in columns), strict=True))
@@ -42,17 +41,6 @@ def pseudo_observations(x: ArrayLike) -> Array:
         doubled, counts = jax.vmap(lambda column: _doubled_ranks(column, jnp))(columns)
     u = xp.where(columns == columns, doubled / (2.0 * (counts[:, None] + 1)), np.nan)
     return jnp.asarray(u.T.reshape(table.shape), as_dtype(None))
-
-
-def pairwise_taus(u: ArrayLike) -> np.ndarray:
-    """Kendall's tau-b of each pair of columns of a table without gaps."""
-    from scipy.stats import kendalltau  # Slow to import, and needed nowhere else.
-
-    table = np.asarray(u)
-    taus = np.eye(table.shape[1])
-    for i, j in itertools.combinations(range(len(taus)), 2):
-        taus[i, j] = taus[j, i] = np.asarray(kendalltau(table[:, i], table[:, j]))[0]
-    return taus
 
 
 @jax.jit
@@ -76,7 +64,7 @@ def mean_tau(u: Array, weights: Array) -> tuple[Array, Array]:
         agreeing = jnp.sum(signs, axis=0) ** 2 - untied
         return (totals[0] + other * agreeing, totals[1] + other * untied * (dim - 1)), None
 
-    zeros = jnp.zeros_like(weights)
+    zeros = varying_together((jnp.zeros_like(weights), u))[0]
     agreeing, untied = lax.scan(compare, (zeros, zeros), jnp.asarray(lags))[0]
     total = weights @ untied
     tau = weights @ agreeing / total
