@@ -1,5 +1,10 @@
 """Copulas inside NumPyro, Equinox, Flax and optax."""
 
+import copy
+import pickle
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +14,8 @@ from scipy import stats
 
 import lpjax
 from lpjax.families import FAMILIES
-from lpjax.generators import Clayton, Frank
+from lpjax.generators import Clayton, Frank, FromFunction
+from lpjax.measures import Harmonic
 from tests.cases import cases_of
 from tests.stats import assert_distribution, z_of_tau
 
@@ -87,7 +93,6 @@ def closeness(copula):
     return jnp.var(copula.sample(KEY, 100), axis=1).mean()
 
 
-@pytest.mark.compile_bound
 def test_a_copula_is_a_field_of_equinox_and_flax_models():
     eqx, nnx = pytest.importorskip("equinox"), pytest.importorskip("flax.nnx")
     copula = lpjax.GumbelCopula(2, 2)
@@ -105,6 +110,46 @@ def test_a_copula_is_a_field_of_equinox_and_flax_models():
     np.testing.assert_allclose(by_equinox.copula.p, expected)
     by_flax = nnx.grad(lambda m: closeness(m.trained.get_value()) + closeness(m.held))(FlaxModel())
     np.testing.assert_allclose(jax.tree.leaves(by_flax), [expected])
+
+
+def test_flax_may_be_imported_after_a_copula_is_loaded():
+    pytest.importorskip("flax")
+    script = """
+import pickle, sys
+copula = pickle.load(sys.stdin.buffer)
+assert "flax" not in sys.modules
+from flax import nnx, serialization
+module = nnx.Module()
+module.copula = copula
+assert nnx.state(module)["copula"]["p"] == 2
+assert serialization.msgpack_restore(serialization.to_bytes(copula)) == {"generator": {}, "p": 2}
+"""
+    subprocess.run(
+        [sys.executable, "-c", script], input=pickle.dumps(lpjax.GumbelCopula(2, 2)), check=True
+    )
+
+
+def test_flax_holds_and_saves_a_class_that_is_defined_after_it():
+    nnx, serialization = map(pytest.importorskip, ("flax.nnx", "flax.serialization"))
+
+    class Later(Frank):
+        pass
+
+    def saved(theta, p):
+        module = nnx.Module()
+        module.generator = copy.deepcopy(Later(theta))
+        module.held = jax.tree.map(jnp.copy, lpjax.ReciprocalCopula(Harmonic(theta), p, 2))
+        module.trained = nnx.Param(lpjax.OuterPowerCopula(Clayton(theta), p, 2))
+        custom = FromFunction(lambda x, a, b: (1 + x) ** -a.sum(), (jnp.array([theta, p]), p))
+        return {"state": nnx.to_pure_dict(nnx.state(module)), "bare": (custom, module.held)}
+
+    source, target = saved(2.0, 3.0), saved(1.0, 1.5)
+    restored = serialization.from_bytes(target, serialization.to_bytes(source))
+    assert jax.tree.structure(restored) == jax.tree.structure(target)
+    np.testing.assert_equal(jax.tree.leaves(restored), jax.device_get(jax.tree.leaves(source)))
+    assert restored["state"]["trained"].tau() == pytest.approx(1 - 0.5 / 3)
+    with pytest.raises(ValueError, match=r"Harmonic has the fields \['a'\]; found \['theta'\]"):
+        serialization.from_bytes(Harmonic(1), serialization.to_bytes(Frank(1)))
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -128,7 +173,6 @@ def test_unnamed_parameters_stay():
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.compile_bound
 def test_a_batch_of_parameters_by_vmap(family):
     copulas = [case.copula() for case in cases_of(family)]
     batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), *copulas)

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, constraints
 
@@ -99,7 +100,7 @@ class JointDistribution(Stackable):
         if any(margin.event_shape or margin.is_discrete for margin in listed):
             raise ValueError("margins must be continuous distributions of one number")
         self.parts = (uniform, margins)
-        batch = jnp.broadcast_shapes(uniform.batch_shape, *shapes)
+        batch = np.broadcast_shapes(uniform.batch_shape, *shapes)
         super().__init__(uniform.batch_shape, batch, validate_args)
 
     @property

@@ -34,7 +34,7 @@ def _by_forward_mode(function: Callable[[Array], Array]) -> Callable[[Array], Ar
 def _elementwise(function: Callable[..., Array]) -> Callable[..., Array]:
     """The same for a function of several numbers, which then broadcasts."""
     of_vector = jnp.vectorize(_by_forward_mode(lambda v: function(*v)), signature="(n)->()")
-    return lambda *arguments: of_vector(jnp.stack(jnp.broadcast_arrays(*arguments), axis=-1))
+    return jax.jit(lambda *numbers: of_vector(jnp.stack(jnp.broadcast_arrays(*numbers), axis=-1)))
 
 
 _State = tuple[Array, ...]

@@ -1,7 +1,7 @@
 """Distributions whose batch shape follows their leaves when JAX stacks or slices them."""
 
 # NumPyro's own way to declare a support does not pass its annotations.
-# pyright: reportIncompatibleMethodOverride=false, reportAssignmentType=false
+# pyright: reportIncompatibleMethodOverride=false, reportAssignmentType=false, reportArgumentType=false
 
 import math
 from collections.abc import Sequence
