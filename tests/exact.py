@@ -55,3 +55,8 @@ def partial(family, theta, p, u, count):
 def logpdf(family, theta, p, u):
     density = partial(family, theta, p, u, len(u))
     return mp.log(density) if density > 0 else -mp.inf
+
+
+def conditional(family, theta, p, u, v):
+    """P(U_2 <= v | U_1 = u)."""
+    return partial(family, theta, p, [u, v], 1)

@@ -160,7 +160,6 @@ def test_pareto_gradient():
     assert np.isnan(gradient((FromRadial(pareto, (1.5,)), 1.0), KEY)[1])
 
 
-@pytest.mark.compile_bound
 def test_a_quantile_gives_the_density_and_its_second_derivative():
     """Clayton with theta = -1/3 in three dimensions has R = 3 U^(1/3)."""
     u = np.array([[0.5, 0.6, 0.7], [0.9, 0.8, 0.95], [0.999, 0.99, 0.995]])

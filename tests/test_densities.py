@@ -138,7 +138,6 @@ def differences(function, x, step):
         ("clayton", "inverse_rosenblatt", [(0, 1), (3, 1.5)]),
     ],
 )
-@pytest.mark.compile_bound
 def test_first_and_second_derivatives(family, method, points):
     u = np.array([[0.3, 0.6, 0.45, 0.8], [0.9, 0.85, 0.7, 0.2]])
 
@@ -160,7 +159,6 @@ def test_first_and_second_derivatives(family, method, points):
 
 
 @pytest.mark.quick
-@pytest.mark.compile_bound
 def test_second_derivatives_hold_across_blocks():
     u = np.array([[0.3, 0.6], [0.9, 0.85]])
 
@@ -173,7 +171,6 @@ def test_second_derivatives_hold_across_blocks():
         np.testing.assert_allclose(hessian(x, np.tile(u, (40_000, 1))), hessian(x, u), rtol=1e-8)
 
 
-@pytest.mark.compile_bound
 def test_a_row_outside_the_support_spoils_no_gradient():
     u = np.array([[0.1, 0.1], [0.6, 0.7], [0.0, 0.5]])
     copula = lpjax.OuterPowerCopula(Clayton(-0.5), 1, 2)

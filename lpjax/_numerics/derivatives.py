@@ -2,14 +2,12 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-
-Tree = TypeVar("Tree")
 
 
 @jax.custom_jvp
@@ -42,19 +40,22 @@ def _spoiled(tangent: Array, unknown: Array) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _refusing(unknown: Callable[[Any], Array], tree: Any) -> Any:
-    return tree
+def refusal(unknown: Callable[[Any], Array], tree: Any) -> Any:
+    """Zeros like the tree, with derivatives of NaN if `unknown(tree)`. Only they call that."""
+    return jax.tree.map(jnp.zeros_like, tree)
 
 
-@_refusing.defjvp
-def _refusing_jvp(unknown: Callable[[Any], Array], primals: Any, tangents: Any) -> Any:
+@refusal.defjvp
+def _refusal_jvp(unknown: Callable[[Any], Array], primals: Any, tangents: Any) -> Any:
     refused = unknown(lax.stop_gradient(primals[0]))
-    return primals[0], jax.tree.map(lambda move: move + _spoiled(move, refused), tangents[0])
+    zeros = jax.tree.map(jnp.zeros_like, primals[0])
+    return zeros, jax.tree.map(lambda move: _spoiled(move, refused), tangents[0])
 
 
-def without_derivatives_if(unknown: Callable[[Tree], Array], tree: Tree) -> Tree:
-    """The tree itself, with derivatives of NaN if `unknown(tree)`. Only derivatives call that."""
-    return _refusing(unknown, tree)
+def without_derivatives_if(unknown: Callable[[Any], Array], model: Any, value: Array) -> Array:
+    """The value itself, with derivatives of NaN in the model's leaves if `unknown(model)`."""
+    zeros = jax.tree.leaves(refusal(unknown, model))
+    return value + sum(jnp.sum(zero).astype(value.dtype) for zero in zeros)
 
 
 def _on_edge(ends: tuple[float, ...], points: Array) -> Array:
@@ -79,8 +80,7 @@ def _edge_term_jvp(
 ) -> tuple[Array, Array]:
     (model, points), move = primals, tangents[1]
     edge = _on_edge(ends, points)
-    marked = without_derivatives_if(functools.partial(_on_edge, ends), points)
-    bend = jnp.sum(jnp.where(edge, marked - lax.stop_gradient(jnp.where(edge, points, 0)), 0), -1)
+    bend = jnp.sum(refusal(functools.partial(_on_edge, ends), points), axis=-1)
     moves = [part for part in jax.tree.leaves(tangents[0]) if not isinstance(part, SymbolicZero)]
     tangent = bend * sum(jnp.sum(part) for part in moves)
     if not isinstance(move, SymbolicZero):

@@ -123,7 +123,7 @@ _LINEAR = {
     "add", "add_any", "sub", "neg", "select_n", "convert_element_type", "copy", "broadcast_in_dim",
     "reshape", "squeeze", "slice", "concatenate", "stack", "reduce_sum",
 }  # fmt: skip
-_CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint"}
+CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint"}
 
 
 def _apply(equation: Any, inputs: Sequence[Any], length: int) -> Any:
@@ -178,7 +178,7 @@ def _run(jaxpr: Any, constants: Sequence[Any], arguments: Sequence[Any], length:
 
     for equation in jaxpr.eqns:
         inputs = [read(variable) for variable in equation.invars]
-        if equation.primitive.name in _CALLS:
+        if equation.primitive.name in CALLS:
             inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
             outputs = _run(
                 getattr(inner, "jaxpr", inner), getattr(inner, "consts", ()), inputs, length

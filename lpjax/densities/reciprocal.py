@@ -43,7 +43,7 @@ def tau(measure: Measure, p: Array, dim: int) -> Array:
     q, cells = 1 / p, 4096
     ends = lax.stop_gradient(measure.log_inverse(jnp.array([20, 1e-7], p.dtype), dim))
     # φ of a coordinate reaches these levels at a norm up to 2^q times as large.
-    log_r = jnp.linspace(ends[0], ends[1] + math.log(2), 2 * cells + 1, dtype=p.dtype)
+    log_r = jnp.linspace(ends[0], ends[1] + q * math.log(2), 2 * cells + 1, dtype=p.dtype)
     values, slopes = value_and_slope(lambda at: measure.phi(at, dim), log_r)
     tail = (values - q * slopes)[1::2]
 

@@ -42,6 +42,9 @@ class BoundedClayton(Generator):
     def log_inverse_from_logs(self, log_u: Array, log_complement: Array, dim: int) -> Array:
         return log_gap(jnp.log(-self.theta) + log_minus_log(log_u, log_complement))
 
+    def log_relative_slope(self, log_x: Array, dim: int) -> Array:
+        return jnp.where(log_x >= 0, -jnp.inf, log_room(log_x) * ((1 + self.theta) / -self.theta))
+
     def log_radius_end(self, dim: int) -> float:
         return 0.0
 

@@ -130,6 +130,9 @@ class Clayton(Generator):
         log_phi = floored(self.log_phi(jnp.where(log_x < least, least, log_x), dim))
         return jnp.where(log_x < least, log_x, log1mexp(log_phi))
 
+    def log_relative_slope(self, log_x: Array, dim: int) -> Array:
+        return (1 + self.theta) * floored(self.log_phi(log_x, dim))
+
     def on_best_scale(
         self, dim: int, function: Callable[[Generator, Array], Array], points: Array
     ) -> Array:

@@ -44,6 +44,9 @@ class Exponential(Generator):
     def log_complement(self, log_x: Array, dim: int) -> Array:
         return log_gap(log_x)
 
+    def log_relative_slope(self, log_x: Array, dim: int) -> Array:
+        return self.log_phi(log_x, dim)
+
     def end_rates(self, dim: int) -> tuple[float, float]:
         return 0.0, 1.0
 

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lpjax._numerics.breaks import find_breaks, spread
 from lpjax._numerics.checks import as_count, is_traced
 from lpjax._numerics.custom import MAX_CUSTOM_DIM, apply, as_params, listed
-from lpjax._numerics.elementary import at_least, at_most, eps, leading, log_huge, or_nan
+from lpjax._numerics.elementary import at_least, at_most, eps, leading, log_huge, or_nan, tiny
 from lpjax._numerics.logsums import floored, safe_log
 from lpjax._numerics.model import static
 from lpjax._numerics.taylor import taylor
@@ -35,10 +36,30 @@ class FromFunction(Generator):
         self._set(function=phi, params=as_params("phi", phi, params))
 
     def log_phi(self, log_x: Array, dim: int) -> Array:
-        return safe_log(self.phi(log_x, dim))
+        return safe_log(self._formula(log_x)) - self._log_fall(log_x)
 
     def phi(self, log_x: Array, dim: int) -> Array:
+        return self._formula(log_x) * jnp.exp(-self._log_fall(log_x))
+
+    def _formula(self, log_x: Array) -> Array:
         return apply(self.function, _argument(log_x), self.params)
+
+    @jax.jit
+    def _far_powers(self, far: Array) -> Array:
+        """-d log φ/d log x at the largest argument and well before it, or 0 where φ has gone."""
+        log_x = jnp.stack([far, far - 10])
+        fixed, at = lax.stop_gradient((self, log_x))
+        alive = fixed._formula(at) > tiny(far) / eps(far)
+        # A step of x gives x φ', where φ' itself would underflow.
+        x = _argument(jnp.where(alive, log_x, 0))
+        value, fall = taylor(self.function, self.params, x, -x, 1)
+        return jnp.where(alive, fall / jnp.where(alive, value, 1), 0)
+
+    def _log_fall(self, log_x: Array) -> Array:
+        """Past the largest argument, a heavy tail goes on as the power that it has reached."""
+        far = _log_far(log_x)
+        power = self._far_powers(jnp.asarray(far, log_x.dtype))[0]
+        return power * at_most(at_least(log_x - far, 0), 1e25)
 
     @functools.partial(jax.jit, static_argnums=2)
     def _expand(self, log_x: Array, order: int) -> tuple[Array, Array]:
@@ -50,11 +71,19 @@ class FromFunction(Generator):
         step = jnp.maximum(
             lax.stop_gradient(x), jnp.nan_to_num(-2 * first / second, nan=0, posinf=1)
         )
-        return taylor(self.function, self.params, x, -step, order), log_x - jnp.log(step)
+        log_ratio = at_most(log_x, _log_far(log_x)) - jnp.log(step)
+        return taylor(self.function, self.params, x, -step, order), log_ratio
 
     def log_terms(self, log_x: Array, order: int, dim: int) -> Array:
         scaled, log_ratio = self._expand(log_x, order)
-        return safe_log(scaled) + leading(np.arange(order + 1), log_x) * log_ratio
+        powers = leading(np.arange(order + 1), log_x) * log_ratio[None]
+        return safe_log(scaled) + powers - self._log_fall(log_x)[None]
+
+    def has_digits(self, log_x: Array, dim: int) -> Array:
+        report = _examine(self, dim)
+        # A log-convex tail never ends, so a value of 0 there is an underflow.
+        gone = lax.stop_gradient(self)._formula(lax.stop_gradient(log_x)) < 1e3 * tiny(log_x)
+        return ~(gone & report.log_convex) & (report.steady | (log_x <= _log_far(log_x)))
 
     def log_complement(self, log_x: Array, dim: int) -> Array:
         # Below the least float the terms go on as x^k, which needs finite derivatives at 0.
@@ -92,8 +121,13 @@ class FromFunction(Generator):
         return ~self.has_atom(dim)
 
 
+def _log_far(like: Array) -> float:
+    """The log of the largest argument. It leaves room for the formula's own factors."""
+    return log_huge(like) - 10
+
+
 def _argument(log_x: Array) -> Array:
-    return jnp.exp(at_least(at_most(log_x, log_huge(log_x)), -log_huge(log_x)))
+    return jnp.exp(at_least(at_most(log_x, _log_far(log_x)), -log_huge(log_x)))
 
 
 class _Report(NamedTuple):
@@ -101,6 +135,27 @@ class _Report(NamedTuple):
     failing_order: Array
     failing_x: Array
     has_atom: Array
+    log_convex: Array
+    steady: Array
+
+
+def _at_breaks(generator: FromFunction, dim: int) -> tuple[Array, Array] | None:
+    """Whether P(R > x) jumps where the formula changes, and whether it changes at all."""
+    grid = np.exp(spread(2 * math.log(eps(generator)), -2 * math.log(eps(generator))))
+    breaks = find_breaks(generator.function, generator.params, grid.astype(generator.dtype))
+    if breaks is None:
+        return None
+    log_x = jnp.log(breaks.left)
+    reaches = leading([1, 32], log_x) * (8 * eps(log_x) * (1 + jnp.abs(log_x)))[None]
+    terms = jnp.exp(
+        generator.log_terms(log_x[None, None] + jnp.stack([-reaches, reaches]), dim, dim)
+    )
+    before, after = jnp.sum(terms[:dim], axis=0)
+    near, far = before - after - 2 * dim * reaches * jnp.min(terms[dim], axis=0)
+    # The fall across an atom stays the same over a wider gap, and that across a cusp grows.
+    noise = 16 * dim * eps(log_x) * before[0]
+    atoms = breaks.found & (near > noise + tiny(log_x)) & (far < 1.02 * near + noise)
+    return jnp.any(atoms), jnp.any(breaks.found)
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -112,7 +167,8 @@ def _examine(generator: FromFunction, dim: int) -> _Report:
 
     def terms(log_x: Array) -> Array:
         scaled, log_ratio = generator._expand(log_x, dim)
-        return scaled * jnp.exp(leading(np.arange(dim + 1), log_x) * log_ratio)
+        powers = leading(np.arange(dim + 1), log_x) * log_ratio[None]
+        return scaled * jnp.exp(powers - generator._log_fall(log_x)[None])
 
     reach = log_huge(levels)
 
@@ -139,11 +195,25 @@ def _examine(generator: FromFunction, dim: int) -> _Report:
         & (jnp.abs(before - after) > 10 * dim * eps(roots) ** 0.5)
         & (roots < reach - 1)
     )
-    negative = ~(jnp.minimum(before, after) > -(eps(roots) ** 0.6))
+    # Rounding shrinks with the terms, so a dip is seen also where all of them are small.
+    size = jnp.minimum(100 * jnp.max(jnp.abs(before[1:]), axis=0, keepdims=True), 1)
+    negative = ~(
+        jnp.minimum(before, after) > -(eps(roots) ** 0.6 * jnp.nan_to_num(size) + 8 * eps(roots))
+    )
     orders = jnp.where(negative, k, jnp.where(jumps, k + 2, dim + 1)).min(axis=0).ravel()
     top, bottom = generator.phi(jnp.array([-reach, reach], levels.dtype), dim)
-    spans = (jnp.abs(top - 1) < 1e-5) & ~(jnp.abs(bottom) > 1e-5)
+    last, earlier = generator._far_powers(jnp.asarray(_log_far(levels), levels.dtype))
+    steady = jnp.abs(last - earlier) < eps(levels) ** 0.6 * last
+    falls = steady | ~(jnp.abs(bottom) > 1e-5)
     atom = jnp.any(before[dim - 1] - after[dim - 1] > 0.01)
+    if (exact := _at_breaks(generator, dim)) is not None:
+        atom = jnp.where(exact[1], exact[0], atom)
+    t0, t1, t2 = before[:3, 0, -1]
     return _Report(
-        spans, orders.min().astype(np.int32), jnp.exp(roots.ravel()[orders.argmin()]), atom
+        (jnp.abs(top - 1) < 1e-5) & falls,
+        orders.min().astype(np.int32),
+        jnp.exp(roots.ravel()[orders.argmin()]),
+        atom,
+        2 * (t2 / t1) * (t0 / t1) > 0.9999,
+        steady,
     )

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lpjax._numerics.breaks import find_breaks, joints, spread
 from lpjax._numerics.checks import as_count
 from lpjax._numerics.custom import (
     MAX_CUSTOM_DIM,
@@ -19,6 +20,7 @@ from lpjax._numerics.custom import (
     quadrature_tolerance,
     verdict,
 )
+from lpjax._numerics.derivatives import without_derivatives_if
 from lpjax._numerics.elementary import (
     at_least,
     at_most,
@@ -87,6 +89,12 @@ class FromRadial(Generator):
         return or_nan(value > -log_huge(log_x) / 2 - math.log(eps(log_x)) / 2, value)
 
     def log_terms(self, log_x: Array, order: int, dim: int, refinement: int = 1) -> Array:
+        # A quadrature rule that straddles a kink is far less accurate in its derivatives.
+        return without_derivatives_if(
+            _is_broken, self, self._log_terms(log_x, order, dim, refinement)
+        )
+
+    def _log_terms(self, log_x: Array, order: int, dim: int, refinement: int) -> Array:
         # t_k is the mean of the binomial probability of k in d - 1 trials with the chance x/R,
         # over the u where R > x. `logit` marks the start of those.
         root, below, above = self._locate(log_x)
@@ -122,11 +130,18 @@ class FromRadial(Generator):
 
     def has_atom(self, dim: int) -> Array:
         radii = _on_grid(self)
-        return jnp.any(radii[1:] == radii[:-1])
+        return jnp.any(radii[1:] == radii[:-1]) | _flaws(lax.stop_gradient(self))[0]
+
+    def has_digits(self, log_x: Array, dim: int) -> Array:
+        # u resolves P(R > x) only down to its own rounding, unless R ends there anyway.
+        u = jnp.asarray([1 - 100 * eps(log_x), 1], log_x.dtype)
+        last, end = apply(self.quantile, u, lax.stop_gradient(self.params))
+        return (end < 1.01 * last) | (log_x < jnp.log(last))
 
     def log_radius_end(self, dim: int) -> Array:
-        # A smooth quantile function with an atom is constant.
-        return jnp.where(self.has_atom(dim), jnp.log(_on_grid(self)[-1]), jnp.inf)
+        # Only a constant radius has both an atom and paths.
+        radii = _on_grid(self)
+        return jnp.where(radii[0] == radii[-1], jnp.log(radii[-1]), jnp.inf)
 
     def check(self, dim: int) -> None:
         as_count("dim (with FromRadial)", dim, 2, MAX_CUSTOM_DIM)
@@ -151,7 +166,24 @@ class FromRadial(Generator):
         return _is_smooth(self, dim)
 
     def has_paths(self, dim: int) -> Array:
-        return _is_smooth(self, dim)
+        return _is_smooth(self, dim) & ~_is_broken(lax.stop_gradient(self))
+
+
+@jax.jit
+def _flaws(generator: FromRadial) -> tuple[Array, Array]:
+    """Whether the quantile function has a flat piece, and whether it has a kink or a step."""
+    dtype, function, params = generator.dtype, generator.quantile, generator.params
+    reach = -math.log(8 * eps(generator))
+    grid = (1 / (1 + np.exp(-spread(-2 * reach, reach)))).astype(dtype)
+    breaks = find_breaks(function, params, grid)
+    if breaks is None:
+        return jnp.array(False), jnp.array(False)
+    flat, kink, jump = joints(function, params, breaks, breaks.left * (1 - breaks.left))
+    return jnp.any(flat), jnp.any(kink | jump)
+
+
+def _is_broken(generator: FromRadial) -> Array:
+    return _flaws(generator)[1]
 
 
 def _on_grid(generator: FromRadial) -> Array:

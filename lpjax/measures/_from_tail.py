@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lpjax._numerics.breaks import find_breaks, joints, outcomes, spread
 from lpjax._numerics.custom import (
     apply,
     as_params,
@@ -17,6 +18,7 @@ from lpjax._numerics.custom import (
     quadrature_tolerance,
     verdict,
 )
+from lpjax._numerics.derivatives import without_derivatives_if
 from lpjax._numerics.elementary import at_least, at_most, eps, log1mexp, log_huge, tiny
 from lpjax._numerics.logarithm import log
 from lpjax._numerics.model import static
@@ -43,19 +45,27 @@ class FromTail(Measure):
         self._set(inverse_tail=inverse_tail, params=arrays)
 
     def log_radius(self, arrival: Array, dim: int) -> Array:
+        # A step that moves with a parameter takes points across it, which no path shows.
+        return without_derivatives_if(lambda m: _flaws(m)[1], self, self._log_radius(arrival))
+
+    def _log_radius(self, arrival: Array) -> Array:
         return log(apply(self.inverse_tail, arrival, self.params))
 
     def phi(self, log_y: Array, dim: int, nodes: int = _NODES) -> Array:
+        # A quadrature rule that straddles a kink is far less accurate in its derivatives.
+        return without_derivatives_if(lambda m: _flaws(m)[0], self, self._phi(log_y, dim, nodes))
+
+    def _phi(self, log_y: Array, dim: int, nodes: int) -> Array:
         reach = log_huge(log_y) / 2
 
         def margin(log_arrival: Array) -> Array:
-            return self.log_radius(jnp.exp(log_arrival), dim) - log_y
+            return self._log_radius(jnp.exp(log_arrival)) - log_y
 
         # Only the points that arrive before G(y) are larger than y.
         last = jnp.exp(find_root(margin, jnp.zeros_like(log_y), -reach, reach))
 
         def integrand(share: Array, _: Array) -> Array:
-            log_radius = self.log_radius(at_least(share * last, math.exp(-reach)), dim)
+            log_radius = self._log_radius(at_least(share * last, math.exp(-reach)))
             log_ratio = log_y - at_most(log_radius, 2 * reach)
             return jnp.exp((dim - 1) * log1mexp(at_most(log_ratio, -(eps(log_y) ** 2))))
 
@@ -81,6 +91,22 @@ class FromTail(Measure):
 
     def has_margins(self, dim: int) -> Array:
         return _is_smooth(self, dim)
+
+
+@jax.jit
+def _flaws(measure: FromTail) -> tuple[Array, Array]:
+    """Whether the function has a kink or a step, and whether a step moves with a parameter."""
+    function, params = measure.inverse_tail, measure.params
+    grid = np.exp(spread(2 * math.log(eps(measure)), math.log(1e8))).astype(measure.dtype)
+    breaks = find_breaks(function, params, grid)
+    if breaks is None:
+        return jnp.array(False), jnp.array(False)
+    _, kink, jump = joints(function, params, breaks, breaks.left)
+    # Each parameter moves by another share, so that no two moves cancel.
+    shares = iter(1e-3 * np.sqrt(np.arange(2, 2 + len(params))).astype(measure.dtype))
+    nudged = [value + next(shares) * (jnp.abs(value) + 1e-3) for value in params]
+    before, after = (outcomes(function, nudged, side) for side in breaks[:2])
+    return jnp.any(kink | jump), jnp.any(jump & jnp.all(before == after, axis=1))
 
 
 @functools.partial(jax.jit, static_argnums=1)
