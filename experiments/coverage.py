@@ -1,6 +1,7 @@
 """By simulation: the coverage of `fit`'s intervals, and the level and power of the test of fit."""
 
 import argparse
+import warnings
 from collections.abc import Sequence
 
 import jax
@@ -19,6 +20,8 @@ MODELS = {
 }
 # Both have Kendall's tau 0.5.
 SOURCES = {"Gumbel": MODELS["Gumbel"], "Clayton": lpjax.OuterPowerCopula(Clayton(2.0), 1.0, 2)}
+# Gumbel's p, the columns and the rows.
+STRONG = [(5, 2, 1000), (10, 2, 1000), (20, 2, 1000), (50, 2, 1000), (3, 10, 300), (10, 10, 300)]
 LEVEL = 0.05
 FIT_ROWS, TEST_ROWS = 300, 100
 # With the data themselves that makes 100 statistics, so a p-value can be exactly 0.05.
@@ -50,7 +53,7 @@ def print_coverage(key: Array, repeats: int) -> None:
     print("| --- " * 5 + "|")
     for index, (name, truth) in enumerate(MODELS.items()):
         tables = _tables(jax.random.fold_in(key, index), truth, repeats, FIT_ROWS)
-        fits = [lpjax.fit(truth, u) for u in tables]
+        fits = [lpjax.fit(truth, u, warn=False) for u in tables]
         estimates = np.array([jax.tree.leaves(fit.copula) for fit in fits])
         ours = np.array([jax.tree.leaves(fit.stderr) for fit in fits])
         naive = np.array([_naive_stderr(f.copula, u) for f, u in zip(fits, tables, strict=True)])
@@ -59,6 +62,24 @@ def print_coverage(key: Array, repeats: int) -> None:
             needed = np.abs(estimates[:, i] - float(value)) / norm.isf(LEVEL / 2)
             shares = " | ".join(_share(needed <= stderr[:, i]) for stderr in (ours, naive))
             print(f"| {name} | {parameter} = {value:g} | {shares} | {failed} |", flush=True)
+
+
+def print_strong_dependence(key: Array, repeats: int) -> None:
+    print(f"\nGumbel with strong dependence: {repeats} tables each.\n")
+    print('| p | d | Rows | Mean estimate | Coverage | Warned | Coverage of `"tau"` |')
+    print("| --- " * 7 + "|")
+    for index, (p, dim, rows) in enumerate(STRONG):
+        truth = lpjax.GumbelCopula(p, dim)
+        tables = _tables(jax.random.fold_in(key, index), truth, repeats, rows)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            fits = [lpjax.fit(truth, u) for u in tables]
+        warned = sum("too strong" in str(warning.message) for warning in caught) / repeats
+        matched = [lpjax.fit(truth, u, method="tau", warn=False) for u in tables]
+        results = np.array([[(f.copula.p, f.stderr.p) for f in group] for group in (fits, matched)])
+        ours, by_tau = np.abs(results[..., 0] - p) <= norm.isf(LEVEL / 2) * results[..., 1]
+        figures = f"{results[0, :, 0].mean():.1f} | {_share(ours)} | {100 * warned:.0f}"
+        print(f"| {p} | {dim} | {rows} | {figures} | {_share(by_tau)} |", flush=True)
 
 
 def print_rejections(key: Array, repeats: int) -> None:
@@ -70,7 +91,7 @@ def print_rejections(key: Array, repeats: int) -> None:
     for index, (name, source) in enumerate(SOURCES.items()):
         keys = jax.random.split(jax.random.fold_in(key, index), repeats + 1)
         tests = [
-            lpjax.goodness_of_fit(test_key, MODELS["Gumbel"], u, replicates=REPLICATES)
+            lpjax.goodness_of_fit(test_key, MODELS["Gumbel"], u, replicates=REPLICATES, warn=False)
             for test_key, u in zip(
                 keys[1:], _tables(keys[0], source, repeats, TEST_ROWS), strict=True
             )
@@ -84,12 +105,16 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.coverage", description=__doc__)
     parser.add_argument("--fits", type=int, default=500, help="for each model (default: 500)")
     parser.add_argument("--tests", type=int, default=200, help="for each source (default: 200)")
+    parser.add_argument(
+        "--strong", type=int, default=200, help="fits for each strong model (default: 200)"
+    )
     args = parser.parse_args(argv)
-    if min(args.fits, args.tests) < 1:
-        parser.error("--fits and --tests must be at least 1")
+    if min(args.fits, args.strong, args.tests) < 1:
+        parser.error("--fits, --strong and --tests must be at least 1")
     jax.config.update("jax_enable_x64", True)
-    fit_key, test_key = jax.random.split(jax.random.key(0))
+    fit_key, test_key, strong_key = jax.random.split(jax.random.key(0), 3)
     print_coverage(fit_key, args.fits)
+    print_strong_dependence(strong_key, args.strong)
     print_rejections(test_key, args.tests)
 
 

@@ -1,0 +1,107 @@
+"""Tables from other libraries, with their own ways to say that a value is missing."""
+
+import decimal
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import lpjax
+
+ROWS = 1500  # As in the other tests of fits, so that they share compiled programs.
+START = lpjax.GumbelCopula(1.5, 2)
+
+
+def with_none(x):
+    return {
+        k: [None if np.isnan(v) else float(v) for v in c] for k, c in zip("ab", x.T, strict=True)
+    }
+
+
+def pandas_frame(dtype):
+    def build(x):
+        pytest.importorskip("pyarrow")
+        return pytest.importorskip("pandas").DataFrame(with_none(x), dtype=dtype)
+
+    return build
+
+
+def masked(x):
+    return np.ma.masked_equal(np.nan_to_num(x, nan=-999), -999)
+
+
+TABLES = {
+    "masked": masked,
+    "masked rows": lambda x: list(masked(x)),
+    "lists": lambda x: list(zip(*with_none(x).values(), strict=True)),
+    "nullable": pandas_frame("Float64"),
+    "pandas on Arrow": pandas_frame("double[pyarrow]"),
+    "objects": pandas_frame(object),
+    "polars": lambda x: pytest.importorskip("polars").DataFrame(with_none(x)),
+    "Arrow": lambda x: pytest.importorskip("pyarrow").table(with_none(x)),
+}
+
+
+@pytest.mark.parametrize("kind", TABLES)
+def test_missing_values_are_gaps_everywhere(kind):
+    x = np.array(lpjax.GumbelCopula(2, 2).sample(jax.random.key(0), ROWS))
+    x[3, 0] = x[7, 1] = np.nan
+    table = TABLES[kind](x)
+    ranks = stats.rankdata(x, axis=0, nan_policy="omit") / ROWS
+    np.testing.assert_allclose(lpjax.pseudo_observations(table), ranks)
+    fitted = lpjax.fit(START, table)
+    assert fitted.rows == ROWS - 2 and fitted.copula.p == lpjax.fit(START, x).copula.p
+    margin = lpjax.Model.from_data(START, table, ["a", "b"]).margins[0]
+    np.testing.assert_array_equal(margin.values, np.sort(x[:, 0])[:-1])
+    first, second = (
+        lpjax.goodness_of_fit(jax.random.key(0), START, u, replicates=19)
+        for u in (TABLES[kind](x[:62]), np.delete(x[:62], [3, 7], axis=0))
+    )
+    assert first == second
+
+
+def test_single_columns():
+    pandas, polars = pytest.importorskip("pandas"), pytest.importorskip("polars")
+    values = [1, None, 3, 4]
+    for column in (
+        np.ma.masked_equal([1, -999, 3, 4], -999),
+        pandas.Series(values, dtype="Int64"),
+        pandas.Series(values, dtype="category"),
+        polars.Series(values),
+        [decimal.Decimal(1), pandas.NA, 3, 4.0],
+    ):
+        np.testing.assert_allclose(lpjax.pseudo_observations(column), [0.25, np.nan, 0.5, 0.75])
+    flags = pandas.Series([True, None, False], dtype="boolean")
+    np.testing.assert_allclose(lpjax.pseudo_observations(flags), [2 / 3, np.nan, 1 / 3])
+
+
+@pytest.mark.parametrize("dtype", ["bfloat16", "float16"])
+def test_half_precision(dtype):
+    draws = lpjax.GumbelCopula(2, 2).sample(jax.random.key(0), ROWS)
+    x = jnp.minimum(draws, 0.995).astype(dtype)
+    exact = np.asarray(x, np.float64)
+    for rank in (lpjax.pseudo_observations, jax.jit(lpjax.pseudo_observations)):
+        np.testing.assert_allclose(rank(x), stats.rankdata(exact, axis=0) / (ROWS + 1))
+    assert lpjax.fit(START, x).copula.p == lpjax.fit(START, exact).copula.p
+    margin = lpjax.Model.from_data(START, x, ["a", "b"]).margins[1]
+    np.testing.assert_array_equal(margin.values, np.unique(exact[:, 1]))
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+@pytest.mark.parametrize("other", [["1", "2"], np.array(["2020-01-01", "2020-01-02"], "M8[ms]")])
+def test_text_and_dates_are_refused_by_name(library, other):
+    frame = pytest.importorskip(library).DataFrame({"a": [1.0, 2.0], "b": other})
+    with pytest.raises(ValueError, match="column 'b' of x must hold numbers"):
+        lpjax.pseudo_observations(frame)
+
+
+def test_no_table_library_is_imported():
+    code = (
+        "import sys, lpjax; lpjax.pseudo_observations([[1, None], [2, 3]]);"
+        "sys.exit(bool({'pandas', 'polars', 'pyarrow'} & set(sys.modules)))"
+    )
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
