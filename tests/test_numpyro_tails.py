@@ -265,9 +265,9 @@ def margin_score(margin, x):
 def test_a_margin_and_its_gradient_in_both_tails(name, dtype):
     make, law, parameters, points = CASES[name]
     columns = np.array([points, *([value] * 4 for value in parameters)], dtype)
-    # Single operations are compiled once for all families. Only a loop needs a program.
-    has_loop = any(family in name for family in ("Gamma", "Chi2", "Beta", "Student"))
-    with jax.disable_jit(not has_loop):
+    # Single operations compile once for all families; loops and long formulas need a program.
+    is_long = any(family in name for family in ("Gamma", "Chi2", "Beta", "Student", "trunc"))
+    with jax.disable_jit(not is_long), jax.enable_x64(dtype == "float64"):
         value, pull = jax.vjp(lambda x, *rest: margin_score(make(*rest), x), *columns)
         slopes = np.array(pull(np.ones(4, dtype)))
     assert value.dtype == dtype
