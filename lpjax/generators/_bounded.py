@@ -30,7 +30,7 @@ class BoundedClayton(Generator):
         return jnp.where(log_x >= 0, -jnp.inf, log_room(log_x) * (-1 / self.theta))
 
     def log_terms(self, log_x: Array, order: int, dim: int) -> Array:
-        k = np.arange(order, dtype=log_x.dtype)
+        k = jnp.arange(order, dtype=log_x.dtype)
         ratios = at_least(1 + k * self.theta, tiny(log_x)) / (-self.theta * (k + 1))
         coefficients = leading(jnp.cumsum(jnp.pad(jnp.log(ratios), (1, 0))), log_x)
         powers = leading(np.arange(order + 1), log_x) * (log_x - log_room(log_x))[None]
