@@ -135,7 +135,7 @@ def differences(function, x, step):
         ("galambos", "logpdf", [(0, 0.4), (0, 3)]),
         ("galambos", "cdf", [(0, 0.4)]),
         ("harmonic", "cdf", [(1.125, 2)]),
-        ("clayton", "inverse_rosenblatt", [(0, 1), (3, 1.5)]),
+        ("gumbel", "inverse_rosenblatt", [(0, 1), (0, 1.5)]),
     ],
 )
 def test_first_and_second_derivatives(family, method, points):
