@@ -62,9 +62,8 @@ def test_each_device_of_a_shard_map_fits_its_own_rows():
     tables = [draws(2.0), draws(1.2), draws()[:, [0, 0]]]
     mesh = jax.make_mesh((3,), ("r",))
     each = jax.shard_map(estimates, mesh=mesh, in_specs=P("r"), out_specs=P("r"))
-    found = np.reshape(
-        jax.jit(each)(jax.device_put(np.vstack(tables), jax.NamedSharding(mesh, P("r")))), (3, -1)
-    )
+    sharded = jax.device_put(np.vstack(tables), jax.NamedSharding(mesh, P("r")))
+    found = np.asarray(jax.jit(each)(sharded)).reshape(3, -1)
     np.testing.assert_allclose(found[:2], [estimates(x) for x in tables[:2]], rtol=1e-5)
     assert np.isnan(found[2]).all()
 
