@@ -21,23 +21,32 @@ class Tuning(NamedTuple):
     """In the rows that one max-id loop works through."""
     lanes: int
     """In one round of that loop."""
+    room: int
+    """In any one intermediate array."""
 
 
 # A CPU wants its work in cache. An accelerator wants as much at once as memory allows.
-CPU = Tuning(block=2**17, pool=2**20, lanes=2**14)
-ACCELERATOR = Tuning(block=2**25, pool=2**24, lanes=2**24)
+CPU = Tuning(block=2**17, pool=2**20, lanes=2**14, room=2**22)
+ACCELERATOR = Tuning(block=2**24, pool=2**24, lanes=2**22, room=2**24)
+
+
+def is_below(size: Any, limit: int) -> bool:
+    """Whether a size is known to be small. That of a symbolic shape is not."""
+    return not jax.export.is_symbolic_dim(size) and size < limit
 
 
 def tuned(run: Callable[[Tuning], Tree], values: int) -> Tree:
     """Run with the tuning of the back end that the program is compiled for."""
-    if values <= min(CPU):
+    if is_below(values, min(CPU) + 1):
         return run(CPU)
     return lax.platform_dependent(cpu=lambda: run(CPU), default=lambda: run(ACCELERATOR))
 
 
 def _through_idle_loop(tree: Tree) -> Tree:
     never = lax.optimization_barrier(jnp.array(False))
-    return lax.while_loop(lambda state: state[0], lax.optimization_barrier, (never, tree))[1]
+    # One barrier for all would give its arrays one type inside a `shard_map`.
+    barriers = functools.partial(jax.tree.map, lax.optimization_barrier)
+    return lax.while_loop(lambda state: state[0], barriers, (never, tree))[1]
 
 
 @jax.custom_jvp
@@ -60,7 +69,7 @@ def settle(tree: Tree) -> Tree:
     and build chains too long for the processor to overlap. It cannot fuse across a loop, even
     one that never runs, and such a loop copies nothing.
     """
-    if max(leaf.size for leaf in jax.tree.leaves(tree)) < 64:
+    if all(is_below(leaf.size, 64) for leaf in jax.tree.leaves(tree)):
         return tree
     return _settle_jitted(tree)
 
@@ -72,15 +81,19 @@ def high_product_by_halves(word: Array, constant: int) -> Array:
     return upper * big + (middle >> 16) + ((lower * big + (middle & 0xFFFF)) >> 16)
 
 
+def _high_product_wide(word: Array, constant: int) -> Array:
+    with jax.enable_x64(True):
+        return ((word.astype(np.uint64) * np.uint64(constant)) >> np.uint64(32)).astype(np.uint32)
+
+
 @functools.partial(jax.jit, static_argnums=1)
 def high_product(word: Array, constant: int) -> Array:
     """The upper half of a 32-bit product.
 
-    `lax.mulhi` is twice as fast on a CPU, but JAX 0.10 cannot compile it in a sharded program.
+    `lax.mulhi` would do, but JAX 0.10 cannot compile it in a sharded program.
     """
-    by_halves = functools.partial(high_product_by_halves, constant=constant)
-    if jax.device_count() > 1:
-        return by_halves(word)
     return lax.platform_dependent(
-        word, cpu=lambda w: lax.mulhi(w, np.uint32(constant)), default=by_halves
+        word,
+        cpu=lambda word: _high_product_wide(word, constant),
+        default=lambda word: high_product_by_halves(word, constant),
     )

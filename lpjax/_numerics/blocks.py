@@ -1,6 +1,7 @@
 """Work on many rows one block at a time, so that memory stays near the size of the result."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -8,8 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.core import max_dim, min_dim
 
-from lpjax._numerics.backend import Tuning, settle, tuned
+from lpjax._numerics import loops
+from lpjax._numerics.backend import Tuning, is_below, settle, tuned
+from lpjax._numerics.meshes import automatic_parts
 
 Tree = TypeVar("Tree")
 
@@ -62,10 +66,12 @@ class Layout(NamedTuple):
         return down(combine, values)[None]
 
 
-def block_rows(rows: int, budget: int, cost: int) -> int:
-    """Rows in each of a few equal blocks of at most about `budget` values, at `cost` a row."""
-    blocks = -(-rows // max(1, budget // cost))
-    size = -(-rows // blocks)
+def block_rows(rows: int, tuning: Tuning, cost: int, peak: int = 1) -> int:
+    """Rows in each of a few equal blocks, at `cost` values a row and `peak` in one large array."""
+    most = max(1, min(tuning.block // cost, tuning.room // peak))
+    if jax.export.is_symbolic_dim(rows):
+        return min_dim(rows, most)
+    size = -(-rows // -(-rows // most))
     return min(rows, size if size < 256 else -(-size // 32) * 32)
 
 
@@ -90,33 +96,45 @@ def fill_rows(compute: Callable[[Array], Tree], rows: int, size: int) -> Tree:
     blank = jax.tree.map(
         lambda part: jnp.zeros((rows, *part.shape[1:]), part.dtype), jax.eval_shape(compute, zero)
     )
-    firsts = jnp.minimum(jnp.arange(-(-rows // size), dtype=np.int32) * size, rows - size)
-    return lax.scan(write, blank, firsts)[0]
+    firsts = jnp.arange((rows + size - 1) // size, dtype=np.int32) * size
+    return loops.scan(write, blank, jnp.minimum(firsts, rows - size))[0]
 
 
-def map_rows(function: Kernel, rows: Array, cost: int) -> Array:
-    """Apply a function of (values, rows) arrays to rows on any leading axes, block by block.
-
-    `cost` is the number of intermediate values for one row. Reverse mode recomputes each block.
-    """
-    flat = rows.reshape(-1, rows.shape[-1])
-    count = len(flat)
+def _map_groups(function: Kernel, groups: Array, cost: int, peak: int) -> Array:
+    """Map (groups, rows, values). A block takes rows from every group, so no group is moved."""
+    parts, count, width = groups.shape
 
     def apply(block: Array) -> Array:
-        return function(settle(block.T)).T
+        result = function(settle(block.reshape(-1, width).T)).T
+        return result.reshape(block.shape[:2] + result.shape[1:])
 
     def run(tuning: Tuning) -> Array:
-        size = block_rows(max(count, 1), tuning.block, cost)
-        if size >= count:
-            return apply(flat)
-        # A size that divides the rows spares a padded copy of them.
-        fewest = -(-count // size)
-        size = next((count // n for n in range(fewest, 2 * fewest) if count % n == 0), size)
-        blocks = jnp.pad(flat, ((0, -count % size), (0, 0)), "edge").reshape(
-            -1, size, flat.shape[1]
-        )
-        results = lax.map(jax.checkpoint(lambda block: settle(apply(block))), blocks)  # pyright: ignore[reportPrivateImportUsage]
-        return results.reshape(-1, *results.shape[2:])[:count]
+        size = block_rows(max_dim(count, 1), tuning, cost, peak)
+        if size == count or is_below(count, 1):
+            return apply(groups)
+        if not jax.export.is_symbolic_dim(count):
+            # A size that divides the rows spares a padded copy of them.
+            fewest = -(-count // size)
+            size = next((count // n for n in range(fewest, 2 * fewest) if count % n == 0), size)
+        blocks = (count + size - 1) // size
+        if blocks * size == count:
+            padded = groups
+        else:
+            padded = groups[:, jnp.minimum(jnp.arange(blocks * size), count - 1)]
+        stacked = padded.reshape(parts, blocks, size, width).swapaxes(0, 1)
+        results = lax.map(loops.recomputed(lambda block: settle(apply(block))), stacked)
+        joined = results.swapaxes(0, 1).reshape(parts, blocks * size, *results.shape[3:])
+        return lax.dynamic_slice_in_dim(joined, 0, count, axis=1)
 
-    result = tuned(run, count * cost)
-    return result.reshape(rows.shape[:-1] + result.shape[1:])
+    return tuned(run, count * cost)
+
+
+def map_rows(function: Kernel, rows: Array, cost: int, peak: int = 1) -> Array:
+    """Apply a function of (values, rows) arrays to rows on any leading axes, block by block.
+
+    `cost` and `peak` are as in `block_rows`. Reverse mode recomputes each block. Rows that automatic
+    axes split stay on their devices.
+    """
+    parts, count = automatic_parts(rows), math.prod(rows.shape[:-1])
+    result = _map_groups(function, rows.reshape(parts, count // parts, rows.shape[-1]), cost, peak)
+    return result.reshape(rows.shape[:-1] + result.shape[2:])

@@ -1,8 +1,10 @@
 """Argument checks: a concrete bad value raises, a traced one becomes NaN."""
 
+import contextlib
 import dataclasses
 import math
 import operator
+import reprlib
 from typing import Any, Literal
 
 import jax
@@ -108,6 +110,8 @@ def as_count(name: str, value: Any, low: int, high: int) -> int:
 
 def as_shape(shape: Any) -> tuple[int, ...]:
     sizes = shape if isinstance(shape, tuple | list) else (shape,)
+    if any(map(jax.export.is_symbolic_dim, sizes)):
+        return tuple(sizes)
     checked = tuple(as_count("shape", size, 0, MAX_ROWS) for size in sizes)
     if math.prod(checked) > MAX_ROWS:
         raise ValueError(
@@ -132,6 +136,21 @@ def as_dtype(dtype: Any) -> np.dtype:
             'call jax.config.update("jax_enable_x64", True), or use float32'
         )
     return resolved
+
+
+def as_key(key: Any) -> Array:
+    """One typed key, from that or from the raw words of `jax.random.PRNGKey`."""
+    dtype = getattr(key, "dtype", None)
+    if dtype == np.uint32 and np.ndim(key):
+        with contextlib.suppress(TypeError):
+            key = jax.random.wrap_key_data(key)
+    if not (isinstance(key, Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)):
+        raise ValueError(
+            f"key = {reprlib.repr(key)} must be a key: make one with jax.random.key(seed)"
+        )
+    if key.shape:
+        raise ValueError(f"key must be a single key, not of shape {key.shape}: use jax.vmap")
+    return key
 
 
 def as_method(method: Any) -> Method:

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lpjax._numerics.backend import is_below
+
 # (log(1 + f) - f)/f^2, for 1 + f from 1/sqrt(2) to sqrt(2).
 _SINGLE = (
     -0.499999976, 0.3333333, -0.250007812, 0.200012345, -0.166266456,
@@ -69,9 +71,9 @@ _any, _normal = _on_cpu(_log_of_any), _on_cpu(_log_of_normal)
 
 def log(x: Array) -> Array:
     """`jnp.log`, but for x beyond 1e308, which counts as infinite."""
-    return _any(x) if x.dtype == np.float64 and x.size > 1 else jnp.log(x)
+    return _any(x) if x.dtype == np.float64 and not is_below(x.size, 2) else jnp.log(x)
 
 
 def log_positive(x: Array) -> Array:
     """The same for x known to be positive and finite. Any other x gives an arbitrary number."""
-    return _normal(x) if x.size > 1 else jnp.log(x)
+    return jnp.log(x) if is_below(x.size, 2) else _normal(x)

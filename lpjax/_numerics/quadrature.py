@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lpjax._numerics import loops
+
 
 class Rule(NamedTuple):
     """Nodes in (0, 1), their distances from 1, and weights that add up to 1."""
@@ -29,12 +31,12 @@ def tanh_sinh(count: int, dtype: np.dtype) -> Rule:
 def integrate(integrand: Callable[[Array, Array], Array], rule: Rule) -> Array:
     """The integral over (0, 1) of `integrand(t, 1 - t)`, one node at a time to spare memory."""
 
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    @loops.recomputed
     def add(total: Array, node: Rule) -> tuple[Array, None]:
         return total + node.weights * integrand(*node[:2]), None  # pyright: ignore[reportArgumentType]
 
     like = jax.eval_shape(integrand, rule.nodes[0], rule.complements[0])
-    return lax.scan(add, jnp.zeros(like.shape, like.dtype), rule)[0]
+    return loops.scan(add, jnp.zeros(like.shape, like.dtype), rule)[0]
 
 
 def stretched(low: Array, high: Array, step: Array, count: int) -> tuple[Array, Array]:

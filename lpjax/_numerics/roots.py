@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lpjax._numerics import loops
 from lpjax._numerics.derivatives import change_of
 from lpjax._numerics.elementary import at_least, at_most, eps, tiny
 from lpjax._numerics.logarithm import log
@@ -54,7 +55,7 @@ def _search(
 
     far = jnp.full_like(start, jnp.inf)
     state = (jnp.zeros((), np.int32), start, low, high, far, start == start, far)
-    state = lax.while_loop(lambda s: any_left(s[5]) & (s[0] < _MAX_STEPS), step, state)
+    state = loops.while_loop(lambda s: any_left(s[5]) & (s[0] < _MAX_STEPS), step, state)
     return state[1], state[6]
 
 

@@ -14,7 +14,7 @@ from jax import Array
 from jax.core import Tracer
 
 from lpjax._numerics.backend import high_product, settle
-from lpjax._numerics.checks import as_count
+from lpjax._numerics.checks import as_count, as_key
 from lpjax._numerics.elementary import eps
 from lpjax._numerics.logarithm import log_positive
 from lpjax._numerics.model import Frozen, static
@@ -126,11 +126,7 @@ class Stream(Frozen):
     @staticmethod
     def from_key(key: Array, dtype: np.dtype) -> "Stream":
         """Hash the key's words, whichever kind of key it is."""
-        words = jax.random.key_data(key)
-        if words.ndim != 1:
-            raise ValueError(
-                f"key must be a single key, not of shape {words.shape[:-1]}: use jax.vmap"
-            )
+        words = jax.random.key_data(as_key(key))
         state = Word.of(0)
         for first in range(0, len(words), 2):
             pair = Word(words[first], words[min(first + 1, len(words) - 1)])

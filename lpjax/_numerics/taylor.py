@@ -17,6 +17,8 @@ from jax import Array, lax
 from jax.extend.core import Literal
 from jax.scipy.special import zeta
 
+from lpjax._numerics import loops
+
 
 class _Series(NamedTuple):
     coefficients: Array
@@ -45,7 +47,7 @@ def _recur(first: Array, a: Array, gain: Any, loss: float) -> Array:
         return jnp.where(j == k, jnp.sum((gain * (k - j) - loss * j) * shifted * y, 0) / k, y), None
 
     start = jnp.where(j == 0, first, jnp.zeros_like(a))
-    return lax.scan(step, start, (j.ravel()[1:], _toeplitz(a)[1:]))[0]
+    return loops.scan(step, start, (j.ravel()[1:], _toeplitz(a)[1:]))[0]
 
 
 def _exp(a: Array) -> Array:
@@ -89,7 +91,7 @@ def _lgamma(a: Array) -> Array:
     k, rest = _degrees(a)[1:], a.at[0].set(0)
     slopes = jnp.where(k == 1, lax.digamma(a[0]), (-1) ** k * zeta(jnp.maximum(k, 2), a[0]) / k)
     horner = lambda total, slope: (_multiply(total.at[0].add(slope), rest), None)  # noqa: E731
-    return lax.scan(horner, jnp.zeros_like(a), slopes, reverse=True)[0]
+    return loops.scan(horner, jnp.zeros_like(a), slopes, reverse=True)[0]
 
 
 # The constant term of each result is replaced by the primitive's own value, so these rules need

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lpjax._numerics import loops
 from lpjax._numerics.backend import settle
 from lpjax._numerics.elementary import log1p, sinpi, tiny
 from lpjax._numerics.logarithm import log_positive, polynomial
@@ -56,7 +57,9 @@ def log_unit_gamma(stream: Stream, variance: Array) -> Array:
 
     shape = jnp.broadcast_shapes(stream.state.low.shape, variance.shape)
     pending = jnp.full(shape, -1, stream.dtype)
-    _, t = lax.while_loop(lambda state: any_left(state[1] == -1), propose, (jnp.int32(0), pending))
+    _, t = loops.while_loop(
+        lambda state: any_left(state[1] == -1), propose, (jnp.int32(0), pending)
+    )
     return jnp.log1p(variance * (2 / 3)) + 3 * log1p(t) - variance * stream.exponential(0)
 
 

@@ -28,6 +28,7 @@ from lpjax._numerics.checks import (
 )
 from lpjax._numerics.model import Core, Frozen, cast
 from lpjax.copulas import evaluation
+from lpjax.sampling.coupled import Coupled
 from lpjax.sampling.engine import run
 from lpjax.sampling.maxid import as_max_points
 from lpjax.sampling.sampler import Sampler
@@ -93,6 +94,9 @@ class Copula(Frozen, abc.ABC):
 
     @abc.abstractmethod
     def _sampler(self, method: Method, max_points: int | None) -> Sampler: ...
+
+    @abc.abstractmethod
+    def _model(self) -> Any: ...
 
     @abc.abstractmethod
     def _cdf(self) -> Kernel: ...
@@ -186,13 +190,17 @@ class Copula(Frozen, abc.ABC):
         """
         self.check()
         sampler = self._sampler(as_method(method), as_max_points(max_points))
-        value, flags = run(sampler, self.core, self.p, key, shape, dtype, start, out_sharding)
+        value, flags = run(sampler, self._model(), key, shape, dtype, start, out_sharding)
         if flags and not is_traced((flags, self, start)) and not _all(flags[0]):
             raise RuntimeError(
                 f"{int((~flags[0]).sum())} of {flags[0].size} rows passed the cap on points: "
                 "raise max_points, or call sample_maxid to see which rows"
             )
         return value
+
+    def sample_coupled(self, key: Array, n: int, *, dtype: DTypeLike | None = None) -> Coupled:
+        """The rows that `expectation` averages, with whatever completes their slope."""
+        return Coupled(self.sample(key, n, dtype=dtype))
 
     def cdf(self, u: ArrayLike) -> Array:
         """C(u), for u in the closed unit cube."""
@@ -255,7 +263,7 @@ class Copula(Frozen, abc.ABC):
         columns = tuple(as_count("a column of given", column, 0, self.dim - 1) for column in given)
         precision = as_dtype(dtype)
         values = [_as_given(f"given[{c}]", value, precision) for c, value in given.items()]
-        shape = np.broadcast_shapes(as_shape(shape), *(value.shape for value in values))
+        shape = jax.lax.broadcast_shapes(as_shape(shape), *(value.shape for value in values))
         copula, values = cast((self, values), precision)
         return evaluation.sample_conditional(copula, key, values, columns, shape)
 

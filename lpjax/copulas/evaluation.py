@@ -1,15 +1,14 @@
 """Runs a copula's kernels over rows, and settles the edges of the cube and bad values."""
 
-import functools
 import math
 from typing import TYPE_CHECKING
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from lpjax._numerics.blocks import down, map_rows
+from lpjax._numerics.compiling import compiled
 from lpjax._numerics.derivatives import change_of, edge_term
 from lpjax._numerics.elementary import at_least, at_most, inside_unit_interval, log1mexp, or_nan
 from lpjax._numerics.streams import Stream
@@ -40,7 +39,7 @@ def _edge_slopes(copula: "Copula", u: Array) -> Array:
     return map_rows(copula._edge_slopes(), u, copula._cost("cdf"))
 
 
-@jax.jit
+@compiled()
 def cdf(copula: "Copula", u: Array) -> Array:
     kernel = copula._cdf()
 
@@ -54,7 +53,7 @@ def cdf(copula: "Copula", u: Array) -> Array:
     return or_nan(copula.is_valid(), values + edge_term(_edge_slopes, (0, 1), copula, u))
 
 
-@jax.jit
+@compiled()
 def logpdf(copula: "Copula", u: Array) -> Array:
     kernel = copula._logpdf()
 
@@ -70,7 +69,7 @@ def logpdf(copula: "Copula", u: Array) -> Array:
     )
 
 
-@jax.jit
+@compiled()
 def logpdf_from_logs(copula: "Copula", log_u: Array, log_complement: Array) -> Array:
     kernel, dim = copula._logpdf_from_logs(), copula.dim
 
@@ -93,7 +92,7 @@ def logpdf_from_logs(copula: "Copula", log_u: Array, log_complement: Array) -> A
     )
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@compiled(2)
 def transform(copula: "Copula", values: Array, given: int | None) -> Array:
     """Rosenblatt's transform for None, or else its inverse after the first `given` coordinates."""
     kernel = copula._rosenblatt() if given is None else copula._complete(given)
@@ -108,7 +107,7 @@ def transform(copula: "Copula", values: Array, given: int | None) -> Array:
     )
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@compiled(3, 4)
 def sample_conditional(
     copula: "Copula",
     key: Array,
@@ -121,24 +120,26 @@ def sample_conditional(
     uniforms = streams.uniform(np.arange(len(free))).reshape(*shape, len(free))
     # A traced value that is 0 or 1, if only by rounding, cannot raise an error.
     given = [jnp.where((value > 0) & (value < 1), value, jnp.nan) for value in given]
-    fixed = [jnp.broadcast_to(value, shape)[..., None] for value in given]
+    # These zeros have the sharding of the given values, and hand it to every column.
+    zeros = sum(map(jnp.zeros_like, given), jnp.zeros(shape, uniforms.dtype))[..., None]
+    fixed, uniforms = [zeros + value[..., None] for value in given], zeros + uniforms
     # The law is exchangeable, so the given coordinates can go first.
     rows = transform(copula, jnp.concatenate([*fixed, uniforms], axis=-1), max(len(columns), 1))
     return rows[..., np.argsort([*columns, *free])]
 
 
-@jax.jit
+@compiled()
 def tau(copula: "Copula") -> Array:
     return or_nan(copula.is_valid(), copula._tau())
 
 
-@jax.jit
+@compiled()
 def tail_dependence(copula: "Copula") -> tuple[Array, Array]:
     lower, upper = copula._tail_dependence()
     return or_nan(copula.is_valid(), lower), or_nan(copula.is_valid(), upper)
 
 
-@jax.jit
+@compiled()
 def p_for_tau(copula: "Copula", target: Array) -> tuple[Array, Array]:
     """The p with this tau, or NaN, and the least tau that any p gives."""
     p, least = copula._p_for_tau(target)

@@ -1,30 +1,32 @@
 """Outer power Archimedean copulas."""
 
 import dataclasses
-import functools
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from lpjax._numerics.blocks import Kernel
-from lpjax._numerics.checks import Method, NotApplicableError
+from lpjax._numerics.checks import Method, NotApplicableError, is_traced
+from lpjax._numerics.compiling import compiled
 from lpjax._numerics.custom import verdict
 from lpjax._numerics.elementary import at_least
 from lpjax._numerics.model import as_parameter, static
 from lpjax.copulas.base import Copula
 from lpjax.densities import conditional, edges, outer_power
 from lpjax.generators import Exponential, Generator
+from lpjax.sampling.coupled import Coupled
+from lpjax.sampling.coupled_survival import sample_coupled
 from lpjax.sampling.functions import check_generator
+from lpjax.sampling.radius_rule import Radial
 from lpjax.sampling.sampler import Sampler
 from lpjax.sampling.survival import OuterPowerSampler
 
 MAX_DENSITY_DIM = 1000
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@compiled(1)
 def _has_atom(generator: Generator, dim: int) -> Array:
     return jnp.asarray(generator.has_atom(dim))
 
@@ -47,6 +49,13 @@ class OuterPowerCopula(Copula):
 
     def _sampler(self, method: Method, max_points: int | None) -> Sampler:
         return OuterPowerSampler(self.dim, method)
+
+    def _model(self) -> Radial:
+        return Radial(self.generator, self.p)
+
+    def sample_coupled(self, key: Array, n: int, *, dtype: DTypeLike | None = None) -> Coupled:
+        self.check()
+        return sample_coupled(self._model(), self.dim, key, n, dtype, is_traced(self))
 
     def has_density(self) -> Array:
         return jnp.logical_not(self.generator.has_atom(self.dim))

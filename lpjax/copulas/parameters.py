@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from lpjax._numerics.checks import Interval, as_real
 from lpjax._numerics.elementary import at_least, at_most, eps
@@ -16,6 +16,7 @@ Kind = TypeVar("Kind", bound=Copula)
 REACH = 30.0
 # A closed bound is a stationary point of its map, so no optimiser is started exactly on it.
 _NUDGE = 1e-3
+_FLOAT32_STEP = 2.0**-23
 
 
 def parameters(copula: Copula) -> dict[str, Any]:
@@ -56,6 +57,17 @@ def unconstrain(value: Array, span: Interval | None) -> Array:
     return jnp.arctanh(jnp.sqrt(at_least((value - span.low) / (span.high - span.low), _NUDGE**2)))
 
 
+def _off_bound(value: Array, span: Interval | None) -> Array:
+    """A value that rounds onto a closed bound, such as p = 1, moves one float32 step inside.
+
+    On the bound itself the slope of a draw can be NaN, which would end a run of training.
+    """
+    if span is None or span.low_open or math.isinf(span.low):
+        return value
+    least = span.low + abs(span.low) * _FLOAT32_STEP
+    return jnp.where(value < least, least + (value - lax.stop_gradient(value)), value)
+
+
 def to_unconstrained(copula: Copula) -> dict[str, Array]:
     """The parameters as numbers that an optimiser may move freely.
 
@@ -75,7 +87,7 @@ def from_unconstrained(template: Kind, free: dict[str, Any]) -> Kind:
     if unknown := free.keys() - current.keys():
         raise ValueError(f"{min(unknown)!r} is not one of the parameters {list(current)}")
     leaves = [
-        constrain(as_real(name, free[name]), span) if name in free else value
+        _off_bound(constrain(as_real(name, free[name]), span), span) if name in free else value
         for (name, value), span in zip(current.items(), ranges(template), strict=True)
     ]
     return jax.tree.structure(template).unflatten(leaves)

@@ -2,18 +2,21 @@
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from lpjax._numerics.blocks import Kernel
-from lpjax._numerics.checks import Method, NotApplicableError
+from lpjax._numerics.checks import Method, NotApplicableError, is_traced
 from lpjax._numerics.logarithm import log
 from lpjax._numerics.model import as_parameter, static
 from lpjax._numerics.roots import find_root
 from lpjax.copulas.base import Copula
 from lpjax.densities import edges, galambos, maxid, reciprocal
 from lpjax.measures import Measure, NegativeLogistic
+from lpjax.sampling.coupled import Coupled
+from lpjax.sampling.coupled_maxid import sample_coupled
 from lpjax.sampling.functions import check_measure
 from lpjax.sampling.maxid import ReciprocalSampler
+from lpjax.sampling.radial_points import Points
 from lpjax.sampling.sampler import Sampler
 
 
@@ -35,6 +38,15 @@ class ReciprocalCopula(Copula):
 
     def _sampler(self, method: Method, max_points: int | None) -> Sampler:
         return ReciprocalSampler(self.dim, method, max_points, any_positive_p=False)
+
+    def _model(self) -> Points:
+        return Points(self.measure, self.p)
+
+    def sample_coupled(self, key: Array, n: int, *, dtype: DTypeLike | None = None) -> Coupled:
+        if self._is_galambos:  # Its paths are smooth for every p.
+            return super().sample_coupled(key, n, dtype=dtype)
+        self.check()
+        return sample_coupled(self._model(), self.dim, key, n, dtype, is_traced(self))
 
     @property
     def _is_galambos(self) -> bool:

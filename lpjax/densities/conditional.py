@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lpjax._numerics import loops
 from lpjax._numerics.blocks import Kernel
 from lpjax._numerics.elementary import at_least, at_most, eps, log_gap, or_nan, tiny
 from lpjax._numerics.logarithm import log
@@ -91,7 +92,7 @@ class _Step(NamedTuple):
             return self.by_ratio(log_ratio + _LOG_HALF), (log_ratio, usable, this)
 
         start = _Move(self.log_rho, self.log_rho, jnp.zeros_like(self.log_rho))
-        (first, second), usable, sizes = lax.scan(guess, start, length=2)[1]
+        (first, second), usable, sizes = loops.scan(guess, start, None, length=2)[1]
         error = (second - first) ** 2 + jnp.exp(2 * second) / 12
         noise = eps(log_w) * (1 + jnp.abs(sizes[0]) + m * jnp.abs(self.log_rho))
         better = (-log_w * error < noise) & (-log_w < 2 * eps(log_w) ** (1 / 3))
@@ -135,7 +136,7 @@ def rosenblatt(generator: Generator, p: Array, dim: int) -> Kernel:
 
         log_x = checked_inverse(generator, u, dim)
         counts = jnp.arange(1, dim, dtype=jnp.int32)
-        return jnp.concatenate([u[:1], lax.scan(step, log_x[0], (table, counts, log_x[1:]))[1]])
+        return jnp.concatenate([u[:1], loops.scan(step, log_x[0], (table, counts, log_x[1:]))[1]])
 
     return lambda u: generator.on_best_scale(dim, transform, u)
 
@@ -161,7 +162,7 @@ def complete(generator: Generator, p: Array, dim: int, given: int) -> Kernel:
             jnp.arange(given, dim, dtype=jnp.int32),
             log(values[given:]),
         )
-        log_x, known = lax.scan(step, log_rho, inputs)[1]
+        log_x, known = loops.scan(step, log_rho, inputs)[1]
         # Nothing follows coordinates that lie outside the support.
         known = lax.cummin(known.astype(jnp.int32)) > 0
         return jnp.concatenate([values[:given], or_nan(known, generator.phi(log_x, dim))])

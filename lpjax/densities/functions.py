@@ -2,13 +2,13 @@
 
 import functools
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from lpjax._numerics.blocks import map_rows
 from lpjax._numerics.checks import AT_LEAST_ONE, MAX_DIM, Interval, as_count, as_points
+from lpjax._numerics.compiling import compiled
 from lpjax._numerics.derivatives import edge_term
 from lpjax._numerics.elementary import or_nan
 from lpjax._numerics.logsums import floored, safe_log
@@ -24,7 +24,7 @@ def _checked(core: Core, p: Array, dim: int, values: Array) -> Array:
     return or_nan(AT_LEAST_ONE.contains(p) & core.is_valid(dim) & core.has_margins(dim), values)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@compiled(2, 3)
 def _vp_cdf(v: Array, p: Array, dim: int, order: int) -> Array:
     # V <= v when at least N of the d - 1 uniforms are.
     at_most_k = jnp.cumsum(jnp.pad(count_weights(1 / p, order), (1, dim - order)))
@@ -55,7 +55,7 @@ def _maxid_slopes(measure: Measure, y: Array) -> Array:
     return map_rows(functools.partial(edges.maxid, measure), y, y.shape[-1])
 
 
-@jax.jit
+@compiled()
 def _survival_function(z: Array, generator: Generator, p: Array) -> Array:
     def rows(z: Array) -> Array:
         beyond = jnp.any(z == jnp.inf, axis=0)
@@ -76,7 +76,7 @@ def survival_function(z: ArrayLike, generator: Generator, p: ArrayLike) -> Array
     )
 
 
-@jax.jit
+@compiled()
 def _maxid_cdf(y: Array, measure: Measure, p: Array) -> Array:
     def rows(y: Array) -> Array:
         log_y = jnp.where(

@@ -85,13 +85,16 @@ def _log_partials(p: Array, log_x: Array) -> Array:
     # What remains is the mean of Π(1 - e^(-t rate)) over the others, for t of the law Gamma(shape).
     nodes, weights = _rule(shape, q + dim, dim)
     least = 2 * math.log(eps(p))
-    rates = jnp.exp(at_most(at_least(log_rates, least), -least))
-    gaps = decay(rates[..., None] * jnp.exp(nodes))[1] * (1 / at_most(rates, 1))[..., None]
+    held = at_most(at_least(log_rates, least), -least)
+    # A small rate is divided out and put back, as a constant. Equal coordinates give a rate of
+    # 1 up to rounding, and derivatives of the two steps would cancel only if they rounded alike.
+    shift = lax.stop_gradient(jnp.minimum(held, 0))
+    gaps = decay(jnp.exp(held)[..., None] * jnp.exp(nodes))[1] * jnp.exp(-shift)[..., None]
     product = functools.reduce(jnp.multiply, jnp.where(members[..., None], 1, gaps))
     density = weights * jnp.exp(
         shape[:, None] * nodes - jnp.exp(nodes) - lax.lgamma(shape)[:, None]
     )
-    small = jnp.sum(jnp.where(members, 0, at_most(log_rates, 0)), axis=0)
+    small = jnp.sum(jnp.where(members, 0, shift + at_most(log_rates - least, 0)), axis=0)
     log_mean = small + log(jnp.sum(density * product, axis=-1))
     return jnp.log(q) - lax.lgamma(1 + q) + lax.lgamma(shape) + inner + log_scale + log_mean
 

@@ -63,6 +63,10 @@ class AMH(CountingGenerator):
     def draw_log_frailty(self, stream: Stream) -> Array:
         return log_geometric(stream.exponential(0), jnp.log(-jnp.log(self.theta)))
 
+    def draw_frailty_step(self, stream: Stream) -> tuple[Array, Array]:
+        # P(M > m) is theta^m.
+        return self.draw_log_frailty(stream), 1 / (1 - self.theta) + stream.zeros()
+
     def draw_log_radius(self, stream: Stream, dim: int) -> Array:
         # In two dimensions, -φ'(R) is a uniform share of -φ'(Z_1): a quadratic in e^-R.
         theta, u = self.theta, stream.uniform(0)

@@ -28,6 +28,8 @@ class Generator(Core, abc.ABC):
 
     reaches_zero: ClassVar[bool] = True
     """Whether R is known to have a density down to 0, unless it is constant."""
+    has_whole_frailty: ClassVar[bool] = False
+    """Whether the frailty is a whole number, and `draw_frailty_step` applies."""
 
     ends_at_one: ClassVar[bool] = False
     """Whether φ ends at x = 1, and keeps its digits however near to 0 log x comes."""
@@ -101,6 +103,13 @@ class Generator(Core, abc.ABC):
         """log M, one for each stream."""
         raise NotImplementedError
 
+    def draw_frailty_step(self, stream: Stream) -> tuple[Array, Array]:
+        """log m and a weight w, such that E w m g(m) = Σ g(m) ∂P(M > m)/∂theta for any g.
+
+        The stream is that of `draw_log_frailty`, and m should stay near its M.
+        """
+        raise NotImplementedError
+
     def draw_log_radius(self, stream: Stream, dim: int) -> Array:
         """log R, one for each stream. P(R > x) is the sum of the first d terms."""
 
@@ -126,6 +135,14 @@ class Generator(Core, abc.ABC):
     def beta_shape(self, dim: int) -> Array | None:
         """b, for a family whose R can be its largest value times Beta(dim, b) with b near 0."""
         return None
+
+    def mean_log_radius(self, dim: int) -> tuple[Array, Array] | None:
+        """E log R, and whether R is narrow enough for that to steady `expectation`'s slope."""
+        return None
+
+    def term_cost(self, dim: int) -> int:
+        """The intermediate values behind one point's terms, which limit the size of a block."""
+        return dim
 
     def tau(self, dim: int) -> Array | float:
         """Kendall's tau at p = 1, which is 1 - 4 ∫ t_1(φ⁻¹(u)) du."""

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from lpjax._numerics import loops
 from lpjax._numerics.backend import settle
 from lpjax._numerics.blocks import Layout
 from lpjax._numerics.checks import Interval
@@ -25,7 +26,7 @@ from lpjax._numerics.elementary import (
     product_above_minus_one,
     tiny,
 )
-from lpjax._numerics.logarithm import log, log_positive
+from lpjax._numerics.logarithm import log, log_positive, polynomial
 from lpjax._numerics.logsums import floored
 from lpjax._numerics.streams import Stream
 from lpjax._numerics.variates import log_unit_gamma
@@ -81,10 +82,20 @@ class Clayton(Generator):
         return jnp.exp(-log1p_over(self.theta, x))
 
     def log_terms(self, log_x: Array, order: int, dim: int) -> Array:
-        ratios = self._rates(order, dim) / np.arange(1, order + 1, dtype=log_x.dtype)
-        coefficients = jnp.cumsum(jnp.pad(jnp.log(ratios), (1, 0)))
+        # t_(k+1)/t_k is (1 + k theta)/(k + 1) times the odds x/(1 + theta x). A large theta moves
+        # into the odds: else the rounding of large logs would be most of the slope in theta.
+        large, counts = self.theta > 1, np.arange(1, order + 1, dtype=log_x.dtype)
+        scale = jnp.where(large, self.theta, 1)
+        scaled = jnp.log1p(jnp.where(large, 1 / scale - 1, 0) / np.maximum(counts, 2))
+        log_ratios = jnp.where(
+            large & (counts > 1), scaled, jnp.log(self._rates(order, dim) / (scale * counts))
+        )
+        coefficients = jnp.cumsum(jnp.pad(log_ratios, (1, 0)))
         below, _ = self._split(log_x)
-        log_odds = below - log1p(product_above_minus_one(self.theta, jnp.exp(below)))
+        y = product_above_minus_one(self.theta, jnp.exp(below))
+        far = large & (y > 1)
+        inverted = jnp.where(far, 1 / jnp.where(far, y, 1), y)
+        log_odds = jnp.where(far, 0, below + jnp.log(scale)) - log1p(inverted)
         log_odds, log_phi = settle((log_odds, self.log_phi(log_x, dim)))
         k = leading(np.arange(order + 1), log_x)
         return leading(settle(coefficients), log_x) + k * log_odds + log_phi
@@ -117,6 +128,13 @@ class Clayton(Generator):
         # Only values below 1 matter, so a small or positive theta gets a constant.
         return -1 / at_most(self.theta, -1 / (dim + 1)) - (dim - 1)
 
+    def mean_log_radius(self, dim: int) -> tuple[Array, Array]:
+        # Either sign of theta gives Stirling's series for the digamma function.
+        narrow = jnp.abs(self.theta) < 0.1
+        series = [0, 1 / 2, 1 / 12, 0, -1 / 120, 0, 1 / 252, 0, -1 / 240, 0, 1 / 132]
+        erlang = lax.digamma(jnp.asarray(dim, self.theta.dtype))
+        return erlang + polynomial(series, jnp.where(narrow, self.theta, 0)), narrow
+
     def log_inverse(self, u: Array, dim: int) -> Array:
         depth = settle(-log(u))
         return log(depth) + log_decay_ratio(-self.theta * depth)
@@ -140,7 +158,7 @@ class Clayton(Generator):
         switch = -min(0.01, 0.5 / (dim - 1))
         bounded = self.theta < switch
         near_zero = jax.tree.map(lambda theta: jnp.where(bounded, 0, theta), self)
-        return lax.cond(
+        return loops.cond(
             bounded,
             lambda: function(BoundedClayton(at_most(self.theta, switch)), points),
             lambda: function(near_zero, points),

@@ -8,14 +8,14 @@ of one odds y, so each term is a polynomial in y with no cancellation.
 import abc
 import functools
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from lpjax._numerics import loops
 from lpjax._numerics.checks import NotApplicableError
 from lpjax._numerics.elementary import at_least, eps, leading, tiny
 from lpjax._numerics.logarithm import log
@@ -56,7 +56,7 @@ def _log_polynomials(log_table: Array, log_y: Array) -> Array:
     degrees = leading(np.arange(size), log_y)
     if math.lgamma(size + 3) > math.log(eps(log_y) / tiny(log_y)):
         # The coefficients span more than a float can: one sum in logs for each row.
-        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+        @loops.recomputed
         def one_row(row: Array) -> Array:
             return log_sum_exp(leading(row, log_y) + degrees * log_y)
 
@@ -81,6 +81,8 @@ def log_geometric(exponential: Array, log_rate: Array) -> Array:
 
 
 class CountingGenerator(Generator):
+    has_whole_frailty: ClassVar[bool] = True
+
     theta: Array
 
     def __init__(self, theta: ArrayLike) -> None:

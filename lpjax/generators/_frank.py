@@ -133,6 +133,10 @@ class Frank(CountingGenerator):
             stream.exponential(1), settle(log_minus_log(settle(log1mexp(-share)), -share))
         )
 
+    def draw_frailty_step(self, stream: Stream) -> tuple[Array, Array]:
+        # Given the share u, P(M > m) is (1 - e^(-theta u))^m.
+        return self.draw_log_frailty(stream), stream.uniform(0)
+
     def draw_log_radius(self, stream: Stream, dim: int) -> Array:
         # In two dimensions, -φ'(R) is a uniform share of -φ'(Z_1).
         u, share = stream.uniform(0), stream.uniform(1)

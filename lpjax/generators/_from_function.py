@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lpjax._numerics import loops
 from lpjax._numerics.breaks import find_breaks, spread
 from lpjax._numerics.checks import as_count, is_traced
+from lpjax._numerics.compiling import compiled
 from lpjax._numerics.custom import MAX_CUSTOM_DIM, apply, as_params, listed
 from lpjax._numerics.elementary import at_least, at_most, eps, leading, log_huge, or_nan, tiny
 from lpjax._numerics.logsums import floored, safe_log
@@ -114,6 +116,9 @@ class FromFunction(Generator):
         report = _examine(self, dim)
         return report.spans & (report.failing_order > dim)
 
+    def term_cost(self, dim: int) -> int:
+        return 4 * (dim + 1) ** 2  # Each product of two series spreads one into a matrix.
+
     def has_atom(self, dim: int) -> Array:
         return _examine(self, dim).has_atom
 
@@ -158,7 +163,7 @@ def _at_breaks(generator: FromFunction, dim: int) -> tuple[Array, Array] | None:
     return jnp.any(atoms), jnp.any(breaks.found)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@compiled(1)
 def _examine(generator: FromFunction, dim: int) -> _Report:
     """Look at the terms where φ, and the radii of the orders d - 1 and d, have their quantiles."""
     generator = lax.stop_gradient(generator)
@@ -173,7 +178,7 @@ def _examine(generator: FromFunction, dim: int) -> _Report:
     reach = log_huge(levels)
 
     # Bisection ends with a point on either side of a jump, and needs only one copy of the formula.
-    def halve(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def halve(state: tuple[Array, ...]) -> tuple[Array, ...]:
         low, high, before, after = state
         middle = (low + high) / 2
         found = terms(middle)
@@ -186,7 +191,7 @@ def _examine(generator: FromFunction, dim: int) -> _Report:
         jnp.zeros((dim + 1, 3, len(levels)), levels.dtype),
     )
     halvings = 8 - round(math.log2(eps(levels)))
-    roots, _, before, after = lax.fori_loop(0, halvings, halve, (-edge, edge, blank, blank))
+    roots, _, before, after = loops.repeat(halvings, halve, (-edge, edge, blank, blank))
 
     # A term of order k may not be negative, and up to order d - 2 it may not jump.
     k = leading(np.arange(dim + 1), roots)

@@ -1,6 +1,5 @@
 """A generator given by the quantile function of its radius."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -12,6 +11,7 @@ from jax import Array, lax
 
 from lpjax._numerics.breaks import find_breaks, joints, spread
 from lpjax._numerics.checks import as_count
+from lpjax._numerics.compiling import compiled
 from lpjax._numerics.custom import (
     MAX_CUSTOM_DIM,
     apply,
@@ -128,6 +128,9 @@ class FromRadial(Generator):
     def draw_log_radius(self, stream: Stream, dim: int) -> Array:
         return log(apply(self.quantile, stream.uniform(0), self.params))
 
+    def term_cost(self, dim: int) -> int:
+        return 8 * dim
+
     def has_atom(self, dim: int) -> Array:
         radii = _on_grid(self)
         return jnp.any(radii[1:] == radii[:-1]) | _flaws(lax.stop_gradient(self))[0]
@@ -169,7 +172,7 @@ class FromRadial(Generator):
         return _is_smooth(self, dim) & ~_is_broken(lax.stop_gradient(self))
 
 
-@jax.jit
+@compiled()
 def _flaws(generator: FromRadial) -> tuple[Array, Array]:
     """Whether the quantile function has a flat piece, and whether it has a kink or a step."""
     dtype, function, params = generator.dtype, generator.quantile, generator.params
@@ -191,14 +194,14 @@ def _on_grid(generator: FromRadial) -> Array:
     return apply(generator.quantile, jnp.asarray(u), generator.params)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@compiled(1)
 def _rises(generator: FromRadial, dim: int) -> Array:
     radii = _on_grid(generator)
     rising = radii[1:] >= radii[:-1] * (1 - 8 * eps(radii))
     return jnp.all(rising) & (radii[0] > 0) & (radii[-1] < jnp.inf)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@compiled(1)
 def _is_smooth(generator: FromRadial, dim: int) -> Array:
     """Whether a finer rule confirms φ over the range where the margins have their mass."""
     generator = lax.stop_gradient(generator)

@@ -84,10 +84,9 @@ class Joe(CountingGenerator):
     def has_frailty(self, dim: int) -> bool:
         return True
 
-    def draw_log_frailty(self, stream: Stream) -> Array:
-        # Sibuya's law has P(M > k) = Γ(k + 1 - alpha)/(Γ(k + 1) Γ(1 - alpha)). The ratio lies
-        # between (k + 1)^-alpha and k^-alpha, which leaves two candidates for the quantile.
-        level = settle(stream.exponential(0)) - lax.lgamma((self.theta - 1) / self.theta)
+    def _log_count(self, level: Array) -> Array:
+        """The log of the least k >= 1 for which Γ(k + 1 - alpha)/Γ(k + 1) is below e^-level."""
+        # The ratio lies between (k + 1)^-alpha and k^-alpha, which leaves two candidates.
         log_guess, exact = self.theta * level, -math.log(eps(level))
         k = settle(jnp.maximum(jnp.floor(jnp.exp(jnp.minimum(log_guess, exact))), 1))
         count = settle(jnp.where(_log_gamma_ratio(k + 1, 1 / self.theta) < -level, k, k + 1))
@@ -108,6 +107,21 @@ class Joe(CountingGenerator):
             jnp.exp(log_decay_ratio(b * depth) - depth) for b in (1.0, 2 / self.theta - 1)
         )
         return (self.theta - 1 - 2 * jnp.sum(weights * (here - first))) / self.theta
+
+    def draw_log_frailty(self, stream: Stream) -> Array:
+        # Sibuya's law has P(M > k) = Γ(k + 1 - alpha)/(Γ(k + 1) Γ(1 - alpha)).
+        rest = (self.theta - 1) / self.theta
+        return self._log_count(settle(stream.exponential(0)) - lax.lgamma(rest))
+
+    def draw_frailty_step(self, stream: Stream) -> tuple[Array, Array]:
+        # At theta = 1, M is 1 while mass sets out for every m. So m + 1 is drawn as M given M > 1.
+        alpha, rest = 1 / self.theta, (self.theta - 1) / self.theta
+        log_next = self._log_count(stream.exponential(0) - lax.lgamma(1 + rest))
+        log_next, exact = jnp.maximum(log_next, math.log(2)), -math.log(eps(log_next))
+        log_m = log_next + log1mexp(-log_next)
+        digamma = lax.digamma(jnp.exp(jnp.minimum(log_next, exact)) - alpha)
+        sums = jnp.where(log_next < exact, digamma, log_next) - lax.digamma(1 + rest)
+        return log_m, alpha * (1 + jnp.exp(-log_m)) * (1 + rest * sums)
 
     def tail_indices(self, dim: int) -> tuple[float, Array]:
         return jnp.inf, 1 / self.theta

@@ -1,6 +1,5 @@
 """Monte Carlo means whose gradients hold over the whole range of the parameters."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,24 +9,38 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from lpjax._numerics.checks import MAX_ROWS, as_count, is_traced
-from lpjax.copulas import Copula, OuterPowerCopula, ReciprocalCopula
-from lpjax.measures import NegativeLogistic
-from lpjax.sampling.coupled import CoupledOuterPowerSampler, CoupledReciprocalSampler
-from lpjax.sampling.engine import run
+from lpjax.copulas import Copula
+from lpjax.sampling.coupled import Jump, Nudge
 
 
 @jax.custom_jvp
-def _times_change(factor: Array, rate: Array) -> Array:
-    """Zero, with `factor` times the derivative of `rate` as its derivative."""
-    return jnp.zeros_like(factor)
+def _derivative_only(x: Array) -> Array:
+    """Zero, with the derivative of x."""
+    return jnp.zeros_like(x)
 
 
-_times_change.defjvps(None, lambda tangent, _, factor, rate: factor * tangent.astype(factor.dtype))
+_derivative_only.defjvps(lambda tangent, _, x: tangent)
 
 
-def _add_jump(rate: Array, weight: Array, total: Array, on: Array, off: Array) -> Array:
-    jump = jnp.tensordot(weight, on.astype(total.dtype) - off, 1) / len(weight)
-    return total + _times_change(lax.stop_gradient(jump).astype(total.dtype), rate)
+def _mean(values: Array) -> Array:
+    return jnp.mean(values, axis=0)
+
+
+def _nudge_term(each: Callable[[Array], Any], nudge: Nudge) -> Any:
+    change = _derivative_only(jnp.asarray(nudge.parameter, nudge.rows.dtype))
+    # The second call takes out the derivatives in whatever f closes over.
+    moved, still = each(nudge.rows + change * nudge.direction), each(nudge.rows)
+    return jax.tree.map(lambda a, b: _mean(a) - _mean(b), moved, still)
+
+
+def _jump_term(each: Callable[[Array], Any], jump: Jump) -> Any:
+    def term(on: Array, off: Array) -> Array:
+        dtype = _mean(on).dtype
+        steps, weight = on.astype(dtype) - off.astype(dtype), jump.weight.astype(dtype)
+        total = jnp.tensordot(weight, steps, 1, precision="highest") / len(weight)
+        return lax.stop_gradient(total) * jnp.asarray(jump.parameter, dtype)
+
+    return jax.tree.map(term, each(jump.on), each(jump.off))
 
 
 def expectation(
@@ -36,7 +49,7 @@ def expectation(
     """The mean of `f(row)` over `n` exact rows, with an unbiased gradient of bounded variance.
 
     Use it near p = 1, where gradients through `sample` are noisy, and where they are NaN: at
-    p = 1 with an atom in the radius, and in `Harmonic`'s `a`.
+    p = 1 in many dimensions or with an atom in the radius, and in `Harmonic`'s `a`.
 
     Args:
         key: A JAX random key. The rows have the law of `copula.sample`, but are other rows.
@@ -49,28 +62,13 @@ def expectation(
     n = as_count("n", n, 1, MAX_ROWS)
     if not isinstance(copula, Copula):
         raise ValueError(f"copula = {copula!r} must be a copula, such as GumbelCopula(2.0, 3)")
-    each = jax.vmap(f)
-    if isinstance(copula.core, NegativeLogistic):
-        # Its paths are smooth for every p.
-        return jax.tree.map(lambda x: jnp.mean(x, 0), each(copula.sample(key, n, dtype=dtype)))
-
-    copula.check()
-    if isinstance(copula, OuterPowerCopula):
-        sampler = CoupledOuterPowerSampler(copula.dim, "auto")
-        rates = sampler.rates(copula.generator, copula.p)
-    else:
-        assert isinstance(copula, ReciprocalCopula)
-        sampler = CoupledReciprocalSampler(copula.dim, "auto", None, any_positive_p=False)
-        rates = sampler.rates(copula.measure, copula.p)
-    values, weights = run(sampler, copula.core, copula.p, key, n, dtype)
-    rows, *others = jnp.split(values, 1 + 2 * len(rates), axis=1)
-    if not is_traced((rows, copula)) and jnp.isnan(rows).any():
+    drawn, each = copula.sample_coupled(key, n, dtype=dtype), jax.vmap(f)
+    if not is_traced((drawn.rows, copula)) and jnp.isnan(drawn.rows).any():
         raise RuntimeError(f"some rows of {copula} passed the cap on points")
-    mean = jax.tree.map(lambda x: jnp.mean(x, 0), each(rows))
-    if not is_traced(copula):
-        return mean
-
-    for rate, weight, on, off in zip(rates, weights, others[::2], others[1::2], strict=True):
-        add_jump = functools.partial(_add_jump, rate, weight)
-        mean = jax.tree.map(add_jump, mean, *(each(lax.stop_gradient(x)) for x in (on, off)))
-    return mean
+    terms = [_nudge_term(each, nudge) for nudge in drawn.nudges]
+    terms += [_jump_term(each, jump) for jump in drawn.jumps]
+    return jax.tree.map(
+        lambda values, *more: _mean(values) + sum(map(_derivative_only, more)),
+        each(drawn.rows),
+        *terms,
+    )

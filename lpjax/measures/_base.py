@@ -15,6 +15,8 @@ class Measure(Core, abc.ABC):
     """A measure ν on (0, ∞) with tail G(r) = ν(r, ∞], and φ(y) = ∫ (1 - y/r)₊^(d-1) ν(dr)."""
 
     has_atoms: ClassVar[bool] = False
+    is_negative_logistic: ClassVar[bool] = False
+    """Whether φ(y) is 1/y, for which there are tuned draws and a density."""
 
     @abc.abstractmethod
     def log_radius(self, arrival: Array, dim: int) -> Array:

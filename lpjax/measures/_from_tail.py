@@ -1,16 +1,15 @@
 """A radial measure given by the inverse of its tail."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from lpjax._numerics.breaks import find_breaks, joints, outcomes, spread
+from lpjax._numerics.compiling import compiled
 from lpjax._numerics.custom import (
     apply,
     as_params,
@@ -93,7 +92,7 @@ class FromTail(Measure):
         return _is_smooth(self, dim)
 
 
-@jax.jit
+@compiled()
 def _flaws(measure: FromTail) -> tuple[Array, Array]:
     """Whether the function has a kink or a step, and whether a step moves with a parameter."""
     function, params = measure.inverse_tail, measure.params
@@ -109,7 +108,8 @@ def _flaws(measure: FromTail) -> tuple[Array, Array]:
     return jnp.any(kink | jump), jnp.any(jump & jnp.all(before == after, axis=1))
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@compiled(1)
+@compiled(1)
 def _falls(measure: FromTail, dim: int) -> Array:
     arrivals = np.logspace(-8, 12, 201, dtype=measure.dtype)
     radii = apply(measure.inverse_tail, jnp.asarray(arrivals), measure.params)
@@ -117,7 +117,7 @@ def _falls(measure: FromTail, dim: int) -> Array:
     return jnp.all(falling) & (radii[-1] >= 0) & (radii[-1] < radii[0])
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@compiled(1)
 def _is_smooth(measure: FromTail, dim: int) -> Array:
     """Whether a finer rule confirms φ over the range where the margins have their mass."""
     arrivals = jnp.asarray(np.geomspace(0.05, 40, 24), measure.dtype)

@@ -6,9 +6,10 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from lpjax._numerics import loops
 from lpjax._numerics.bernoulli import bernoulli
 from lpjax._numerics.checks import Interval
 from lpjax._numerics.elementary import at_most, log1p, tiny
@@ -28,7 +29,7 @@ def _direct_sum(y: Array, power: int) -> Array:
         return total + jnp.where(inside, term, 0), None
 
     count = min(_DIRECT_TERMS, power // _SWITCH + 1)
-    return lax.scan(add, jnp.zeros_like(y), jnp.arange(1, count + 1, dtype=y.dtype))[0]
+    return loops.scan(add, jnp.zeros_like(y), jnp.arange(1, count + 1, dtype=y.dtype))[0]
 
 
 def _bernoulli_sum(y: Array, power: int) -> Array:

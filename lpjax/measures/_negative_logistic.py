@@ -1,6 +1,7 @@
 """The negative logistic measure."""
 
 import math
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,6 +13,8 @@ from lpjax.measures._base import Measure
 
 class NegativeLogistic(Measure):
     """G⁻¹(t) = d/t and φ(y) = 1/y. Y has unit Fréchet margins and the Galambos copula."""
+
+    is_negative_logistic: ClassVar[bool] = True
 
     def log_radius(self, arrival: Array, dim: int) -> Array:
         return math.log(dim) - log(arrival)

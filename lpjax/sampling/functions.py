@@ -1,9 +1,7 @@
 """The paper's objects as pure functions, in the manner of `jax.random`."""
 
-import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
@@ -17,11 +15,14 @@ from lpjax._numerics.checks import (
     as_count,
     as_method,
 )
+from lpjax._numerics.compiling import compiled
 from lpjax._numerics.model import as_parameter
 from lpjax.generators import Generator
 from lpjax.measures import Measure
 from lpjax.sampling.engine import run
 from lpjax.sampling.maxid import MaxIdSampler, as_max_points
+from lpjax.sampling.radial_points import Points
+from lpjax.sampling.radius_rule import Radial
 from lpjax.sampling.sphere import SphereSampler
 from lpjax.sampling.survival import SurvivalSampler
 from lpjax.sampling.vp import VpSampler
@@ -57,7 +58,7 @@ def check_measure(measure: Any, dim: Any) -> int:
     return dim
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@compiled(1)
 def _vp_weights(p: Array, dim: int) -> Array:
     return count_weights(1 / p, dim) * jnp.where(AT_LEAST_ONE.contains(p), 1, jnp.nan)
 
@@ -89,7 +90,7 @@ def sample_vp(
     dim = as_count("dim", dim, 2, MAX_DIM)
     order = dim if order is None else as_count("order", order, 1, dim)
     sampler = VpSampler(dim, order, as_method(method))
-    return run(sampler, None, as_parameter("p", p, AT_LEAST_ONE), key, shape, dtype, start)[0]
+    return run(sampler, as_parameter("p", p, AT_LEAST_ONE), key, shape, dtype, start)[0]
 
 
 def sample_sphere(
@@ -106,7 +107,7 @@ def sample_sphere(
     Times a radius, it gives every density that is a function of the p-norm.
     """
     sampler = SphereSampler(as_count("dim", dim, 2, MAX_DIM))
-    return run(sampler, None, as_parameter("p", p, AT_LEAST_ONE), key, shape, dtype, start)[0]
+    return run(sampler, as_parameter("p", p, AT_LEAST_ONE), key, shape, dtype, start)[0]
 
 
 def sample_survival(
@@ -126,7 +127,8 @@ def sample_survival(
     then inf. A copula's `sample` works in logs and does not overflow.
     """
     sampler = SurvivalSampler(check_generator(generator, dim), as_method(method))
-    return run(sampler, generator, as_parameter("p", p, AT_LEAST_ONE), key, shape, dtype, start)[0]
+    model = Radial(generator, as_parameter("p", p, AT_LEAST_ONE))
+    return run(sampler, model, key, shape, dtype, start)[0]
 
 
 def sample_maxid(
@@ -151,5 +153,5 @@ def sample_maxid(
         check_measure(measure, dim), as_method(method), as_max_points(max_points)
     )
     p = as_parameter("p", p, AT_LEAST_ONE)
-    value, flags = run(sampler, measure, p, key, shape, dtype, start)
+    value, flags = run(sampler, Points(measure, p), key, shape, dtype, start)
     return MaxIdSample(value, *flags)

@@ -4,18 +4,26 @@ Rows need very different numbers of points. So a fixed set of lanes works throug
 that finishes a row writes it out and starts its next one, and does not wait for the slowest.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jax.core import min_dim
 
+from lpjax._numerics import loops
 from lpjax._numerics.backend import settle
 from lpjax._numerics.streams import Stream
 from lpjax._numerics.variates import any_left
 from lpjax.sampling.sampler import Block
+
+
+def depth(dim: int) -> float:
+    """Some coordinate ends below the level where φ is this with probability under 1e-19."""
+    return math.log(dim) + 45
 
 
 class Progress(NamedTuple):
@@ -65,7 +73,7 @@ _Written = tuple[Array, tuple[Array, ...], Array]
 def run_lanes(block: Block, advance: Callable[[Progress], Step], parts: int, cap: Array) -> Maxima:
     """Add points to each row until none can matter, or `cap` points are used."""
     layout, dtype = block.layout, block.source.dtype
-    count = min(block.rows, max(1, block.tuning.lanes // layout.dim))
+    count = min_dim(block.rows, max(1, block.tuning.lanes // layout.dim))
 
     def one_round(state: tuple[_Lanes, _Written]) -> tuple[_Lanes, _Written]:
         lanes, result = state
@@ -104,6 +112,6 @@ def run_lanes(block: Block, advance: Callable[[Progress], Step], parts: int, cap
     lanes = _Lanes(rows, jnp.zeros_like(rows), zero, zero - jnp.inf, values, (values,) * parts)
     blank = jnp.zeros((block.rows, layout.dim), dtype)
     result = (blank, (blank,) * parts, jnp.zeros((block.rows, 1), np.int32))
-    end = lax.while_loop(lambda s: any_left(s[0].row < block.rows), one_round, (lanes, result))
+    end = loops.while_loop(lambda s: any_left(s[0].row < block.rows), one_round, (lanes, result))
     log_y, winners, points = end[1]
     return Maxima(log_y, winners, points > 0, jnp.abs(points))

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from lpjax._numerics import loops
 from lpjax._numerics.streams import Stream
 from lpjax.measures import Measure
 
@@ -19,9 +20,10 @@ def simulate_vp(stream: Stream, q: Array, dim: int, order: int) -> Array:
 
     def count(n: Array, j: Array) -> tuple[Array, None]:
         u = stream.uniform(dim + j)
-        return n + (u * (j - 1) < q * n), None
+        rises = u * (j - 1).astype(q.dtype) < q * n.astype(q.dtype)
+        return n + rises.astype(n.dtype), None
 
-    n, _ = lax.scan(count, jnp.ones((), np.int32), jnp.arange(2, order + 1, dtype=np.int32))
+    n, _ = loops.scan(count, jnp.ones((), np.int32), jnp.arange(2, order + 1, dtype=np.int32))
     return w[n - 1]
 
 
@@ -63,5 +65,5 @@ def simulate_y(
         stream.exponential(0),
         jnp.zeros((), np.int32),
     )
-    end = lax.while_loop(lambda state: unfinished(state) & (state[2] < cap), add_point, start)
+    end = loops.while_loop(lambda state: unfinished(state) & (state[2] < cap), add_point, start)
     return end[0], ~unfinished(end), end[2]

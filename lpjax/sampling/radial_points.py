@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,21 +10,28 @@ import numpy as np
 from jax import Array, lax
 
 from lpjax._numerics.backend import settle
-from lpjax._numerics.blocks import Layout
+from lpjax._numerics.blocks import Layout, map_rows
 from lpjax._numerics.checks import Method
 from lpjax._numerics.logarithm import log_positive
 from lpjax._numerics.roots import value_and_slope
 from lpjax.generators import Extremal
 from lpjax.measures import Measure
 from lpjax.sampling import paper
-from lpjax.sampling.lanes import Maxima, Progress, Step, run_lanes
-from lpjax.sampling.radius_rule import RadiusRule
-from lpjax.sampling.sampler import Block, Draw
+from lpjax.sampling.lanes import Maxima, Progress, Step, depth, run_lanes
+from lpjax.sampling.radius_rule import Radial, RadiusRule
+from lpjax.sampling.sampler import Block
 from lpjax.sampling.vp import log_vp_by_product, log_vp_by_table, uses_table
 from lpjax.sampling.weights import count_weights, exceedances
 
 
-def points_above(measure: Measure, dim: int, depth: float, dtype: np.dtype) -> Array:
+class Points(NamedTuple):
+    """The model of Y."""
+
+    measure: Measure
+    p: Array
+
+
+def _points_above(measure: Measure, dim: int, depth: float, dtype: np.dtype) -> Array:
     """A bound on the mean number of points above the level y where φ(y) is `depth`.
 
     A radius above d y adds at least 1/e to φ(y), so y is at least G⁻¹(e depth)/d.
@@ -77,46 +85,57 @@ def _by_paper(block: Block, measure: Measure, q: Array, cap: Array) -> Maxima:
     return Maxima(winners.log_y, winners[1:], exact, points)
 
 
-def measure_slope(measure: Measure, tangent: Measure, arrival: Array, dim: int) -> Array:
-    """How the log radius of a point moves with the measure's parameters."""
-    moved = jax.jvp(lambda m: m.log_radius(arrival, dim), (measure,), (tangent,))[1]
-    log_radius, falling = value_and_slope(lambda t: measure.log_radius(t, dim), arrival)
+def radius_path(measure: Measure, arrival: Array, dim: int) -> Array:
+    """The log radius of the point that arrives at this time, as a function of the measure."""
+    here = lax.stop_gradient(measure)
+    log_radius, falling = value_and_slope(lambda t: here.log_radius(t, dim), arrival)
     # On an atom of the measure, a parameter can move mass without moving any point.
-    return jnp.where((falling == 0) | (log_radius == -jnp.inf), jnp.nan, moved)
-
-
-def prepare_maxima(
-    measure: Measure, q: Array, dim: int, method: Method, cap: Array
-) -> Callable[[Block], Maxima]:
-    """The rows' maxima. Their parts are each winner's arrival, log V and log U."""
-    cap = jnp.where(jnp.isnan(q), 0, cap)
-    if method == "paper":
-        return lambda block: _by_paper(block, measure, q, cap)
-    tail = exceedances(count_weights(q, dim))
-    return lambda block: run_lanes(
-        block, lambda lane: _advance(lane, measure, q, tail, block.layout, cap), 3, cap
+    smooth = (falling != 0) & (log_radius != -jnp.inf)
+    moving = sum(jnp.sum(leaf) for leaf in jax.tree.leaves(measure))
+    return (
+        measure.log_radius(arrival, dim)
+        + jnp.where(smooth, 0, jnp.nan).astype(arrival.dtype) * moving
     )
 
 
-def prepare_radial_points(
-    measure: Measure, p: Array, dim: int, method: Method, cap: Array
-) -> Callable[[Block], Draw]:
-    q = 1 / p
-    rule = RadiusRule.of(Extremal(), p, dim, dim)
-    draw_maxima = prepare_maxima(measure, q, dim, method, cap)
+class RadialPoints(NamedTuple):
+    """The route for any measure."""
 
-    def draw(block: Block) -> Draw:
-        rows = draw_maxima(block)
-        arrival, log_v, log_simplex = rows.parts
+    model: Points
+    method: Method
+    cap: Array
+    tail: Array
+    """P(N > k)."""
+    rule: RadiusRule
 
-        def slope(tangent: Measure | None) -> Array:
-            if tangent is not None:
-                return measure_slope(measure, tangent, arrival, dim)
-            # Each winner's V costs d terms, so they go through the rule a few at a time.
-            batch = max(1, block.tuning.block // dim)
-            moved = lax.map(lambda one: rule.slopes(one)(None), log_v.ravel(), batch_size=batch)
-            return moved.reshape(log_v.shape) - q * q * log_simplex
+    @staticmethod
+    def of(
+        model: Points, dim: int, method: Method, choose_cap: Callable[[Array], Array]
+    ) -> "RadialPoints":
+        cap = choose_cap(_points_above(model.measure, dim, depth(dim), model.p.dtype))
+        tail = exceedances(count_weights(1 / model.p, dim))
+        rule = RadiusRule.of(model.p, dim, dim)
+        return RadialPoints(model, method, jnp.where(jnp.isnan(model.p), 0, cap), tail, rule)
 
-        return Draw(rows.log_y, slope, (rows.exact, rows.points), rows_first=True)
+    def maxima(self, block: Block) -> Maxima:
+        """The parts are each winner's arrival, log V and log U."""
+        measure, q = self.model.measure, 1 / self.model.p
+        if self.method == "paper":
+            return _by_paper(block, measure, q, self.cap)
+        return run_lanes(
+            block,
+            lambda lane: _advance(lane, measure, q, self.tail, block.layout, self.cap),
+            3,
+            self.cap,
+        )
 
-    return draw
+    def path(self, model: Points, rows: Maxima, block: Block) -> Array:
+        (arrival, log_v, log_simplex), dim, p = rows.parts, block.layout.dim, self.model.p
+
+        def slope_of_v(log_v: Array) -> Array:
+            return value_and_slope(lambda p: self.rule.path(Radial(Extremal(), p), log_v), p)[1]
+
+        # Each winner's V costs d terms, so they go through the rule a few at a time.
+        slopes = map_rows(slope_of_v, log_v[..., None], dim)[..., 0]
+        by_p = slopes * model.p + log_simplex * (1 / model.p)
+        return by_p + radius_path(model.measure, arrival, dim)

@@ -1,7 +1,7 @@
 """What a sampler supplies.
 
-A sampler draws by any exact means, without derivatives. Beside the logs of its values it returns
-a function for their slope in one parameter, so nothing is differentiated through the draw itself.
+A sampler draws by any exact means. Beside the draw it returns a path: a smooth function of the
+model that moves as the draw should. Nothing is differentiated through the draw itself.
 """
 
 import abc
@@ -9,13 +9,13 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from lpjax._numerics.backend import Tuning, settle
 from lpjax._numerics.blocks import Layout, block_rows
-from lpjax._numerics.checks import AT_LEAST_ONE
 from lpjax._numerics.streams import Stream
 
 
@@ -35,11 +35,12 @@ class Block(NamedTuple):
 class Draw(NamedTuple):
     """A block's result, in the block's layout."""
 
-    log_value: Array
-    slope: Callable[[Any], Array]
-    """The derivative of `log_value` along a tangent of the generator or measure; in p for None."""
-    flags: tuple[Array, ...] = ()
-    """Further results, one for each row, that have no derivative."""
+    raw: Array
+    """What `finish` turns into the values: their logs, for the paper's objects."""
+    path: Callable[[Any], Array]
+    """A function of the model with the derivative that `raw` should have. Its value is unused."""
+    extras: Any = ()
+    """A pytree of further results that have no derivative."""
     rows_first: bool = False
     """Whether the arrays are (rows, values) already."""
     shortcut: Callable[[Array | None], Array] | None = None
@@ -48,25 +49,33 @@ class Draw(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Sampler(abc.ABC):
-    """The static description of a draw. `core` is its generator or measure, or None."""
+    """The static description of a draw. Its model is any pytree of real parameters."""
 
     dim: int
 
     @abc.abstractmethod
-    def prepare(self, core: Any, p: Array) -> Callable[[Block], Draw]:
-        """Do the work that all rows share, and return the function that draws a block."""
+    def is_valid(self, model: Any) -> Array:
+        """Whether the parameters are in range. If not, the values are NaN."""
 
-    def is_valid(self, core: Any, p: Array) -> Array:
-        valid = AT_LEAST_ONE.contains(p)
-        return valid if core is None else valid & core.is_valid(self.dim)
+    @abc.abstractmethod
+    def draw(self, model: Any, shared: Any, block: Block) -> Draw:
+        """One block. `shared` comes from `prepare`."""
 
-    def finish(self, core: Any, log_value: Array) -> Array:
-        """The values that the user gets."""
-        return settle(jnp.exp(log_value))
+    def prepare(self, model: Any) -> Any:
+        """The work that all blocks share."""
+        return None
+
+    def lacks_path(self, model: Any) -> Any:
+        """In the model's structure: whether no path gives the slope, which is then NaN."""
+        return jax.tree.map(lambda _: False, model)
+
+    def finish(self, model: Any, raw: Array) -> Array:
+        """The values that the user gets. It is differentiated as it stands."""
+        return settle(jnp.exp(raw))
 
     def round(self, value: Array) -> Array:
         """A last correction of rounding, which derivatives ignore."""
         return value
 
-    def block_rows(self, rows: int, tuning: Tuning) -> int:
-        return block_rows(rows, tuning.block, self.dim)
+    def block_rows(self, model: Any, rows: int, tuning: Tuning) -> int:
+        return block_rows(rows, tuning, self.dim)

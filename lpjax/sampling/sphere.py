@@ -1,15 +1,13 @@
 """The positive part of the unit sphere of the p-norm."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from lpjax._numerics.backend import settle
 from lpjax._numerics.blocks import Layout
+from lpjax._numerics.checks import AT_LEAST_ONE
 from lpjax._numerics.logarithm import log
 from lpjax._numerics.variates import log_unit_gamma
 from lpjax.sampling.sampler import Block, Draw, Sampler
@@ -24,23 +22,20 @@ def _normalise(log_gamma: Array, p: Array, exponentials: Array, layout: Layout) 
 
 @dataclasses.dataclass(frozen=True)
 class SphereSampler(Sampler):
-    def prepare(self, core: Any, p: Array) -> Callable[[Block], Draw]:
-        shape = 1 + 1 / p
+    """Its model is p."""
 
-        def draw(block: Block) -> Draw:
-            stream, columns = block.streams(), block.layout.columns()
-            log_gamma = log_unit_gamma(settle(stream.split(columns)), 1 / shape) + jnp.log(shape)
-            exponentials = stream.exponential(columns)
+    def is_valid(self, model: Array) -> Array:
+        return AT_LEAST_ONE.contains(model)
 
-            def normalise(log_gamma: Array, p: Array) -> Array:
-                return _normalise(log_gamma, p, exponentials, block.layout)
+    def draw(self, model: Array, shared: None, block: Block) -> Draw:
+        stream, layout, shape = block.streams(), block.layout, 1 + 1 / model
+        streams = settle(stream.split(layout.columns()))
+        log_gamma = log_unit_gamma(streams, 1 / shape) + jnp.log(shape)
+        exponentials = stream.exponential(layout.columns())
 
-            def slope(_: None) -> Array:
-                gamma = jnp.exp(log_gamma)
-                moved = lax.random_gamma_grad(jnp.full_like(gamma, shape), gamma)  # pyright: ignore[reportCallIssue]
-                moved /= -gamma * p**2
-                return jax.jvp(normalise, (log_gamma, p), (moved, jnp.ones_like(p)))[1]
+        def path(p: Array) -> Array:
+            gamma = jnp.exp(log_gamma)
+            slope = lax.random_gamma_grad(jnp.full_like(gamma, shape), gamma) / gamma  # pyright: ignore[reportCallIssue]
+            return _normalise(log_gamma + slope * (1 / p - 1 / model), p, exponentials, layout)
 
-            return Draw(normalise(log_gamma, p), slope)
-
-        return draw
+        return Draw(_normalise(log_gamma, model, exponentials, layout), path)

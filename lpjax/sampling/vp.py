@@ -1,8 +1,6 @@
 """V_p, and the laws F_d^k on the way to it."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +9,14 @@ from jax import Array
 
 from lpjax._numerics.backend import Tuning, settle
 from lpjax._numerics.blocks import WIDE, Layout, block_rows
-from lpjax._numerics.checks import MAX_DIM_MAXID, Method
+from lpjax._numerics.checks import AT_LEAST_ONE, MAX_DIM_MAXID, Method
 from lpjax._numerics.elementary import log1p
 from lpjax._numerics.logarithm import log
 from lpjax._numerics.streams import Stream
 from lpjax._numerics.variates import log_unit_gamma
 from lpjax.generators import Extremal
 from lpjax.sampling import paper
-from lpjax.sampling.radius_rule import RadiusRule
+from lpjax.sampling.radius_rule import Radial, RadiusRule
 from lpjax.sampling.sampler import Block, Draw, Sampler
 from lpjax.sampling.weights import count_weights, exceedances
 
@@ -61,27 +59,32 @@ def log_vp_by_paper(stream: Stream, q: Array, dim: int, order: int) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class VpSampler(Sampler):
+    """Its model is p."""
+
     order: int
     method: Method
 
-    def prepare(self, core: Any, p: Array) -> Callable[[Block], Draw]:
-        q = 1 / p
-        rule = RadiusRule.of(Extremal(), p, self.dim, self.order)
-        tail = exceedances(count_weights(q, self.order))
+    def is_valid(self, model: Array) -> Array:
+        return AT_LEAST_ONE.contains(model)
 
-        def draw(block: Block) -> Draw:
-            stream = block.streams()
-            if self.method == "paper":
-                log_v = log_vp_by_paper(stream, q, self.dim, self.order)
-            elif uses_table(self.dim):
-                log_v = log_vp_by_table(stream, tail, self.dim)
-            else:
-                log_v = log_vp_by_product(stream, q, block.layout, self.order)
-            return Draw(log_v, lambda _: rule.slopes(log_v)(None))
+    def prepare(self, model: Array) -> tuple[RadiusRule, Array]:
+        tail = exceedances(count_weights(1 / model, self.order))
+        return RadiusRule.of(model, self.dim, self.order), tail
 
-        return draw
+    def lacks_path(self, model: Array) -> Array:
+        return self.prepare(model)[0].lacks_path(Radial(Extremal(), model)).p
 
-    def block_rows(self, rows: int, tuning: Tuning) -> int:
+    def draw(self, model: Array, shared: tuple[RadiusRule, Array], block: Block) -> Draw:
+        (rule, tail), stream, q = shared, block.streams(), 1 / model
+        if self.method == "paper":
+            log_v = log_vp_by_paper(stream, q, self.dim, self.order)
+        elif uses_table(self.dim):
+            log_v = log_vp_by_table(stream, tail, self.dim)
+        else:
+            log_v = log_vp_by_product(stream, q, block.layout, self.order)
+        return Draw(log_v, lambda p: rule.path(Radial(Extremal(), p), log_v))
+
+    def block_rows(self, model: Array, rows: int, tuning: Tuning) -> int:
         cheap = self.method == "auto" and uses_table(self.dim)
         # The gradient's terms still cost d values a row.
-        return block_rows(rows, tuning.block, max(WIDE, self.dim // 16) if cheap else self.dim)
+        return block_rows(rows, tuning, max(WIDE, self.dim // 16) if cheap else self.dim, self.dim)

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lpjax._numerics import loops
 from lpjax._numerics.logsums import LOG_ZERO
 
 
@@ -22,11 +23,11 @@ def count_weights(q: Array, order: int) -> Array:
     """P(N = 1), ..., P(N = order) when the count stops at step `order`. Costs O(order^2)."""
     first = jnp.zeros(order, q.dtype).at[0].set(1)
     steps = jnp.arange(1, order, dtype=q.dtype)
-    weights = lax.scan(lambda weights, step: (_advance(weights, q, step), None), first, steps)[0]
+    weights = loops.scan(lambda weights, step: (_advance(weights, q, step), None), first, steps)[0]
     return weights / weights.sum()
 
 
-def count_weights_and_drift(q: Array, order: int) -> tuple[Array, Array]:
+def count_weights_and_rates(q: Array, order: int) -> tuple[Array, Array]:
     """The weights, and the derivative in q of P(N > k) for k = 1, ..., order.
 
     The derivative has a recursion of its own with positive terms only, where the differences of
@@ -35,12 +36,12 @@ def count_weights_and_drift(q: Array, order: int) -> tuple[Array, Array]:
     k = jnp.arange(1, order + 1, dtype=q.dtype)
 
     def advance(state: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], None]:
-        weights, drift = state
-        moved = drift + (k / step) * (q * (_shifted(drift) - drift) + weights)
+        weights, rates = state
+        moved = rates + (k / step) * (q * (_shifted(rates) - rates) + weights)
         return (_advance(weights, q, step), moved), None
 
     first = jnp.zeros(order, q.dtype).at[0].set(1)
-    return lax.scan(advance, (first, jnp.zeros_like(first)), k[:-1])[0]
+    return loops.scan(advance, (first, jnp.zeros_like(first)), k[:-1])[0]
 
 
 def exceedances(weights: Array) -> Array:
@@ -63,4 +64,4 @@ def reduced_log_weights(q: Array, order: int) -> Array:
             k <= step + 1, jnp.logaddexp(logs + jnp.log(staying), rising), LOG_ZERO
         ), logs
 
-    return lax.scan(advance, jnp.full_like(k, LOG_ZERO).at[0].set(0), k)[1]
+    return loops.scan(advance, jnp.full_like(k, LOG_ZERO).at[0].set(0), k)[1]
