@@ -1,6 +1,8 @@
 """Rows spread over four CPU devices, and programs lowered for accelerators."""
 
 import re
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +29,6 @@ def mesh_of(kind):
     [(AxisType.Auto, lpjax.GalambosCopula(1.5, 3)), (AxisType.Explicit, CLAYTON)],
     ids=str,
 )
-@pytest.mark.compile_bound
 def test_each_device_draws_its_own_rows_without_communication(kind, copula):
     sharding = NamedSharding(mesh_of(kind), P(("x", "y")))
 
@@ -45,7 +46,6 @@ def test_each_device_draws_its_own_rows_without_communication(kind, copula):
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
 @pytest.mark.quick
-@pytest.mark.compile_bound
 def test_gradient_through_sharded_rows(kind):
     def loss(copula, spec=None):
         return jnp.mean(copula.sample(KEY, 64, out_sharding=spec) ** 2)
@@ -118,4 +118,85 @@ def test_an_accelerator_gets_whole_arrays_and_no_cpu_tricks():
     assert "stablehlo.while" in exported(draw, ["cpu"])
     assert "stablehlo.while" not in exported(draw, ["cuda"])
     lanes = exported(lambda key, p: lpjax.GalambosCopula(p, 10).sample(key, 1_000_000), ["cuda"])
-    assert "tensor<10x1000000xf32>" in lanes and "tensor<10x1638xf32>" not in lanes
+    assert "tensor<10x419430xf32>" in lanes and "tensor<10x1638xf32>" not in lanes
+
+
+@pytest.fixture
+def as_accelerator(monkeypatch):
+    """Calls a function with every choice of back end made as for an accelerator."""
+
+    def run(function):
+        with monkeypatch.context() as patch:
+            patch.setattr(jax.lax, "platform_dependent", lambda *args, default, cpu: default(*args))
+            # A setting that lpjax does not depend on gives these programs their own cache keys.
+            with jax.default_matmul_precision("float32"):
+                return function()
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("copula", "rows"), [(CLAYTON, 200_000), (lpjax.GalambosCopula(1.5, 3), 20_000)], ids=str
+)
+def test_the_accelerators_code_gives_the_same_rows(copula, rows, as_accelerator):
+    def program():
+        return jax.jit(lambda c: c.sample(KEY, rows, dtype="float32")).lower(copula)
+
+    there, here = as_accelerator(program), program()
+    assert there.as_text().count("stablehlo.while") < here.as_text().count("stablehlo.while") / 3
+    np.testing.assert_allclose(there.compile()(copula), here.compile()(copula), rtol=1e-4)
+
+
+def _power_law(x, a):
+    return (1 + x) ** -a
+
+
+@pytest.mark.parametrize(
+    ("copula", "work"),
+    [
+        (lpjax.OuterPowerCopula(FromFunction(_power_law, (2.0,)), 1.5, 32), "sample"),
+        (lpjax.OuterPowerCopula(FromFunction(_power_law, (2.0,)), 1.5, 32), "logpdf"),
+        (lpjax.GalambosCopula(1.5, 32), "sample"),
+    ],
+    ids=str,
+)
+def test_the_accelerators_blocks_bound_the_memory(copula, work, as_accelerator):
+    u = jax.ShapeDtypeStruct((2**20, 32), np.float32)
+
+    def call(copula, u):
+        return copula.logpdf(u) if work == "logpdf" else copula.sample(KEY, len(u), dtype=u.dtype)
+
+    program = as_accelerator(lambda: jax.jit(call).lower(copula, u)).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 2**29
+
+
+def test_no_product_runs_at_default_precision():
+    def slope(key, x):
+        return jax.grad(lambda x: DRAWS["expectation"](key, x) + by_points(key, x))(x)
+
+    def by_points(key, x):
+        return lpjax.expectation(key, jnp.sort, _family("harmonic")(x), 64).sum()
+
+    products = re.findall(r"stablehlo.dot_general.*", exported(slope, ["cuda"]))
+    assert products and all("HIGHEST" in product for product in products)
+
+
+def test_a_draw_exported_on_one_device_runs_on_several(tmp_path):
+    script = (
+        "import jax, lpjax, sys\n"
+        "from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec as P\n"
+        "split = NamedSharding(AbstractMesh((4,), ('r',)), P('r'))\n"
+        "assert jax.device_count() == 1\n"
+        "def draw(p):\n"
+        "    copula, key = lpjax.GumbelCopula(p, 3), jax.random.key(29)\n"
+        "    return copula.sample(key, 400, out_sharding=split)\n"
+        "program = jax.export.export(jax.jit(draw))(jax.numpy.float32(2))\n"
+        "open(sys.argv[1], 'wb').write(program.serialize())"
+    )
+    subprocess.run([sys.executable, "-c", script, tmp_path / "draw"], check=True)
+    program = jax.export.deserialize(bytearray((tmp_path / "draw").read_bytes()))
+    mesh = jax.make_mesh((4,), ("r",), axis_types=(AxisType.Auto,))
+    u = program.call(jax.device_put(np.float32(2), NamedSharding(mesh, P())))
+    assert len(u.sharding.device_set) == 4
+    expected = lpjax.GumbelCopula(2, 3).sample(KEY, 400, dtype="float32")
+    np.testing.assert_allclose(u, expected, rtol=1e-4)

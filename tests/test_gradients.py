@@ -219,7 +219,6 @@ def test_no_path_gives_nan():
     assert np.isnan(jax.grad(lambda p: lpjax.sample_vp(KEY, p, 3))(1.0))
 
 
-@pytest.mark.compile_bound
 def test_forward_and_reverse_agree_under_vmap_and_scan_and_keep_the_values():
     def draw(parameters):
         return lpjax.OuterPowerCopula(Clayton(parameters[0]), parameters[1], 3).sample(KEY, 50)
@@ -252,19 +251,6 @@ def test_second_derivatives_are_refused(mean):
     for second in (jax.hessian(mean), jax.grad(jax.grad(mean))):
         with pytest.raises(NotImplementedError, match=r"second|nextafter"):
             jax.eval_shape(second, 2.0)
-
-
-@pytest.mark.parametrize(("dim", "rows"), [(2, 1_000_000), (1000, 2000)])
-def test_float32_gradients_are_finite_over_the_whole_range(dim, rows):
-    @jax.jit
-    @jax.grad
-    def gradient(copula):
-        return jnp.var(copula.sample(KEY, rows, dtype="float32"), axis=1).mean()
-
-    for theta in (0, 1e-6, 100, -0.5 / (dim - 1), -0.999 / (dim - 1), -1 / (dim - 1)):
-        for p in (1.001, 50):
-            copula = lpjax.OuterPowerCopula(Clayton(theta), p, dim)
-            assert np.isfinite(jax.tree.leaves(gradient(copula))).all(), copula
 
 
 @pytest.mark.parametrize(("theta", "p", "dim"), [(100.0, 1.5, 4), (2.0, 50.0, 4), (0.0, 2.0, 300)])

@@ -6,10 +6,10 @@ import pytest
 from scipy import integrate, special
 
 import lpjax
-from lpjax.generators import AMH, Clayton, Extremal, Frank, Joe
-from lpjax.measures import Harmonic
+from experiments.gradient_grid import Point, exact_mean
+from lpjax.generators import AMH, Clayton, Frank, Joe
 from tests.cases import Case
-from tests.stats import Z_LIMIT, assert_distribution, assert_mean, z_of_tau
+from tests.stats import Z_LIMIT, assert_distribution, assert_mean, z_of_tau, z_score
 
 KEY = jax.random.key(11)
 DTYPES = pytest.mark.parametrize("dtype", ["float32", "float64"])
@@ -62,22 +62,32 @@ def test_galambos_at_the_ends_of_its_range(dtype):
     np.testing.assert_allclose(u[:, 0], u[:, 1], atol=1e-5)
 
 
+def z_of_dependence(u, point):
+    """E max(U1, U2) over pairs of far columns. The rows are independent, so they give its error."""
+    half = u.shape[1] // 2
+    return z_score(
+        np.maximum(u[:, :half], u[:, half:]).mean(axis=1) - u.mean(axis=1), exact_mean(point) - 0.5
+    )
+
+
 @pytest.mark.parametrize(
-    ("copula", "rows"),
+    ("point", "rows"),
     [
-        (lpjax.GumbelCopula(2.5, 100_000), 200),
-        (lpjax.OuterPowerCopula(Extremal(), 1.2, 100_000), 200),
-        (lpjax.OuterPowerCopula(Clayton(-1 / 99_999), 2, 100_000), 200),
-        (lpjax.GalambosCopula(2.5, 10_000), 200),
-        (lpjax.ReciprocalCopula(Harmonic(1.125), 4, 10_000), 60),
+        (Point("gumbel", None, 2.5, 100_000), 200),
+        (Point("extremal", None, 1.2, 100_000), 200),
+        (Point("clayton", -1 / 99_999, 2.0, 100_000), 200),
+        (Point("galambos", None, 2.5, 10_000), 200),
+        (Point("harmonic", 1.125, 4.0, 10_000), 60),
     ],
     ids=str,
 )
-def test_largest_dimension(copula, rows):
-    u = np.asarray(copula.sample(KEY, rows, dtype="float32"))
+def test_largest_dimension(point, rows):
+    u = np.asarray(point.copula().sample(KEY, rows, dtype="float32"), float)
     assert np.all((u > 0) & (u < 1))
-    assert_mean(u.mean(axis=1, dtype=float), 0.5)
+    assert_mean(u.mean(axis=1), 0.5)
     assert_distribution(u[:, -1], "uniform")
+    assert z_of_dependence(u, point) < Z_LIMIT
+    assert z_of_dependence(np.random.default_rng(0).permuted(u, axis=0), point) > Z_LIMIT
 
 
 def test_vp_beyond_the_table():

@@ -132,8 +132,8 @@ def _map_groups(function: Kernel, groups: Array, cost: int, peak: int) -> Array:
 def map_rows(function: Kernel, rows: Array, cost: int, peak: int = 1) -> Array:
     """Apply a function of (values, rows) arrays to rows on any leading axes, block by block.
 
-    `cost` and `peak` are as in `block_rows`. Reverse mode recomputes each block. Rows that automatic
-    axes split stay on their devices.
+    `cost` and `peak` are as in `block_rows`. Reverse mode recomputes each block. Rows that
+    automatic axes split stay on their devices.
     """
     parts, count = automatic_parts(rows), math.prod(rows.shape[:-1])
     result = _map_groups(function, rows.reshape(parts, count // parts, rows.shape[-1]), cost, peak)

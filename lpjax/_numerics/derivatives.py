@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from lpjax._numerics.compiling import standard_promotion
+
 
 @jax.custom_jvp
 def change_of(x: Array) -> Array:
@@ -46,6 +48,7 @@ def refusal(unknown: Callable[[Any], Array], tree: Any) -> Any:
 
 
 @refusal.defjvp
+@standard_promotion()
 def _refusal_jvp(unknown: Callable[[Any], Array], primals: Any, tangents: Any) -> Any:
     refused = unknown(lax.stop_gradient(primals[0]))
     zeros = jax.tree.map(jnp.zeros_like, primals[0])
@@ -75,6 +78,7 @@ def edge_term(
 
 
 @functools.partial(edge_term.defjvp, symbolic_zeros=True)
+@standard_promotion()
 def _edge_term_jvp(
     slopes: Callable[[Any, Array], Array], ends: tuple[float, ...], primals: Any, tangents: Any
 ) -> tuple[Array, Array]:

@@ -49,6 +49,17 @@ def _typed_for(step: Callable[[State], State], state: State) -> tuple[State, Cal
         state = _varying_over(state, types)
 
 
+def in_final_type(step: Callable[[State], State], state: State) -> State:
+    """The state in the type that it has after any number of steps."""
+    return _typed_for(step, state)[0]
+
+
+def in_one_type(tree: State) -> State:
+    """The tree with each leaf varying by device wherever any of them does."""
+    types = [_varying_axes(jax.typeof(leaf)) for leaf in jax.tree.leaves(tree)]
+    return _varying_over(tree, [frozenset().union(*types)] * len(types))
+
+
 def while_loop(
     going: Callable[[State], Any], step: Callable[[State], State], state: State
 ) -> State:

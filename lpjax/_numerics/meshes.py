@@ -9,6 +9,8 @@ import jax
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
+from lpjax._numerics import loops
+
 Function = TypeVar("Function", bound=Callable[..., Array])
 
 
@@ -27,7 +29,7 @@ def on_own_rows(function: Function) -> Function:
     def run(model: Any, rows: Array, *static: Any) -> Array:
         sharding = jax.typeof(rows).sharding
         if all(axes is None for axes in sharding.spec):
-            return function(model, rows, *static)
+            return function(*loops.in_one_type((model, rows)), *static)
         mesh, by_rows = sharding.mesh, PartitionSpec(*sharding.spec[:-1])
         return jax.shard_map(
             lambda model, rows: function(model, rows, *static),

@@ -72,6 +72,7 @@ def find_root(
     over come from the implicit function theorem; they are 0 where the function is flat. They are
     taken at `anchor(root)`, if given, which serves a root within rounding of a singularity.
     """
+    start = loops.in_final_type(function, start)
     closed, inputs = jax.closure_convert(function, start)
     ends = (jnp.full_like(start, end) for end in (low, high))
     inputs, start, low, high = lax.stop_gradient((inputs, start, *ends))

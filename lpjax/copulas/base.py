@@ -19,6 +19,7 @@ from lpjax._numerics.checks import (
     Shape,
     as_count,
     as_dtype,
+    as_key,
     as_method,
     as_points,
     as_real,
@@ -120,6 +121,10 @@ class Copula(Frozen, abc.ABC):
     @abc.abstractmethod
     def _cost(self, kernel: str) -> int:
         """Intermediate values for one row, which sets the size of a block."""
+
+    def _peak(self) -> int:
+        """Values for one row in the largest intermediate array."""
+        return self.dim
 
     @abc.abstractmethod
     def _tau(self) -> Array: ...
@@ -265,7 +270,7 @@ class Copula(Frozen, abc.ABC):
         values = [_as_given(f"given[{c}]", value, precision) for c, value in given.items()]
         shape = jax.lax.broadcast_shapes(as_shape(shape), *(value.shape for value in values))
         copula, values = cast((self, values), precision)
-        return evaluation.sample_conditional(copula, key, values, columns, shape)
+        return evaluation.sample_conditional(copula, as_key(key), values, columns, shape)
 
     def tau(self) -> Array:
         """Kendall's tau of any two coordinates."""

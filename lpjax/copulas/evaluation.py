@@ -11,6 +11,7 @@ from lpjax._numerics.blocks import down, map_rows
 from lpjax._numerics.compiling import compiled
 from lpjax._numerics.derivatives import change_of, edge_term
 from lpjax._numerics.elementary import at_least, at_most, inside_unit_interval, log1mexp, or_nan
+from lpjax._numerics.meshes import on_own_rows
 from lpjax._numerics.streams import Stream
 
 if TYPE_CHECKING:
@@ -36,10 +37,11 @@ def _within_frechet_bounds(value: Array, u: Array) -> Array:
 
 
 def _edge_slopes(copula: "Copula", u: Array) -> Array:
-    return map_rows(copula._edge_slopes(), u, copula._cost("cdf"))
+    return map_rows(copula._edge_slopes(), u, copula._cost("cdf"), copula._peak())
 
 
 @compiled()
+@on_own_rows
 def cdf(copula: "Copula", u: Array) -> Array:
     kernel = copula._cdf()
 
@@ -49,11 +51,12 @@ def cdf(copula: "Copula", u: Array) -> Array:
         value = jnp.where(down(jnp.logical_or, u == 0), 0, value)
         return jnp.where(_in_cube(u), value, jnp.nan)
 
-    values = map_rows(rows, u, copula._cost("cdf"))
+    values = map_rows(rows, u, copula._cost("cdf"), copula._peak())
     return or_nan(copula.is_valid(), values + edge_term(_edge_slopes, (0, 1), copula, u))
 
 
 @compiled()
+@on_own_rows
 def logpdf(copula: "Copula", u: Array) -> Array:
     kernel = copula._logpdf()
 
@@ -65,12 +68,20 @@ def logpdf(copula: "Copula", u: Array) -> Array:
         return jnp.where(_in_cube(u), value, jnp.nan)
 
     return or_nan(
-        copula.is_valid() & copula.has_density(), map_rows(rows, u, copula._cost("logpdf"))
+        copula.is_valid() & copula.has_density(),
+        map_rows(rows, u, copula._cost("logpdf"), copula._peak()),
     )
 
 
 @compiled()
 def logpdf_from_logs(copula: "Copula", log_u: Array, log_complement: Array) -> Array:
+    zeros = jnp.zeros_like(log_u + log_complement, copula.p.dtype)  # In the sharding of both.
+    parts = [zeros + part.astype(zeros.dtype) for part in (log_u, log_complement)]
+    return _logpdf_from_logs(copula, jnp.concatenate(parts, axis=-1))
+
+
+@on_own_rows
+def _logpdf_from_logs(copula: "Copula", logs: Array) -> Array:
     kernel, dim = copula._logpdf_from_logs(), copula.dim
 
     def rows(logs: Array) -> Array:
@@ -84,15 +95,14 @@ def logpdf_from_logs(copula: "Copula", log_u: Array, log_complement: Array) -> A
         value = jnp.where(down(jnp.logical_or, edge), -jnp.inf, kernel(jnp.concatenate(pairs)))
         return jnp.where(down(jnp.logical_and, valid), value, jnp.nan)
 
-    shape = jnp.broadcast_shapes(log_u.shape, log_complement.shape)
-    parts = [jnp.broadcast_to(part, shape) for part in (log_u, log_complement)]
-    logs = jnp.concatenate([part.astype(copula.p.dtype) for part in parts], axis=-1)
     return or_nan(
-        copula.is_valid() & copula.has_density(), map_rows(rows, logs, 2 * copula._cost("logpdf"))
+        copula.is_valid() & copula.has_density(),
+        map_rows(rows, logs, 2 * copula._cost("logpdf"), copula._peak()),
     )
 
 
 @compiled(2)
+@on_own_rows
 def transform(copula: "Copula", values: Array, given: int | None) -> Array:
     """Rosenblatt's transform for None, or else its inverse after the first `given` coordinates."""
     kernel = copula._rosenblatt() if given is None else copula._complete(given)
@@ -103,7 +113,8 @@ def transform(copula: "Copula", values: Array, given: int | None) -> Array:
         return jnp.where(valid, inside_unit_interval(result), jnp.nan)
 
     return or_nan(
-        copula.is_valid() & copula.has_density(), map_rows(rows, values, copula._cost("step"))
+        copula.is_valid() & copula.has_density(),
+        map_rows(rows, values, copula._cost("step"), copula._peak()),
     )
 
 

@@ -92,6 +92,9 @@ class OuterPowerCopula(Copula):
     def _cost(self, kernel: str) -> int:
         return self.dim
 
+    def _peak(self) -> int:
+        return self.generator.term_cost(self.dim)
+
     def _tau(self) -> Array:
         return (self.p - 1 + self.generator.tau(self.dim)) / self.p
 

@@ -12,6 +12,7 @@ from lpjax._numerics.compiling import compiled
 from lpjax._numerics.derivatives import edge_term
 from lpjax._numerics.elementary import or_nan
 from lpjax._numerics.logsums import floored, safe_log
+from lpjax._numerics.meshes import on_own_rows
 from lpjax._numerics.model import Core, as_parameter, cast
 from lpjax.densities import edges, maxid, outer_power
 from lpjax.generators import Extremal, Generator
@@ -25,7 +26,8 @@ def _checked(core: Core, p: Array, dim: int, values: Array) -> Array:
 
 
 @compiled(2, 3)
-def _vp_cdf(v: Array, p: Array, dim: int, order: int) -> Array:
+@on_own_rows
+def _vp_cdf(p: Array, v: Array, dim: int, order: int) -> Array:
     # V <= v when at least N of the d - 1 uniforms are.
     at_most_k = jnp.cumsum(jnp.pad(count_weights(1 / p, order), (1, dim - order)))
 
@@ -36,7 +38,7 @@ def _vp_cdf(v: Array, p: Array, dim: int, order: int) -> Array:
         from_zero = jnp.where(v[0] == 0, v[0], 0) * ((dim - 1) * at_most_k[1])
         return jnp.where(inside, value, jnp.clip(jnp.round(v[0]), 0, 1) + from_zero)
 
-    return _checked(Extremal(), p, dim, map_rows(rows, v[..., None], dim))
+    return _checked(Extremal(), p, dim, map_rows(rows, v, dim))
 
 
 def vp_cdf(v: ArrayLike, p: ArrayLike, dim: int, *, order: int | None = None) -> Array:
@@ -44,7 +46,9 @@ def vp_cdf(v: ArrayLike, p: ArrayLike, dim: int, *, order: int | None = None) ->
     dim = as_count("dim", dim, 2, MAX_DIM)
     order = dim if order is None else as_count("order", order, 1, dim)
     points = as_points("v", v, None, Interval())
-    return _vp_cdf(points, cast(as_parameter("p", p, AT_LEAST_ONE), points.dtype), dim, order)
+    return _vp_cdf(
+        cast(as_parameter("p", p, AT_LEAST_ONE), points.dtype), points[..., None], dim, order
+    )
 
 
 def _survival_slopes(model: tuple[Generator, Array], z: Array) -> Array:
@@ -56,7 +60,10 @@ def _maxid_slopes(measure: Measure, y: Array) -> Array:
 
 
 @compiled()
-def _survival_function(z: Array, generator: Generator, p: Array) -> Array:
+@on_own_rows
+def _survival_function(model: tuple[Generator, Array], z: Array) -> Array:
+    generator, p = model
+
     def rows(z: Array) -> Array:
         beyond = jnp.any(z == jnp.inf, axis=0)
         log_z = floored(safe_log(jnp.where(z == jnp.inf, 1, z)))
@@ -72,12 +79,15 @@ def survival_function(z: ArrayLike, generator: Generator, p: ArrayLike) -> Array
     dim = check_generator(generator, (1, *points.shape)[-1])
     generator.check_margins(dim)
     return _survival_function(
-        points, *cast((generator, as_parameter("p", p, AT_LEAST_ONE)), points.dtype)
+        cast((generator, as_parameter("p", p, AT_LEAST_ONE)), points.dtype), points
     )
 
 
 @compiled()
-def _maxid_cdf(y: Array, measure: Measure, p: Array) -> Array:
+@on_own_rows
+def _maxid_cdf(model: tuple[Measure, Array], y: Array) -> Array:
+    measure, p = model
+
     def rows(y: Array) -> Array:
         log_y = jnp.where(
             y == jnp.inf, jnp.inf, jnp.log(jnp.where((y <= 0) | (y == jnp.inf), 1, y))
@@ -94,4 +104,4 @@ def maxid_cdf(y: ArrayLike, measure: Measure, p: ArrayLike) -> Array:
     points = as_points("y", y, None, Interval())
     dim = check_measure(measure, (1, *points.shape)[-1])
     measure.check_margins(dim)
-    return _maxid_cdf(points, *cast((measure, as_parameter("p", p, AT_LEAST_ONE)), points.dtype))
+    return _maxid_cdf(cast((measure, as_parameter("p", p, AT_LEAST_ONE)), points.dtype), points)

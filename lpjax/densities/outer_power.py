@@ -7,7 +7,7 @@ Every term is positive, so nothing cancels in any dimension.
 import math
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from lpjax._numerics.backend import settle
 from lpjax._numerics.blocks import Kernel, down

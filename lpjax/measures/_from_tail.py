@@ -109,7 +109,6 @@ def _flaws(measure: FromTail) -> tuple[Array, Array]:
 
 
 @compiled(1)
-@compiled(1)
 def _falls(measure: FromTail, dim: int) -> Array:
     arrivals = np.logspace(-8, 12, 201, dtype=measure.dtype)
     radii = apply(measure.inverse_tail, jnp.asarray(arrivals), measure.params)

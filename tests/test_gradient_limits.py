@@ -1,0 +1,115 @@
+"""Slopes at the documented limits. `experiments.gradient_grid` runs the whole grid."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import lpjax
+from experiments.gradient_grid import Point, points, slopes
+from lpjax.generators import Clayton, Extremal, Frank, FromFunction
+
+KEY = jax.random.key(43)
+
+
+@pytest.mark.parametrize(
+    ("family", "dim"), [("clayton", 1000), ("frank", 300), ("joe", 200), ("amh", 200)]
+)
+def test_expectation_is_right_with_a_bounded_variance(family, dim):
+    for point in points(family, dim):
+        for slope in slopes(point, "expectation", 8000 if dim < 1000 else 2400):
+            assert slope.is_right and slope.spread < 0.5, (point, slope)
+
+
+def test_expectation_of_the_harmonic_measure_in_many_dimensions():
+    for slope in slopes(Point("harmonic", 1.125, 1.0, 100), "expectation", 4000):
+        assert slope.is_right and slope.spread < 1.5, slope
+
+
+@pytest.mark.parametrize(
+    ("family", "dim", "rows"), [("gumbel", 5, 400_000), ("clayton", 100, 40_000)]
+)
+def test_through_sample_a_slope_is_right_or_nan(family, dim, rows):
+    for point in points(family, dim):
+        for slope in slopes(point, "sample", rows):
+            must_be_finite = point.p > 1 or point.theta in (None, 2)
+            assert slope.is_right or (np.isnan(slope.mean) and not must_be_finite), (point, slope)
+
+
+@pytest.mark.parametrize(
+    ("point", "lacking"),
+    [
+        (Point("clayton", 0.0, 1.0, 100), ["p"]),
+        (Point("frank", 2.0, 1.0, 300), ["theta", "p"]),
+    ],
+    ids=str,
+)
+def test_flow_that_no_draw_sees_gives_nan_in_that_parameter_alone(point, lacking):
+    drawn = slopes(point, "sample", 40_000)
+    assert [slope.name for slope in drawn if np.isnan(slope.mean)] == lacking
+
+
+@pytest.mark.parametrize(
+    "template",
+    [lpjax.GumbelCopula(1, 100), lpjax.OuterPowerCopula(Extremal(), 1, 3)],
+    ids=str,
+)
+def test_unconstrained_numbers_never_meet_the_nan(template):
+    @jax.jit
+    @jax.grad
+    def gradient(copula):
+        return copula.sample(KEY, 100, dtype="float32").max(axis=1).mean()
+
+    assert np.isnan(gradient(template).p)
+    for z in (0.0, 1e-20, -1e-4, lpjax.to_unconstrained(template)["p"]):
+        copula = lpjax.from_unconstrained(template, {"p": z})
+        assert np.isfinite(gradient(copula).p) and copula.p < 1 + 1e-6
+
+
+@pytest.mark.parametrize(("dim", "rows"), [(2, 100_000), (200, 4000)])
+def test_float32_slopes_are_those_of_float64_over_the_whole_range(dim, rows):
+    """Both precisions draw the same rows, up to rounding."""
+
+    def closeness(copula, dtype):
+        return jnp.var(copula.sample(KEY, rows, dtype=dtype), axis=1).mean()
+
+    gradient = jax.jit(jax.grad(closeness), static_argnums=1)
+    bound = -1 / (dim - 1)
+    models = [(t, p) for t in (0, 1e-6, 100, 0.5 * bound, 0.999 * bound, bound) for p in (1.01, 50)]
+    for theta, p in [*models, (1000, 1)]:
+        copula = lpjax.OuterPowerCopula(Clayton(theta), p, dim)
+        single, double = (jax.tree.leaves(gradient(copula, dtype)) for dtype in ("f4", "f8"))
+        np.testing.assert_allclose(single, double, rtol=0.01, equal_nan=False, err_msg=str(copula))
+
+
+def test_frank_is_beyond_the_limit_of_its_terms_only_through_sample():
+    copula = lpjax.OuterPowerCopula(Frank(2.0), 1.5, 1001)
+    with pytest.raises(lpjax.NotApplicableError, match="1000"):
+        jax.eval_shape(jax.grad(lambda c: c.sample(KEY, 2).sum()), copula)
+    jax.eval_shape(jax.grad(lambda c: lpjax.expectation(KEY, jnp.max, c, 2)), copula)
+
+
+def _mixture(x, rates):
+    return jnp.mean(jnp.exp(-rates * x))
+
+
+def test_a_gradient_in_many_parameters_is_right_and_keeps_no_slopes():
+    def mean_minimum(rates, p, key, rows=4000):
+        z = lpjax.sample_survival(key, FromFunction(_mixture, (rates,)), p, 2, rows)
+        return z.min(axis=1).mean()
+
+    rates, gradient = (
+        np.linspace(1, 2, 8),
+        jax.jit(jax.grad(mean_minimum, (0, 1)), static_argnums=3),
+    )
+    drawn = np.array([np.append(*gradient(rates, 2.0, k)) for k in jax.random.split(KEY, 40)])
+    # The mean is 2^(-1/p) times the mean of 1/rate.
+    exact = 2**-0.5 * np.append(-1 / (8 * rates**2), np.mean(1 / rates) * np.log(2) / 4)
+    error = drawn.std(axis=0) / np.sqrt(39)
+    assert np.all(np.abs(drawn.mean(axis=0) - exact) < 4.5 * error)
+    assert np.all(4.5 * error < 0.05 * np.abs(exact))
+
+    kept = jax.eval_shape(
+        lambda r: jax.vjp(lambda r: mean_minimum(r, 2.0, KEY, 10**6), r)[1], rates
+    )
+    assert sum(leaf.size for leaf in jax.tree.leaves(kept)) < 3 * 2 * 10**6
