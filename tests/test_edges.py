@@ -165,3 +165,19 @@ def test_a_small_tail_dependence_keeps_its_digits():
     p = np.float32(1 + 2**-20)
     upper = lpjax.OuterPowerCopula(Clayton(np.float32(1)), p, 2).tail_dependence()[1]
     np.testing.assert_allclose(upper, 2 - 2 ** (1 / float(p)), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("family", "values"),
+    [
+        ("clayton", np.linspace(-0.99, 3, 200)),
+        ("frank", np.linspace(-3, 3, 200)),
+        ("joe", np.linspace(1, 4, 200)),
+        ("amh", np.linspace(-1, 0.99, 200)),
+    ],
+)
+def test_no_parameter_falls_between_the_branches_of_a_formula(family, values):
+    u = np.array([[0.6, 0.7], [0.97, 0.99], [0.2, 0.95]])
+    for theta in values:
+        case = Case(family, theta, 1.2, 2)
+        np.testing.assert_allclose(case.copula().cdf(u), [case.cdf(row) for row in u], rtol=1e-10)

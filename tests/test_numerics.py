@@ -30,12 +30,12 @@ def test_stream_gives_the_published_splitmix64_outputs(dtype):
         assert stream.bits(counters).tolist() == [value >> dropped for value in published]
 
 
-@pytest.mark.parametrize("devices", [1, 4])
-def test_high_product_on_one_device_and_on_many(devices, monkeypatch):
-    monkeypatch.setattr(jax, "device_count", lambda: devices)
-    words = np.append(np.random.default_rng(0).integers(0, 2**32, 1000 + devices), [0, 2**32 - 1])
+@pytest.mark.parametrize("multiply", [backend.high_product, backend.high_product_by_halves])
+def test_high_product_on_a_cpu_and_elsewhere(multiply):
+    words = np.append(np.random.default_rng(0).integers(0, 2**32, 1000), [0, 2**32 - 1])
     for constant in (0x1CE4E5B9, 0xFFFFFFFF):
-        product = backend.high_product(jnp.asarray(words, "uint32"), constant)
+        with jax.enable_x64(False):
+            product = multiply(jnp.asarray(words, "uint32"), constant)
         assert product.tolist() == [int(word) * constant >> 32 for word in words]
 
 

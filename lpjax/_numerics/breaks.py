@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import Literal
 
+from lpjax._numerics import loops
 from lpjax._numerics.custom import apply
 from lpjax._numerics.elementary import eps
 from lpjax._numerics.roots import value_and_slope
@@ -96,7 +97,7 @@ def find_breaks(
     homes = jnp.concatenate([seen[:-1], seen[1:]])
     found = jnp.tile(jnp.any(seen[:-1] != seen[1:], axis=1), 2)
 
-    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = ends[0] + (ends[1] - ends[0]) / 2
         same = jnp.all(outcomes(function, params, middle) == homes, axis=1)
         return jnp.where(same, middle, ends[0]), jnp.where(same, ends[1], middle)
@@ -104,7 +105,7 @@ def find_breaks(
     ends = (np.append(grid[:-1], grid[1:]), np.append(grid[1:], grid[:-1]))
     start = tuple(jnp.zeros_like(found, grid.dtype) + end for end in ends)
     halvings = math.ceil(math.log2(float(np.max(grid[1:] / grid[:-1])) / eps(grid)))
-    near, far = lax.fori_loop(0, halvings, halve, start)
+    near, far = loops.repeat(halvings, halve, start)
     # On the break itself a derivative belongs to neither side.
     step = 2 * eps(grid)
     return Breaks(jnp.minimum(near, far) * (1 - step), jnp.maximum(near, far) * (1 + step), found)

@@ -52,7 +52,7 @@ class Frank(CountingGenerator):
         share, total = settle((share, gap + tilted))
         near = size * share < 0.5
         far = (lift - at_least(exponent - reach, 0) - log_positive(total)) / jnp.where(
-            size < 0.5, 1, theta
+            size < 0.25, 1, theta
         )
         return settle(jnp.where(near, log1p_over(-theta, jnp.where(near, share, 0)), far))
 

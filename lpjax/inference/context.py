@@ -10,6 +10,7 @@ from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
 from lpjax._numerics.checks import is_traced
+from lpjax._numerics.compiling import standard_promotion
 
 Tree = TypeVar("Tree")
 
@@ -24,8 +25,7 @@ def own_settings() -> Iterator[None]:
         jax.debug_nans(False),
         jax.debug_infs(False),
         jax.default_matmul_precision("highest"),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
+        standard_promotion(),
     ):
         yield
 

@@ -3,8 +3,7 @@
 # NumPyro's own way to declare a support does not pass its annotations.
 # pyright: reportAssignmentType=false, reportIncompatibleVariableOverride=false
 
-import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -14,6 +13,7 @@ from jax import Array
 from numpyro.distributions import Distribution, constraints
 
 from lpjax._numerics.checks import NotApplicableError
+from lpjax._numerics.compiling import standard_promotion
 from lpjax._numerics.elementary import or_nan
 from lpjax.copulas import Copula
 from lpjax.numpyro._box import Box, includes_ends
@@ -22,14 +22,7 @@ from lpjax.numpyro._margins import common_support, law_of
 from lpjax.numpyro._stacks import Shape, Stackable
 
 
-@contextlib.contextmanager
-def _numpy_broadcasting() -> Iterator[None]:
-    """A margin's parameters may be of any rank and type of number, whatever the user's settings."""
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        yield
-
-
-def _settle_rows(log_density: Array, value: Array, inside: Array) -> Array:
+def _with_gaps_and_edges(log_density: Array, value: Array, inside: Array) -> Array:
     """NaN for a row with a NaN, and -inf outside the support unless a parameter is invalid."""
     settled = jnp.where(inside.all(axis=-1) | jnp.isnan(log_density), log_density, -jnp.inf)
     return jnp.where(jnp.isnan(value).any(axis=-1), jnp.nan, settled)
@@ -57,7 +50,9 @@ class CopulaDistribution(Stackable):
 
     def _log_prob(self, value: Array) -> Array:
         inside = (value > 0) & (value < 1)
-        return _settle_rows(self.copula.logpdf(jnp.where(inside, value, 0.5)), value, inside)
+        return _with_gaps_and_edges(
+            self.copula.logpdf(jnp.where(inside, value, 0.5)), value, inside
+        )
 
 
 class _CopulaOfLogs(CopulaDistribution):
@@ -117,7 +112,7 @@ class JointDistribution(Stackable):
                 raise NotApplicableError(f"{name}: {error}") from error
 
         margins = self.parts[1]
-        with _numpy_broadcasting():
+        with standard_promotion():
             if isinstance(margins, Distribution):
                 return apply("margins", margins, values)
             columns = [apply(f"margins[{i}]", m, values[..., i]) for i, m in enumerate(margins)]
@@ -150,4 +145,4 @@ class JointDistribution(Stackable):
         inside, trusted, densities, *tails = self._each(evaluate, value)
         dependence = _CopulaOfLogs(self.copula)._stacked_log_prob(jnp.stack(tails))
         total = or_nan(trusted.all(axis=-1) | ~inside.all(axis=-1), dependence + densities.sum(-1))
-        return _settle_rows(total, value, inside)
+        return _with_gaps_and_edges(total, value, inside)

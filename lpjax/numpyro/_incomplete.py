@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lpjax._numerics import loops
 from lpjax._numerics.elementary import at_most, eps, log1mexp
 from lpjax.numpyro._law import Logs
 
@@ -61,7 +62,7 @@ def _log_fraction(first: Array, term: Callable[[Array], tuple[Array, Array, Arra
         return (k == 1) | (bound > eps(first) / 8 * jnp.abs(total))
 
     one = jnp.ones_like(first)
-    state = lax.while_loop(
+    state = loops.while_loop(
         lambda state: unsettled(state) & (state[0] < _MAX_TERMS),
         step,
         (one, first, one, one, jnp.zeros_like(first)),
