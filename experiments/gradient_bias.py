@@ -14,7 +14,7 @@ import lpjax
 from experiments import plotting
 from lpjax._numerics.streams import Stream
 from lpjax.generators import Extremal
-from lpjax.sampling import paper
+from lpjax.sampling import _paper as paper
 
 DIM = 5
 POWERS = np.array([1, 1.01, 1.03, 1.1, 1.25, 1.5, 2, 2.5, 3, 4])

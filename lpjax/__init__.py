@@ -4,17 +4,16 @@ import importlib
 from types import ModuleType
 
 from lpjax import generators, measures
-from lpjax._numerics.checks import NotApplicableError
+from lpjax._base.checks import NotApplicableError
 from lpjax.copulas import Copula, GalambosCopula, GumbelCopula, OuterPowerCopula, ReciprocalCopula
-from lpjax.copulas.parameters import from_unconstrained, parameters, to_unconstrained
-from lpjax.densities.functions import maxid_cdf, survival_function, vp_cdf
-from lpjax.inference.expectation import expectation
-from lpjax.inference.findings import Finding, FitWarning
-from lpjax.inference.fitting import Fit, fit
-from lpjax.inference.goodness import GoodnessOfFit, goodness_of_fit
-from lpjax.inference.ranks import pseudo_observations
-from lpjax.inference.table_checks import check_data
-from lpjax.model_file import Model
+from lpjax.copulas._parameters import from_unconstrained, parameters, to_unconstrained
+from lpjax.densities._functions import maxid_cdf, survival_function, vp_cdf
+from lpjax.inference._expectation import expectation
+from lpjax.inference._findings import Finding, FitWarning
+from lpjax.inference._fitting import Fit, fit
+from lpjax.inference._goodness import GoodnessOfFit, goodness_of_fit
+from lpjax.inference._ranks import pseudo_observations
+from lpjax.inference._table_checks import check_data
 from lpjax.sampling import (
     MaxIdSample,
     sample_maxid,
@@ -23,6 +22,7 @@ from lpjax.sampling import (
     sample_vp,
     vp_weights,
 )
+from lpjax.scenarios._model import Model
 
 __version__ = "0.1.0"
 

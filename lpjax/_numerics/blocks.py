@@ -23,7 +23,7 @@ Kernel = Callable[[Array], Array]
 WIDE = 32
 
 
-def down(combine: Callable[[Array, Array], Array], values: Array) -> Array:
+def reduce_leading(combine: Callable[[Array, Array], Array], values: Array) -> Array:
     """Reduce the first axis. A short one is unrolled, which vectorises the work across rows."""
     if len(values) >= WIDE or values.ndim == 1:
         return combine.reduce(values, axis=0)  # pyright: ignore[reportFunctionMemberAccess]
@@ -63,7 +63,7 @@ class Layout(NamedTuple):
         """Combine the values of each row with `jnp.add`, `jnp.minimum` or the like."""
         if self.axis == 1:
             return combine.reduce(values, axis=1, keepdims=True)  # pyright: ignore[reportFunctionMemberAccess]
-        return down(combine, values)[None]
+        return reduce_leading(combine, values)[None]
 
 
 def block_rows(rows: int, tuning: Tuning, cost: int, peak: int = 1) -> int:

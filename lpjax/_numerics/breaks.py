@@ -15,10 +15,10 @@ from jax import Array
 from jax.extend.core import Literal
 
 from lpjax._numerics import loops
-from lpjax._numerics.custom import apply
 from lpjax._numerics.elementary import eps
 from lpjax._numerics.roots import value_and_slope
 from lpjax._numerics.taylor import CALLS
+from lpjax._numerics.user_functions import apply
 
 _CELLS = 128
 # Operations on floats that hide a comparison. The others that compare give booleans or integers.

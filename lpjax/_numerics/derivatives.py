@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from lpjax._numerics.compiling import standard_promotion
+from lpjax._base.compiling import standard_promotion
 
 
 @jax.custom_jvp

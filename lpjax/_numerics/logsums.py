@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lpjax._numerics.backend import settle
-from lpjax._numerics.blocks import down
+from lpjax._numerics.blocks import reduce_leading
 from lpjax._numerics.elementary import at_least, at_most, log1p, log_huge
 from lpjax._numerics.logarithm import log
 
@@ -28,23 +28,23 @@ def safe_log(x: Array) -> Array:
 
 
 def log_sum_exp(logs: Array) -> Array:
-    top = settle(down(jnp.maximum, lax.stop_gradient(logs)))
-    return top + log(down(jnp.add, jnp.exp(logs - top[None])))
+    top = settle(reduce_leading(jnp.maximum, lax.stop_gradient(logs)))
+    return top + log(reduce_leading(jnp.add, jnp.exp(logs - top[None])))
 
 
 def log_norm(log_x: Array, p: Array) -> Array:
     """log ‖x‖_p."""
-    top = settle(down(jnp.maximum, lax.stop_gradient(log_x)))
+    top = settle(reduce_leading(jnp.maximum, lax.stop_gradient(log_x)))
     # The floor keeps the derivative in p finite where x is 0.
-    return top + log(down(jnp.add, jnp.exp(p * at_least(log_x - top[None], -1e3)))) / p
+    return top + log(reduce_leading(jnp.add, jnp.exp(p * at_least(log_x - top[None], -1e3)))) / p
 
 
 def log_norm_near_one(log_x: Array, p: Array) -> Array:
     """The same, with its relative precision where the largest x is just below 1."""
-    top = settle(down(jnp.maximum, lax.stop_gradient(log_x)))
+    top = settle(reduce_leading(jnp.maximum, lax.stop_gradient(log_x)))
     powers, largest = jnp.exp(p * at_least(log_x - top[None], -1e3)), log_x == top[None]
-    ties = down(jnp.add, largest.astype(log_x.dtype)) - 1
-    return top + log1p(down(jnp.add, jnp.where(largest, powers - 1, powers)) + ties) / p
+    ties = reduce_leading(jnp.add, largest.astype(log_x.dtype)) - 1
+    return top + log1p(reduce_leading(jnp.add, jnp.where(largest, powers - 1, powers)) + ties) / p
 
 
 def log_weighted_sum(first: Array, rest: Sequence[tuple[Array, Array]]) -> Array:

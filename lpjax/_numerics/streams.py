@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
+from lpjax._base.checks import as_count, as_key
+from lpjax._base.frozen import Frozen, static
 from lpjax._numerics.backend import high_product, settle
-from lpjax._numerics.checks import as_count, as_key
 from lpjax._numerics.elementary import eps
 from lpjax._numerics.logarithm import log_positive
-from lpjax._numerics.model import Frozen, static
 
 _GOLDEN = 0x9E3779B97F4A7C15
 _MIX_STEPS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))

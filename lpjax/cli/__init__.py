@@ -6,11 +6,12 @@ from collections.abc import Sequence
 import jax
 
 import lpjax
-from lpjax.cli import fit, sample
-from lpjax.cli.arguments import Parser
-from lpjax.cli.errors import CommandError
-from lpjax.cli.signals import Stopped, die_of, signals_as_exceptions
-from lpjax.cli.terminal import tell
+from lpjax.cli import _fit as fit
+from lpjax.cli import _sample as sample
+from lpjax.cli._arguments import Parser
+from lpjax.cli._errors import CommandError
+from lpjax.cli._signals import Stopped, die_of, signals_as_exceptions
+from lpjax.cli._terminal import tell
 
 __all__ = ["main"]
 

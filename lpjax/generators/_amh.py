@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lpjax._base.checks import Interval
 from lpjax._numerics.backend import settle
-from lpjax._numerics.checks import Interval
 from lpjax._numerics.elementary import at_most, decay, eps, log1p, log_gap, log_huge, log_softplus
 from lpjax._numerics.logarithm import log, polynomial
 from lpjax._numerics.streams import Stream

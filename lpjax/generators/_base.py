@@ -7,18 +7,18 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from lpjax._base.frozen import RadialLaw
 from lpjax._numerics.backend import settle
 from lpjax._numerics.elementary import at_least, inside_unit_interval, log_huge
 from lpjax._numerics.logarithm import log
 from lpjax._numerics.logsums import floored, log_sum_exp
-from lpjax._numerics.model import Core
 from lpjax._numerics.quadrature import tanh_sinh
 from lpjax._numerics.roots import find_level
 from lpjax._numerics.streams import Stream
 from lpjax.generators import _tails
 
 
-class Generator(Core, abc.ABC):
+class Generator(RadialLaw, abc.ABC):
     """A d-monotone function φ, with φ(x) = E (1 - x/R)₊^(d-1) for a radius R.
 
     A family needs `log_phi` and `log_terms`; every other method has a general default that a

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from lpjax._base.checks import Interval
 from lpjax._numerics import loops
 from lpjax._numerics.backend import settle
 from lpjax._numerics.blocks import Layout
-from lpjax._numerics.checks import Interval
 from lpjax._numerics.elementary import (
     at_most,
     eps,

@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from lpjax._base.checks import NotApplicableError
 from lpjax._numerics import loops
-from lpjax._numerics.checks import NotApplicableError
 from lpjax._numerics.elementary import at_least, eps, leading, tiny
 from lpjax._numerics.logarithm import log
 from lpjax._numerics.logsums import LOG_ZERO, log_sum_exp, log_weighted_sum

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lpjax._base.checks import Interval
 from lpjax._numerics.backend import settle
 from lpjax._numerics.bernoulli import bernoulli
-from lpjax._numerics.checks import Interval
 from lpjax._numerics.elementary import (
     at_least,
     at_most,

@@ -9,17 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lpjax._base.checks import as_count
+from lpjax._base.compiling import compiled
+from lpjax._base.frozen import static
 from lpjax._numerics.breaks import find_breaks, joints, spread
-from lpjax._numerics.checks import as_count
-from lpjax._numerics.compiling import compiled
-from lpjax._numerics.custom import (
-    MAX_CUSTOM_DIM,
-    apply,
-    as_params,
-    listed,
-    quadrature_tolerance,
-    verdict,
-)
 from lpjax._numerics.derivatives import without_derivatives_if
 from lpjax._numerics.elementary import (
     at_least,
@@ -33,10 +26,17 @@ from lpjax._numerics.elementary import (
 )
 from lpjax._numerics.logarithm import log
 from lpjax._numerics.logsums import safe_log
-from lpjax._numerics.model import static
 from lpjax._numerics.quadrature import integrate, tanh_sinh
 from lpjax._numerics.roots import find_root, value_and_slope
 from lpjax._numerics.streams import Stream
+from lpjax._numerics.user_functions import (
+    MAX_CUSTOM_DIM,
+    apply,
+    as_params,
+    concrete_result,
+    listed,
+    quadrature_tolerance,
+)
 from lpjax.generators._base import Generator
 
 
@@ -148,7 +148,7 @@ class FromRadial(Generator):
 
     def check(self, dim: int) -> None:
         as_count("dim (with FromRadial)", dim, 2, MAX_CUSTOM_DIM)
-        if not verdict(_rises, self, dim, traced=True):
+        if not concrete_result(_rises, self, dim, traced=True):
             raise ValueError(
                 f"quantile with params = {listed(self.params)} must be positive and finite "
                 "on (0, 1), and never fall"
@@ -158,7 +158,7 @@ class FromRadial(Generator):
         return _rises(self, dim)
 
     def check_margins(self, dim: int) -> None:
-        if not verdict(_is_smooth, self, dim, traced=True):
+        if not concrete_result(_is_smooth, self, dim, traced=True):
             raise ValueError(
                 "a copula needs a smooth quantile function, but with params = "
                 f"{listed(self.params)} it has steps or kinks. "

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lpjax._base.checks import Interval
 from lpjax._numerics.backend import settle
-from lpjax._numerics.checks import Interval
 from lpjax._numerics.elementary import (
     at_most,
     decay,

@@ -6,12 +6,12 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from lpjax._base.frozen import RadialLaw
 from lpjax._numerics.elementary import log_huge
-from lpjax._numerics.model import Core
 from lpjax._numerics.roots import find_level
 
 
-class Measure(Core, abc.ABC):
+class Measure(RadialLaw, abc.ABC):
     """A measure ν on (0, ∞) with tail G(r) = ν(r, ∞], and φ(y) = ∫ (1 - y/r)₊^(d-1) ν(dr)."""
 
     has_atoms: ClassVar[bool] = False

@@ -8,21 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lpjax._base.compiling import compiled
+from lpjax._base.frozen import static
 from lpjax._numerics.breaks import find_breaks, joints, outcomes, spread
-from lpjax._numerics.compiling import compiled
-from lpjax._numerics.custom import (
-    apply,
-    as_params,
-    listed,
-    quadrature_tolerance,
-    verdict,
-)
 from lpjax._numerics.derivatives import without_derivatives_if
 from lpjax._numerics.elementary import at_least, at_most, eps, log1mexp, log_huge, tiny
 from lpjax._numerics.logarithm import log
-from lpjax._numerics.model import static
 from lpjax._numerics.quadrature import integrate, tanh_sinh
 from lpjax._numerics.roots import find_root
+from lpjax._numerics.user_functions import (
+    apply,
+    as_params,
+    concrete_result,
+    listed,
+    quadrature_tolerance,
+)
 from lpjax.measures._base import Measure
 
 _NODES = 161
@@ -71,7 +71,7 @@ class FromTail(Measure):
         return last * integrate(integrand, tanh_sinh(nodes, log_y.dtype))
 
     def check(self, dim: int) -> None:
-        if not verdict(_falls, self, dim, traced=True):
+        if not concrete_result(_falls, self, dim, traced=True):
             raise ValueError(
                 f"inverse_tail with params = {listed(self.params)} must be non-negative, "
                 "never rise, and fall towards 0 as t grows"
@@ -81,7 +81,7 @@ class FromTail(Measure):
         return _falls(self, dim)
 
     def check_margins(self, dim: int) -> None:
-        if not verdict(_is_smooth, self, dim, traced=True):
+        if not concrete_result(_is_smooth, self, dim, traced=True):
             raise ValueError(
                 "a copula needs a smooth, positive inverse_tail, but with params = "
                 f"{listed(self.params)} it has steps, kinks or an end. "

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from lpjax._base.checks import Interval
 from lpjax._numerics import loops
 from lpjax._numerics.bernoulli import bernoulli
-from lpjax._numerics.checks import Interval
 from lpjax._numerics.elementary import at_most, log1p, tiny
 from lpjax._numerics.logarithm import log, polynomial
 from lpjax.measures._base import Measure

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from numpyro.distributions import constraints, transforms
 
+from lpjax._base.frozen import Frozen
 from lpjax._numerics.elementary import at_least, at_most, log1mexp
-from lpjax._numerics.model import Frozen
 from lpjax._numerics.roots import value_and_slope
 from lpjax.numpyro._law import Law, Logs, bounds_of, compiled
 

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, constraints
 
-from lpjax._numerics.checks import NotApplicableError
-from lpjax._numerics.compiling import standard_promotion
+from lpjax._base.checks import NotApplicableError
+from lpjax._base.compiling import standard_promotion
 from lpjax._numerics.elementary import or_nan
 from lpjax.copulas import Copula
 from lpjax.numpyro._box import Box, includes_ends

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro import distributions
 
-from lpjax._numerics.model import Frozen, static
+from lpjax._base.frozen import Frozen, static
 from lpjax.numpyro import _formulas as formulas
 from lpjax.numpyro._law import Law, Logs, compiled
 

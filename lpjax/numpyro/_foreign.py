@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from numpyro.distributions import Distribution
 
-from lpjax._numerics.checks import NotApplicableError
+from lpjax._base.checks import NotApplicableError
 from lpjax._numerics.elementary import (
     at_least,
     at_most,

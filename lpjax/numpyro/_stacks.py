@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, ExpandedDistribution, constraints
 
-from lpjax._numerics.checks import as_real, is_traced
+from lpjax._base.checks import as_real, is_traced
 from lpjax.copulas import Copula
 
 Shape = tuple[int, ...]

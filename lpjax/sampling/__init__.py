@@ -1,6 +1,6 @@
 """The paper's random objects: V_p, the sphere, Z and Y."""
 
-from lpjax.sampling.functions import (
+from lpjax.sampling._functions import (
     MaxIdSample,
     sample_maxid,
     sample_sphere,

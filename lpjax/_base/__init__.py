@@ -1,0 +1,1 @@
+"""Frozen pytrees, ranges and checks, on which everything else stands."""

@@ -1,0 +1,142 @@
+"""The base of everything that holds parameters: a frozen dataclass and a pytree."""
+
+import dataclasses
+import inspect
+from collections.abc import Iterable
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.core import Tracer
+
+from lpjax._base.checks import Interval, as_dtype, as_real, require_scalar
+from lpjax._base.flax_types import register_with_flax
+
+Tree = TypeVar("Tree")
+
+
+def static(**options: Any) -> Any:
+    """A field that belongs to the tree's structure, not to its leaves."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+class Frozen:
+    """Subclasses become frozen dataclasses and pytrees.
+
+    Rebuilding one from its leaves runs no check, because JAX also stores gradients, axes and
+    placeholders in that structure.
+    """
+
+    def __init_subclass__(cls) -> None:
+        own_init = "__init__" in cls.__dict__ or not inspect.get_annotations(cls)
+        dataclasses.dataclass(init=not own_init, frozen=True, eq=False, repr=False)(cls)
+        fields = dataclasses.fields(cls)  # pyright: ignore[reportArgumentType]
+        fixed = [field.name for field in fields if field.metadata.get("static")]
+        moving = [field.name for field in fields if field.name not in fixed]
+
+        def flatten(self: Frozen) -> tuple[list[Any], tuple[Any, ...]]:
+            state = self.__dict__
+            return [state[name] for name in moving], tuple(state[name] for name in fixed)
+
+        def flatten_with_keys(self: Frozen) -> tuple[list[Any], tuple[Any, ...]]:
+            children, structure = flatten(self)
+            keys = map(jax.tree_util.GetAttrKey, moving)
+            return list(zip(keys, children, strict=True)), structure
+
+        def unflatten(structure: tuple[Any, ...], children: Iterable[Any]) -> Frozen:
+            self = object.__new__(cls)
+            self.__dict__.update(zip(fixed + moving, (*structure, *children), strict=True))
+            return self
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+        register_with_flax(cls, moving)
+
+    def _set(self, **fields: Any) -> None:
+        """For constructors alone."""
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
+
+    def __repr__(self) -> str:
+        fields = dataclasses.fields(self)  # pyright: ignore[reportArgumentType]
+        shown = (f"{f.name}={_show(getattr(self, f.name))}" for f in fields if f.init)
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _show(value: Any) -> str:
+    if isinstance(value, Array | np.ndarray) and not isinstance(value, Tracer):
+        return str(np.asarray(value))
+    if isinstance(value, tuple):
+        return f"({', '.join(map(_show, value))}{',' * (len(value) == 1)})"
+    return getattr(value, "__name__", None) or repr(value)
+
+
+class RadialLaw(Frozen):
+    """What generators and measures share: named parameters with ranges that depend on `dim`."""
+
+    def __post_init__(self) -> None:
+        self._set_parameters(**vars(self))
+
+    def _set_parameters(self, **values: Any) -> None:
+        # The ranges are widest in two dimensions. The copula checks again with its own.
+        for name, interval in self.ranges(2).items():
+            self._set(**{name: as_parameter(name, values[name], interval)})
+
+    @classmethod
+    def ranges(cls, dim: int) -> dict[str, Interval]:
+        """The allowed range of each parameter in `dim` dimensions."""
+        return {}
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The precision of the parameters, or JAX's default if there are none."""
+        leaves = jax.tree.leaves(self)
+        return np.dtype(jnp.result_type(*leaves)) if leaves else as_dtype(None)
+
+    def check(self, dim: int) -> None:
+        """Raise `ValueError` if a concrete parameter is not valid in `dim` dimensions."""
+        for name, interval in self.ranges(dim).items():
+            require_scalar(name, getattr(self, name))
+            interval.require(name, getattr(self, name))
+
+    def is_valid(self, dim: int) -> Array:
+        """The same verdict as a boolean array, for traced parameters."""
+        inside = [span.contains(getattr(self, name)) for name, span in self.ranges(dim).items()]
+        return jnp.all(jnp.array(inside, dtype=bool))
+
+    def check_margins(self, dim: int) -> None:
+        """Raise `ValueError` unless φ is accurate enough to give a copula uniform margins."""
+
+    def has_margins(self, dim: int) -> bool | Array:
+        """The same verdict for traced parameters."""
+        return True
+
+
+def as_parameter(name: str, value: Any, interval: Interval) -> Array:
+    """A scalar parameter as an array, refused if it is concrete and out of range."""
+    array = as_real(name, value)
+    require_scalar(name, array)
+    interval.require(name, array)
+    return array
+
+
+def cast(tree: Tree, dtype: np.dtype) -> Tree:
+    """The tree with its leaves in `dtype`.
+
+    Concrete leaves are cast on the host, so that no float64 enters a float32 program.
+    """
+
+    def cast_leaf(leaf: Any) -> Any:
+        if isinstance(leaf, Tracer):
+            return jnp.asarray(leaf, dtype)
+        if isinstance(leaf, Array) and leaf.dtype == dtype and not leaf.weak_type:
+            return leaf
+        with np.errstate(over="ignore"):
+            narrowed = np.asarray(leaf, dtype)
+        if np.isinf(narrowed).any():
+            raise ValueError(f"the parameter value {np.asarray(leaf)} is too large for {dtype}")
+        return narrowed
+
+    return jax.tree.map(cast_leaf, tree)

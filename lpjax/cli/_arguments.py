@@ -1,0 +1,47 @@
+"""Argument parsing with one-line errors."""
+
+import argparse
+import decimal
+import re
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from lpjax.cli._errors import UsageError
+
+LARGEST = 2**63 - 1
+
+_OPTION = re.compile(r"--?[a-z][\w-]*", re.IGNORECASE)
+_NEGATIVE = re.compile(r"-(\.?\d.*|inf|infinity|nan)", re.IGNORECASE)
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation would change its meaning when a family brings a new option.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(message)
+
+    def parse_line(self, words: Sequence[str]) -> argparse.Namespace:
+        """Like `parse_args`, which takes a value such as -1e-3 for an option."""
+        joined: list[str] = []
+        for word in words:
+            if joined and _OPTION.fullmatch(joined[-1]) and _NEGATIVE.fullmatch(word):
+                joined[-1] += f"={word}"
+            else:
+                joined.append(word)
+        return self.parse_args(joined)
+
+
+def whole_number(option: str, text: str | None, low: int, high: int) -> int:
+    """Read 1000000, 1_000_000 or 1e6 exactly. None is an option that was left out."""
+    allowed = f"an integer from {low} to {high}"
+    if text is None:
+        raise UsageError(f"{option} is required: {allowed}")
+    try:
+        value = decimal.Decimal(text)
+        if low <= value <= high and value == int(value):
+            return int(value)
+    except decimal.InvalidOperation:
+        pass
+    raise UsageError(f"{option} must be {allowed}, not {text!r}")

@@ -1,0 +1,66 @@
+"""Output files that appear whole or not at all. The path None is standard output."""
+
+import contextlib
+import errno
+import io
+import itertools
+import os
+import sys
+from collections.abc import Iterator, Mapping
+from typing import BinaryIO
+
+from lpjax._base.atomic import closing, open_atomically
+from lpjax.cli._errors import UsageError, writing_to
+
+
+def _status(path: str | None) -> os.stat_result | None:
+    with contextlib.suppress(OSError, AttributeError):  # sys.stdout can be None.
+        return os.fstat(sys.stdout.fileno()) if path is None else os.stat(path)
+    return None
+
+
+def same_file(first: str | None, second: str | None) -> bool:
+    """Whether two paths lead to one file, which need not exist yet."""
+    one, other = _status(first), _status(second)
+    if one and other:
+        return os.path.samestat(one, other)
+    return bool(first and second and os.path.realpath(first) == os.path.realpath(second))
+
+
+def require_distinct(paths: Mapping[str, str | None]) -> None:
+    """Refuse one file in two roles. The keys name the roles."""
+    for (role, path), (other_role, other) in itertools.combinations(paths.items(), 2):
+        if same_file(path, other):
+            raise UsageError(
+                f"{role} and {other_role} need different files, not both {other or path!r}"
+            )
+
+
+def _standard_output() -> contextlib.AbstractContextManager[BinaryIO]:
+    if sys.stdout is None:
+        raise OSError(errno.EBADF, os.strerror(errno.EBADF))
+    sys.stdout.flush()
+    try:
+        # A buffer of our own leaves Python nothing to flush into a closed pipe at exit.
+        return closing(open(sys.stdout.fileno(), "wb", closefd=False))
+    except io.UnsupportedOperation:
+        return contextlib.nullcontext(sys.stdout.buffer)
+
+
+def _open(path: str | None) -> contextlib.AbstractContextManager[BinaryIO]:
+    # /dev/stdout can lead to a file that the shell opened for appending.
+    if path is None or same_file(path, None):
+        return _standard_output()
+    if os.path.basename(path) in ("", ".", ".."):
+        raise UsageError(f"cannot write {path!r}: not a file name")
+    return open_atomically(path)
+
+
+@contextlib.contextmanager
+def open_output(path: str | None) -> Iterator[BinaryIO]:
+    """A regular file is replaced when the block succeeds. Devices and pipes are written to."""
+    name = "to standard output" if path is None else repr(path)
+    with writing_to(name), contextlib.ExitStack() as stack:
+        with writing_to(name, UsageError):
+            stream = stack.enter_context(_open(path))
+        yield stream

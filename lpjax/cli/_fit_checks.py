@@ -1,0 +1,26 @@
+"""Tell the user what the library finds in the data, with the option that mends it."""
+
+import shlex
+from collections.abc import Iterable
+
+from lpjax.cli._terminal import tell
+from lpjax.inference._findings import Finding
+
+
+def _advice(finding: Finding) -> str:
+    if finding.kind == "gaps":
+        return "; the margins keep their values"
+    if finding.kind == "missing code":
+        return f": read it as a gap with --na={finding.value:.10g}"
+    if finding.kind in ("flag", "total"):
+        name = str(finding.columns[0])
+        # The option splits its value as CSV.
+        value = '"{}"'.format(name.replace('"', '""')) if set(name) & set(',"') else name
+        option = "--exclude=" if value.startswith("-") else "--exclude "
+        return f": leave it out with {option}{shlex.quote(value)}, or name the others in --columns"
+    return ""
+
+
+def report(findings: Iterable[Finding]) -> None:
+    for finding in findings:
+        tell("note" if finding.kind == "gaps" else "warning", finding.message + _advice(finding))

@@ -1,0 +1,122 @@
+"""The options that describe a copula, all derived from `FAMILIES`."""
+
+import argparse
+from typing import NamedTuple
+
+import numpy as np
+
+from lpjax._base.checks import MAX_DIM, MAX_DIM_MAXID, Interval
+from lpjax.cli._arguments import whole_number
+from lpjax.cli._errors import UsageError
+from lpjax.copulas import Copula
+from lpjax.families import FAMILIES
+from lpjax.measures import Measure
+from lpjax.scenarios._model import Model, describe
+
+
+class Source(NamedTuple):
+    """What to draw from, with a line that describes it. Without `model`, rows stay uniform."""
+
+    copula: Copula
+    columns: list[str]
+    title: str
+    model: Model | None = None
+
+
+def _flag(parameter: str) -> str:
+    return "--" + parameter.replace("_", "-")
+
+
+def _families_by_parameter() -> dict[str, list[str]]:
+    users: dict[str, list[str]] = {}
+    for name, family in FAMILIES.items():
+        for parameter in family.parameter_names:
+            users.setdefault(parameter, []).append(name)
+    return users
+
+
+def add_model_arguments(parser: argparse.ArgumentParser) -> None:
+    # Numbers stay text for now: their ranges depend on the family and the dimension.
+    group = parser.add_argument_group("the copula")
+    group.add_argument("--model", metavar="FILE", help="a file from `lpjax fit`, or else:")
+    group.add_argument("--family", choices=FAMILIES, metavar="NAME", help=", ".join(FAMILIES))
+    group.add_argument("--dim", help="the number of columns (required with --family)")
+    group.add_argument("--p", help="the power (default: 1)")
+    for parameter, users in _families_by_parameter().items():
+        group.add_argument(_flag(parameter), help=f"required for {', '.join(users)}")
+    group.add_argument(
+        "--unit", action="store_true", help="with --model: the unit cube, not the data's scale"
+    )
+
+
+def read_parameter(name: str, text: str | None, allowed: Interval, dtype: str) -> float:
+    if text is None:
+        raise UsageError(f"{_flag(name)} is required for this family: a number in {allowed}")
+    refusal = f"{_flag(name)} must be a number in {allowed}, not {text!r}"
+    try:
+        value = float(text)
+    except ValueError:
+        raise UsageError(refusal) from None
+    if not allowed.contains(np.asarray(value)):
+        raise UsageError(refusal)
+    with np.errstate(over="ignore"):
+        rounded = np.asarray(value, dtype)
+    if not allowed.contains(rounded):
+        raise UsageError(f"{refusal}, which is {rounded} in {dtype}")
+    return value
+
+
+def title_of(copula: Copula, digits: int = 10) -> str:
+    family, parameters = describe(copula)
+    return ", ".join([family, *(f"{name} = {v:.{digits}g}" for name, v in parameters.items())])
+
+
+def _from_file(options: argparse.Namespace, dtype: str) -> Source:
+    for name in ("family", "dim", "p", *_families_by_parameter()):
+        if getattr(options, name) is not None:
+            raise UsageError(f"{_flag(name)} cannot go with --model: the file sets the copula")
+    try:
+        model = Model.load(options.model)
+    except OSError as error:
+        raise UsageError(f"cannot read {options.model!r}: {error.strerror or error}") from error
+    except ValueError as error:
+        raise UsageError(str(error)) from error
+    source = Source(model.copula, list(model.columns), title_of(model.copula, 4))
+    if options.unit:
+        return source
+    for name, margin in zip(model.columns, model.margins, strict=True):
+        if np.abs(margin.values).max() > np.finfo(dtype).max:
+            raise UsageError(f"the column {name!r} has values too large for {dtype}")
+    return source._replace(model=model)
+
+
+def source_from_options(options: argparse.Namespace, dtype: str) -> Source:
+    """The copula that the options name, checked for drawing in `dtype`."""
+    if options.model is not None:
+        return _from_file(options, dtype)
+    if options.unit:
+        raise UsageError("--unit goes with --model: rows of --family are in the unit cube already")
+    if options.family is None:
+        raise UsageError(f"--family is required: one of {', '.join(FAMILIES)}; or give --model")
+    family = FAMILIES[options.family]
+    names = ("p", *family.parameter_names)
+    for parameter in _families_by_parameter():
+        if parameter not in names and getattr(options, parameter) is not None:
+            raise UsageError(
+                f"the {options.family} family does not take {_flag(parameter)}, "
+                f"only {' and '.join(map(_flag, names))}"
+            )
+    widest = MAX_DIM_MAXID if issubclass(family.core, Measure) else MAX_DIM
+    dim = whole_number("--dim", options.dim, 2, widest)
+    ranges = {"p": (family.shorthand or Copula).p_range, **family.core.ranges(dim)}
+    texts = vars(options) | {"p": "1" if options.p is None else options.p}
+    values = {
+        name: read_parameter(name, texts[name], ranges.get(name, Interval()), dtype)
+        for name in names
+    }
+    try:
+        copula = family.build(dim=dim, **values)
+    except ValueError as error:
+        raise UsageError(str(error)) from error
+    title = ", ".join([options.family, *(f"{name} = {v:.10g}" for name, v in values.items())])
+    return Source(copula, [f"u{column + 1}" for column in range(dim)], title)

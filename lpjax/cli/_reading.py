@@ -1,0 +1,43 @@
+"""The command-line options for an input file."""
+
+import argparse
+import csv
+from typing import Any
+
+from lpjax.tables._files import read_table
+from lpjax.tables._table import Data
+
+
+def _names(text: str) -> list[str]:
+    """Split as CSV, so that quotes protect a comma in a name."""
+    return next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True))
+
+
+def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", help="a CSV, TSV, xlsx, Parquet or .npy table, compressed or not")
+    add = parser.add_argument_group("reading the file").add_argument
+    names: dict[str, Any] = {"type": _names, "metavar": "A,B"}
+    add("--columns", **names, help="names, positions, or ranges as 2-11 (default: all numeric)")
+    add("--exclude", **names, action="extend", help="columns to leave out; repeatable")
+    add("--decimal", metavar="MARK", help="the decimal mark: point or comma")
+    add("--delimiter", metavar="CHAR", help="one character, tab or space")
+    add("--encoding", metavar="NAME", help="the text encoding, such as cp1250")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--header-line", type=int, metavar="N", help="the line of the names, or 0 for none")
+    add("--na", action="append", metavar="TEXT", help="a further spelling of a gap; repeatable")
+    add("--skip-ragged", action="store_true", help="skip rows with too few or too many values")
+
+
+def read_from_options(options: argparse.Namespace) -> Data:
+    return read_table(
+        options.file,
+        options.columns,
+        exclude=options.exclude or (),
+        encoding=options.encoding,
+        decimal=options.decimal,
+        sheet=options.sheet,
+        delimiter=options.delimiter,
+        header_line=options.header_line,
+        na=options.na or (),
+        skip_ragged=options.skip_ragged,
+    )

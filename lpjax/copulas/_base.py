@@ -1,0 +1,296 @@
+"""What all copulas share."""
+
+import abc
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from lpjax._base.checks import (
+    AT_LEAST_ONE,
+    Interval,
+    Method,
+    NotApplicableError,
+    Shape,
+    as_count,
+    as_dtype,
+    as_key,
+    as_method,
+    as_points,
+    as_real,
+    as_shape,
+    is_traced,
+    require_scalar,
+)
+from lpjax._base.frozen import Frozen, RadialLaw, cast
+from lpjax._numerics.blocks import Kernel
+from lpjax.copulas import _evaluation as evaluation
+from lpjax.sampling._coupled import Coupled
+from lpjax.sampling._engine import run
+from lpjax.sampling._maxid import as_max_points
+from lpjax.sampling._sampler import Sampler
+
+_CLOSED = Interval(0, 1)
+_OPEN = Interval(0, 1, low_open=True, high_open=True)
+
+
+def _all(flags: Array) -> bool:
+    # For a few rows a second dispatch would cost as much as the draw.
+    return bool(
+        (np.asarray(flags) if flags.size < 10_000 and flags.is_fully_addressable else flags).all()
+    )
+
+
+def _require_complementary(log_u: np.ndarray, log_complement: np.ndarray) -> None:
+    with np.errstate(invalid="ignore"):
+        apart = np.abs(np.logaddexp(log_u, log_complement)) > evaluation.COMPLEMENT_SLACK
+    apart &= np.minimum(log_u, log_complement) > -np.inf
+    if apart.any():
+        raise ValueError(
+            f"log_u = {log_u[apart][0]} and log_complement = {log_complement[apart][0]} "
+            "must be the logs of u and 1 - u, for one u in [0, 1]"
+        )
+
+
+def _as_given(name: str, value: ArrayLike, dtype: np.dtype) -> Array:
+    """A value strictly between 0 and 1, which must stay so in the precision of the draw."""
+    array = as_real(name, value)
+    if not is_traced(array):
+        exact = np.asarray(value, np.float64)
+        with np.errstate(over="ignore", under="ignore"):
+            rounded = exact.astype(dtype)
+        # XLA treats what lies below the least normal number as 0.
+        lost = _OPEN.contains(exact) & ((rounded < np.finfo(dtype).tiny) | (rounded == 1))
+        if lost.any():
+            first = float(exact[lost][0])
+            advice = ": use dtype=float64, with jax_enable_x64" if dtype == np.float32 else ""
+            raise ValueError(
+                f"{name} = {first!r} rounds to {round(first)} in {dtype}, "
+                f"and must lie in {_OPEN}{advice}"
+            )
+    return as_points(name, array, None, _OPEN)
+
+
+class Copula(Frozen, abc.ABC):
+    """An exchangeable copula in `dim` dimensions: a generator or measure, and the power `p`.
+
+    Methods that take points broadcast over their leading axes and work in their precision. They
+    have first and second derivatives. A row with a NaN gives NaN.
+    """
+
+    p_range: ClassVar[Interval] = AT_LEAST_ONE
+
+    if TYPE_CHECKING:
+        p: Array
+        dim: int
+
+    @property
+    @abc.abstractmethod
+    def core(self) -> RadialLaw:
+        """The generator or the measure."""
+
+    @abc.abstractmethod
+    def _sampler(self, method: Method, max_points: int | None) -> Sampler: ...
+
+    @abc.abstractmethod
+    def _model(self) -> Any: ...
+
+    @abc.abstractmethod
+    def _cdf(self) -> Kernel: ...
+
+    @abc.abstractmethod
+    def _logpdf(self) -> Kernel: ...
+
+    def _edge_slopes(self) -> Kernel:
+        """The cdf's one-sided slope in each coordinate that is 0 or 1, or NaN if unknown."""
+        return lambda u: jnp.full_like(u, jnp.nan)
+
+    def _logpdf_from_logs(self) -> Kernel:
+        raise NotApplicableError(f"{type(self).__name__} has no logpdf_from_logs")
+
+    @abc.abstractmethod
+    def _rosenblatt(self) -> Kernel: ...
+
+    @abc.abstractmethod
+    def _complete(self, given: int) -> Kernel: ...
+
+    @abc.abstractmethod
+    def _cost(self, kernel: str) -> int:
+        """Intermediate values for one row, which sets the size of a block."""
+
+    def _peak(self) -> int:
+        """Values for one row in the largest intermediate array."""
+        return self.dim
+
+    @abc.abstractmethod
+    def _tau(self) -> Array: ...
+
+    @abc.abstractmethod
+    def _p_for_tau(self, target: Array) -> tuple[Array, Array]: ...
+
+    @abc.abstractmethod
+    def _tail_dependence(self) -> tuple[Array, Array]: ...
+
+    @abc.abstractmethod
+    def has_density(self) -> bool | Array:
+        """Whether `logpdf` applies to this law, in a dimension within its limit."""
+
+    def is_valid(self) -> Array:
+        """Whether the parameters are in range, as a boolean array."""
+        return (
+            self.p_range.contains(self.p)
+            & self.core.is_valid(self.dim)
+            & self.core.has_margins(self.dim)
+        )
+
+    def check(self) -> None:
+        """Raise `ValueError` if a concrete parameter is out of range, say after an update."""
+        require_scalar("p", self.p)
+        self.p_range.require("p", self.p)
+        self.core.check(self.dim)
+        self.core.check_margins(self.dim)
+
+    def _check_density(self, purpose: str) -> None:
+        """Raise `NotApplicableError` if concrete parameters give a singular law."""
+
+    def _with_points(self, name: str, points: ArrayLike) -> tuple[Self, Array]:
+        self.check()
+        array = as_points(name, points, self.dim, _CLOSED)
+        return cast(self, array.dtype), array
+
+    def _in_one_precision(self) -> Self:
+        self.check()
+        return cast(
+            self, np.result_type(*(as_real("p", leaf).dtype for leaf in jax.tree.leaves(self)))
+        )
+
+    def sample(
+        self,
+        key: Array,
+        shape: Shape = (),
+        *,
+        start: int | Array = 0,
+        method: Method = "auto",
+        dtype: DTypeLike | None = None,
+        out_sharding: Any = None,
+        max_points: int | None = None,
+    ) -> Array:
+        """Draw exact rows, strictly inside the unit cube, of shape `(*shape, dim)`.
+
+        Args:
+            key: A JAX random key.
+            shape: How many rows, as an int or a tuple.
+            start: The index of the first row. Row i depends on the key, the model, the method,
+                the dtype and i alone, so a long run can be drawn in parts.
+            method: "auto" for the fastest exact route, "paper" for the algorithms as printed.
+            dtype: float32 or float64; by default JAX's own default.
+            out_sharding: A `NamedSharding`, or a `PartitionSpec` under `jax.set_mesh`, that splits
+                the first axis. Each device computes only its own rows.
+            max_points: The cap of a reciprocal copula; see `sample_maxid`. A row that needs more
+                raises `RuntimeError`, or is NaN under `jit`.
+        """
+        self.check()
+        sampler = self._sampler(as_method(method), as_max_points(max_points))
+        value, flags = run(sampler, self._model(), key, shape, dtype, start, out_sharding)
+        if flags and not is_traced((flags, self, start)) and not _all(flags[0]):
+            raise RuntimeError(
+                f"{int((~flags[0]).sum())} of {flags[0].size} rows passed the cap on points: "
+                "raise max_points, or call sample_maxid to see which rows"
+            )
+        return value
+
+    def sample_coupled(self, key: Array, n: int, *, dtype: DTypeLike | None = None) -> Coupled:
+        """The rows that `expectation` averages, with whatever completes their slope."""
+        return Coupled(self.sample(key, n, dtype=dtype))
+
+    def cdf(self, u: ArrayLike) -> Array:
+        """C(u), for u in the closed unit cube."""
+        return evaluation.cdf(*self._with_points("u", u))
+
+    def logpdf(self, u: ArrayLike) -> Array:
+        """The log of the density: -inf outside the support, and on the edge of the cube."""
+        arguments = self._with_points("u", u)
+        self._check_density("logpdf")
+        return evaluation.logpdf(*arguments)
+
+    def logpdf_from_logs(self, log_u: ArrayLike, log_complement: ArrayLike) -> Array:
+        """`logpdf` at the points with these logs of u and 1 - u, which may underflow themselves.
+
+        Of each pair the smaller log is used, so the larger needs no relative precision. -inf in
+        either is the edge of the cube.
+        """
+        self.check()
+        self._check_density("logpdf")
+        named = {"log_u": log_u, "log_complement": log_complement}
+        logs = [as_points(name, value, self.dim, Interval()) for name, value in named.items()]
+        if not is_traced(logs):
+            _require_complementary(*np.broadcast_arrays(*logs))
+        dtype = np.result_type(*(part.dtype for part in logs))
+        return evaluation.logpdf_from_logs(cast(self, dtype), *logs)
+
+    def rosenblatt(self, u: ArrayLike) -> Array:
+        """Each coordinate's cdf given those before it. Rows of the copula become independent."""
+        arguments = self._with_points("u", u)
+        self._check_density("rosenblatt")
+        return evaluation.transform(*arguments, None)
+
+    def inverse_rosenblatt(self, w: ArrayLike) -> Array:
+        """Turn independent uniforms, or quasi-random points, into rows of the copula."""
+        arguments = self._with_points("w", w)
+        self._check_density("inverse_rosenblatt")
+        return evaluation.transform(*arguments, 1)
+
+    def sample_conditional(
+        self,
+        key: Array,
+        given: Mapping[int, ArrayLike],
+        shape: Shape = (),
+        *,
+        dtype: DTypeLike | None = None,
+    ) -> Array:
+        """Draw whole rows in which some columns are held at given values.
+
+        Args:
+            key: A JAX random key.
+            given: Column indices from 0, each with a value strictly between 0 and 1. Arrays of
+                values broadcast with `shape`.
+            shape: How many rows.
+            dtype: float32 or float64; by default JAX's own default.
+        """
+        self.check()
+        self._check_density("sample_conditional")
+        if not isinstance(given, Mapping):
+            raise ValueError(f"given = {given!r} must map columns to values, as in {{0: 0.9}}")
+        columns = tuple(as_count("a column of given", column, 0, self.dim - 1) for column in given)
+        precision = as_dtype(dtype)
+        values = [_as_given(f"given[{c}]", value, precision) for c, value in given.items()]
+        shape = jax.lax.broadcast_shapes(as_shape(shape), *(value.shape for value in values))
+        copula, values = cast((self, values), precision)
+        return evaluation.sample_conditional(copula, as_key(key), values, columns, shape)
+
+    def tau(self) -> Array:
+        """Kendall's tau of any two coordinates."""
+        return evaluation.tau(self._in_one_precision())
+
+    def tail_dependence(self) -> tuple[Array, Array]:
+        """The lower and upper coefficients of tail dependence of any two coordinates."""
+        return evaluation.tail_dependence(self._in_one_precision())
+
+    def with_tau(self, tau: ArrayLike) -> Self:
+        """The same copula with the p that gives this Kendall's tau."""
+        copula, target = self._in_one_precision(), as_real("tau", tau)
+        require_scalar("tau", target)
+        p, least = evaluation.p_for_tau(copula, cast(target, copula.p.dtype))
+        if not is_traced((p, least)) and np.isnan(p):
+            span = Interval(float(least), 1, self.p_range.low_open, True)
+            raise ValueError(f"tau = {target} is outside the range {span} that p can reach")
+        return self.with_p(p)
+
+    def with_p(self, p: Array) -> Self:
+        """The same copula with another p, unchecked."""
+        leaves, structure = jax.tree.flatten(self)
+        return structure.unflatten([*leaves[:-1], p])

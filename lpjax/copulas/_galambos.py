@@ -1,0 +1,30 @@
+"""The Galambos copula."""
+
+import dataclasses
+from typing import ClassVar
+
+from jax.typing import ArrayLike
+
+from lpjax._base.checks import Interval, Method
+from lpjax.copulas._reciprocal import ReciprocalCopula
+from lpjax.measures import Measure, NegativeLogistic
+from lpjax.sampling._maxid import ReciprocalSampler
+from lpjax.sampling._sampler import Sampler
+
+_PAPER_RANGE = Interval(1, note="method 'paper' needs p >= 1; 'auto' takes every p > 0")
+
+
+class GalambosCopula(ReciprocalCopula):
+    """The copula of the negative logistic model, for every p > 0."""
+
+    p_range: ClassVar[Interval] = Interval(0, low_open=True, note="p > 0")
+
+    measure: Measure = dataclasses.field(init=False)
+
+    def __init__(self, p: ArrayLike, dim: int) -> None:
+        super().__init__(NegativeLogistic(), p, dim)
+
+    def _sampler(self, method: Method, max_points: int | None) -> Sampler:
+        if method == "paper":
+            _PAPER_RANGE.require("p", self.p)
+        return ReciprocalSampler(self.dim, method, max_points, any_positive_p=method == "auto")

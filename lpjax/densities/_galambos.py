@@ -1,0 +1,178 @@
+"""The Galambos copula, by integrals of positive functions.
+
+With x = -log u, a = x^-p and q = 1/p,
+
+    -log C = ℓ(x) = q/Γ(1 + q) ∫ t^(q-1) (1 - Π(1 - e^(-t a))) dt.
+
+The textbook sums alternate in sign, and lose every digit where the x differ much.
+"""
+
+import functools
+import itertools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lpjax._numerics.blocks import Kernel
+from lpjax._numerics.elementary import (
+    at_least,
+    at_most,
+    decay,
+    eps,
+    log_gap,
+    log_minus_log,
+    log_softplus,
+)
+from lpjax._numerics.logarithm import log
+from lpjax._numerics.logsums import LOG_ZERO, log_norm, log_sum_exp
+from lpjax._numerics.quadrature import stretched, tanh_sinh
+from lpjax._numerics.roots import find_level
+from lpjax.densities._reciprocal import subsets
+from lpjax.sampling._largest_first import MAX_Q
+
+MAX_DENSITY_DIM = 10
+
+
+def node_count(dim: int, dtype: np.dtype) -> int:
+    return round((56 if dtype == np.float64 else 18) * max(1.5, math.log(dim)))
+
+
+def _rule(least: Array, most: Array, dim: int) -> tuple[Array, Array]:
+    """Nodes in log t for integrands between t^least and t^most d e^-t."""
+    digits = -0.85 * math.log(eps(least))
+    spread = jnp.sqrt(2 * digits / least)
+    low = jnp.log(least) - jnp.minimum(digits / least + 1, spread + spread**2 / 3)
+    high = jnp.log(most + jnp.sqrt(2 * digits * most) + digits + math.log(dim))
+    step = jnp.minimum(0.27 / max(1.5, math.log(dim)), 0.6 / jnp.sqrt(most)) * 31 / digits
+    return stretched(low, jnp.broadcast_to(high, low.shape), step, node_count(dim, least.dtype))
+
+
+def exponent(p: Array, log_x: Array) -> Array:
+    """ℓ(x), where LOG_ZERO stands for x = 0."""
+    p, dim = at_least(p, 1 / MAX_Q), len(log_x)
+    if dim == 2:
+        return jnp.sum(jnp.exp(log_x), axis=0) - jnp.exp(-log_norm(-log_x, p))
+    # The largest x is split off, so that the rest falls like t^(1+q) towards 0.
+    largest = jnp.arange(dim)[:, None] == jnp.argmax(log_x, axis=0)
+    top = jnp.sum(jnp.where(largest, log_x, 0), axis=0)
+    q = 1 / p
+    nodes, weights = _rule(1 + q, 1 + q, dim)
+    log_rates = at_most(p * at_most(top - log_x, 1e3), 60)[..., None] + nodes
+    others = jnp.sum(jnp.where(largest[..., None], 0, log_gap(log_rates)), axis=0)
+    weights *= q * jnp.exp(q * nodes - lax.lgamma(1 + q)) * decay(jnp.exp(nodes))[1]
+    return jnp.exp(top) * (1 + jnp.sum(weights * decay(-others)[1], axis=-1))
+
+
+def _log_first_partial(p: Array, log_ratio: Array) -> Array:
+    """log ∂ℓ/∂x_1 = log(1 - (1 + r)^(-1-q)) in two dimensions, for r = (x_1/x_2)^p."""
+    return log_gap(log_softplus(log_ratio) + jnp.log1p(1 / p))
+
+
+def _log_partials(p: Array, log_x: Array) -> Array:
+    """log |∂_B ℓ| for one row and every non-empty set B, indexed by its bits less one."""
+    dim, q = len(log_x), 1 / p
+    members = subsets(dim)
+    shape = q + members.sum(axis=0).astype(p.dtype)
+    log_a = -p * (log_x - lax.stop_gradient(log_x.min()))[:, None]
+    log_total = log_sum_exp(jnp.where(members, log_a, LOG_ZERO))
+    log_rates = log_a - log_total
+    inner = jnp.sum(jnp.where(members, log_rates + jnp.log(p) - log_x[:, None], 0), axis=0)
+    log_scale = lax.stop_gradient(log_x.min()) - q * log_total
+
+    # What remains is the mean of Π(1 - e^(-t rate)) over the others, for t of the law Gamma(shape).
+    nodes, weights = _rule(shape, q + dim, dim)
+    least = 2 * math.log(eps(p))
+    held = at_most(at_least(log_rates, least), -least)
+    # A small rate is divided out and put back, as a constant. Equal coordinates give a rate of
+    # 1 up to rounding, and derivatives of the two steps would cancel only if they rounded alike.
+    shift = lax.stop_gradient(jnp.minimum(held, 0))
+    gaps = decay(jnp.exp(held)[..., None] * jnp.exp(nodes))[1] * jnp.exp(-shift)[..., None]
+    product = functools.reduce(jnp.multiply, jnp.where(members[..., None], 1, gaps))
+    density = weights * jnp.exp(
+        shape[:, None] * nodes - jnp.exp(nodes) - lax.lgamma(shape)[:, None]
+    )
+    small = jnp.sum(jnp.where(members, 0, shift + at_most(log_rates - least, 0)), axis=0)
+    log_mean = small + log(jnp.sum(density * product, axis=-1))
+    return jnp.log(q) - lax.lgamma(1 + q) + lax.lgamma(shape) + inner + log_scale + log_mean
+
+
+def _log_sum_over_partitions(log_partials: Array, dim: int) -> Array:
+    """log Σ Π |∂_B ℓ| over the partitions of all coordinates, built up by the size of a set."""
+    sums = jnp.zeros(2**dim, log_partials.dtype)
+    for size in range(1, dim + 1):
+        # The block that holds a set's first member comes off, so only the whole set holds 0.
+        sets = np.array(list(itertools.combinations(range(size < dim, dim), size)))
+        choices = np.arange(1, 2**size, 2)[:, None] >> np.arange(size) & 1
+        blocks, whole = choices @ (1 << sets).T, (1 << sets).sum(axis=1)
+        sums = sums.at[whole].set(log_sum_exp(log_partials[blocks - 1] + sums[whole - blocks]))
+    return sums[-1]
+
+
+def logpdf(p: Array, dim: int) -> Kernel:
+    density = _log_density(p, dim)
+    return lambda u: density(log(-log(u)))
+
+
+def logpdf_from_logs(p: Array, dim: int) -> Kernel:
+    """The kernel takes the rows of log u, followed by those of log(1 - u)."""
+    density = _log_density(p, dim)
+    return lambda logs: density(log_minus_log(logs[:dim], logs[dim:]))
+
+
+def _log_density(p: Array, dim: int) -> Kernel:
+    """The log-density as a function of log x."""
+    p = at_least(p, 1 / MAX_Q)
+
+    def one_row(log_x: Array) -> Array:
+        log_partials = _log_partials(p, log_x)
+        # ℓ is homogeneous, so it is Σ x_j ∂ℓ/∂x_j.
+        shared = jnp.sum(jnp.exp(log_x) * -jnp.expm1(log_partials[2 ** np.arange(dim) - 1]))
+        return shared + _log_sum_over_partitions(log_partials, dim)
+
+    def kernel(log_x: Array) -> Array:
+        if dim > 2:
+            return jax.vmap(one_row, 1)(log_x)
+        log_ratio, log_shared = p * (log_x[0] - log_x[1]), -log_norm(-log_x, p)
+        apart = _log_first_partial(p, log_ratio) + _log_first_partial(p, -log_ratio)
+        together = jnp.log1p(p) + log_shared + jnp.sum(p * (log_shared - log_x) - log_x, axis=0)
+        return jnp.exp(log_shared) + jnp.logaddexp(apart, together)
+
+    return kernel
+
+
+def _log_conditional(p: Array, log_first: Array, log_ratio: Array) -> Array:
+    """log P(U_2 <= u_2 | U_1 = u_1), with log x_2 = log x_1 + log_ratio/p."""
+    x = jnp.exp(log_first + log_ratio / p)
+    return _log_first_partial(p, -log_ratio) - x * decay(jax.nn.softplus(log_ratio) / p)[1]
+
+
+def rosenblatt(p: Array) -> Kernel:
+    def kernel(u: Array) -> Array:
+        first, second = log(-log(u))
+        return jnp.stack([u[0], jnp.exp(_log_conditional(p, first, p * (second - first)))])
+
+    return kernel
+
+
+def complete(p: Array) -> Kernel:
+    """Keep the first coordinate, and turn the uniform in the second into its quantile."""
+
+    def kernel(values: Array) -> Array:
+        first = log(-log(values[0]))
+        conditional = functools.partial(_log_conditional, p, first)
+        log_ratio = find_level(conditional, log(values[1]), jnp.zeros_like(first))
+        return jnp.stack([values[0], jnp.exp(-jnp.exp(first + log_ratio / p))])
+
+    return kernel
+
+
+def tau(p: Array) -> Array:
+    """(1 + q) ∫ dw/(w^-q + (1 - w)^-q - 1), whose halves are alike."""
+    q, rule = 1 / at_least(p, 1 / MAX_Q), tanh_sinh(121, p.dtype)
+    near = jnp.exp(q * np.log(rule.nodes / 2))
+    return (1 + q) * jnp.sum(
+        rule.weights * near / (1 + near * jnp.expm1(-q * np.log1p(-rule.nodes / 2)))
+    )

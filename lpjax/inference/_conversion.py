@@ -1,0 +1,72 @@
+"""A user's table, from whichever library, as a plain array with NaN for a gap."""
+
+import decimal
+import numbers
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from lpjax._base.checks import as_dtype, is_traced
+
+_NUMBERS = (numbers.Real, decimal.Decimal, np.bool_)
+# By name, so that pandas need not be imported.
+_GAPS = {"NoneType", "NAType", "MaskedConstant"}
+
+
+def column_names(table: Any) -> list[str] | None:
+    """The names in a table of pandas, polars or Arrow."""
+    if isinstance(table, list | tuple | np.ndarray) or is_traced(table):
+        return None
+    names = getattr(
+        table, "column_names" if hasattr(type(table), "column_names") else "columns", None
+    )
+    return None if names is None else [str(name) for name in names]
+
+
+def _columns(table: Any) -> list[Any]:
+    if hasattr(table, "iloc"):
+        return [column for _, column in table.items()]
+    return list(table.get_columns() if hasattr(table, "get_columns") else table.columns)
+
+
+def _from_objects(name: str, cells: np.ndarray) -> np.ndarray:
+    kinds = set(map(type, cells.flat))
+    gaps = {kind for kind in kinds if kind.__name__ in _GAPS}
+    if others := [kind.__name__ for kind in kinds - gaps if not issubclass(kind, _NUMBERS)]:
+        raise ValueError(f"{name} must hold numbers, not {min(others)}")
+    values = [np.nan if type(cell) in gaps else float(cell) for cell in cells.flat]
+    return np.array(values).reshape(cells.shape)
+
+
+def _is_narrow(dtype: Any) -> bool:
+    """Whether it is a float type such as bfloat16, whose values float32 holds exactly."""
+    return jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4
+
+
+def as_numbers(name: str, table: Any) -> Any:
+    """A NumPy array of the same values, or a JAX array if they are traced.
+
+    Masked and missing values become NaN. Integers stay integers, since large ones would tie.
+    """
+    if is_traced(table):
+        array = jnp.asarray(table)
+        array = array.astype(as_dtype(None)) if _is_narrow(array.dtype) else array
+    elif names := column_names(table):
+        # One by one, or the library would force dates and numbers into one type.
+        columns = zip(names, _columns(table), strict=True)
+        return np.stack([as_numbers(f"the column {k!r} of {name}", v) for k, v in columns], axis=1)
+    elif np.ma.isMaskedArray(table):
+        missing = np.ma.getmaskarray(table)
+        values = as_numbers(name, table.filled(0) if table.dtype == object else table.data)
+        return np.where(missing, np.nan, values) if missing.any() else values
+    elif isinstance(table, list | tuple) and any(map(np.ma.isMaskedArray, table)):
+        return np.array([as_numbers(name, row) for row in table])
+    else:
+        array = np.asarray(table)
+        if array.dtype == object:
+            return _from_objects(name, array)
+        array = array.astype(np.float64) if _is_narrow(array.dtype) else array
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must hold numbers, not {array.dtype}")
+    return array

@@ -1,0 +1,39 @@
+"""Standard errors of a pseudo-likelihood fit, which allow for the ranks.
+
+A row pulls on the estimate through its own score, and through the ranks of the rows above it
+(Genest, Ghoudi and Rivest, 1995).
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lpjax.inference._surroundings import Curvature
+
+
+def _later_sums(column: Array, values: Array) -> Array:
+    """For each row, the sum of `values` over the rows that rank higher; ties count half."""
+    order = jnp.argsort(column)
+    ordered, running = column[order], jnp.cumsum(jnp.pad(values[order], ((1, 0), (0, 0))), axis=0)
+    below = sum(
+        running[jnp.searchsorted(ordered, ordered, side=side)] for side in ("left", "right")
+    )
+    return jnp.zeros_like(values).at[order].set(running[-1] - below / 2, unique_indices=True)
+
+
+def held_apart(hessian: Array, inside: Array) -> Array:
+    """The Hessian of the parameters that are `inside`, with the identity for the others."""
+    return jnp.where(inside[:, None] & inside, hessian, jnp.eye(len(inside), dtype=hessian.dtype))
+
+
+@jax.jit
+def standard_errors(found: Curvature, u: Array, weights: Array, inside: Array) -> Array:
+    """The sandwich estimate for the parameters that are `inside`, with the others held."""
+
+    def add_column(total: Array, column: tuple[Array, Array]) -> tuple[Array, None]:
+        return total - _later_sums(*column), None
+
+    pulls = lax.scan(add_column, found.scores, (u.T, jnp.moveaxis(found.by_u, 1, 0)))[0]
+    pulls = jnp.where(inside, pulls - weights @ pulls / weights.sum(), 0)
+    hessian = held_apart(found.hessian, inside)
+    return jnp.sqrt(weights @ (pulls @ jnp.linalg.inv(hessian)) ** 2) / weights.sum()

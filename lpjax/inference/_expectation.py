@@ -1,0 +1,74 @@
+"""Monte Carlo means whose gradients hold over the whole range of the parameters."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from lpjax._base.checks import MAX_ROWS, as_count, is_traced
+from lpjax.copulas import Copula
+from lpjax.sampling._coupled import Jump, Nudge
+
+
+@jax.custom_jvp
+def _derivative_only(x: Array) -> Array:
+    """Zero, with the derivative of x."""
+    return jnp.zeros_like(x)
+
+
+_derivative_only.defjvps(lambda tangent, _, x: tangent)
+
+
+def _mean(values: Array) -> Array:
+    return jnp.mean(values, axis=0)
+
+
+def _nudge_term(each: Callable[[Array], Any], nudge: Nudge) -> Any:
+    change = _derivative_only(jnp.asarray(nudge.parameter, nudge.rows.dtype))
+    # The second call takes out the derivatives in whatever f closes over.
+    moved, still = each(nudge.rows + change * nudge.direction), each(nudge.rows)
+    return jax.tree.map(lambda a, b: _mean(a) - _mean(b), moved, still)
+
+
+def _jump_term(each: Callable[[Array], Any], jump: Jump) -> Any:
+    def term(on: Array, off: Array) -> Array:
+        dtype = _mean(on).dtype
+        steps, weight = on.astype(dtype) - off.astype(dtype), jump.weight.astype(dtype)
+        total = jnp.tensordot(weight, steps, 1, precision="highest") / len(weight)
+        return lax.stop_gradient(total) * jnp.asarray(jump.parameter, dtype)
+
+    return jax.tree.map(term, each(jump.on), each(jump.off))
+
+
+def expectation(
+    key: Array, f: Callable[[Array], Any], copula: Copula, n: int, *, dtype: DTypeLike | None = None
+) -> Any:
+    """The mean of `f(row)` over `n` exact rows, with an unbiased gradient of bounded variance.
+
+    Use it near p = 1, where gradients through `sample` are noisy, and where they are NaN: at
+    p = 1 in many dimensions or with an atom in the radius, and in `Harmonic`'s `a`.
+
+    Args:
+        key: A JAX random key. The rows have the law of `copula.sample`, but are other rows.
+        f: A continuous, piecewise smooth function of one row. It may return an array or a pytree,
+            and may close over parameters of its own. The gradient calls it up to five times a row.
+        copula: Any copula.
+        n: The number of rows.
+        dtype: float32 or float64; by default JAX's own default.
+    """
+    n = as_count("n", n, 1, MAX_ROWS)
+    if not isinstance(copula, Copula):
+        raise ValueError(f"copula = {copula!r} must be a copula, such as GumbelCopula(2.0, 3)")
+    drawn, each = copula.sample_coupled(key, n, dtype=dtype), jax.vmap(f)
+    if not is_traced((drawn.rows, copula)) and jnp.isnan(drawn.rows).any():
+        raise RuntimeError(f"some rows of {copula} passed the cap on points")
+    terms = [_nudge_term(each, nudge) for nudge in drawn.nudges]
+    terms += [_jump_term(each, jump) for jump in drawn.jumps]
+    return jax.tree.map(
+        lambda values, *more: _mean(values) + sum(map(_derivative_only, more)),
+        each(drawn.rows),
+        *terms,
+    )

@@ -1,0 +1,248 @@
+"""Fit a copula's parameters to pseudo-observations."""
+
+import functools
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from lpjax._base.checks import Interval, NotApplicableError, as_count, as_points, is_traced
+from lpjax._base.frozen import Frozen, cast, static
+from lpjax._numerics.elementary import or_nan
+from lpjax.copulas import Copula, OuterPowerCopula
+from lpjax.copulas._parameters import parameters
+from lpjax.densities._galambos import MAX_DENSITY_DIM
+from lpjax.inference._context import gathered, own_settings, varying_together
+from lpjax.inference._conversion import as_numbers, column_names
+from lpjax.inference._degenerate import is_degenerate, refuse_degenerate
+from lpjax.inference._findings import Finding, Label, warn_of
+from lpjax.inference._likelihood import maximise_likelihood
+from lpjax.inference._matching import match_tau
+from lpjax.inference._model_checks import doubts_of_fit
+from lpjax.inference._problem import Estimate, Problem
+from lpjax.inference._rank_checks import heavy_ties, trends, uneven_margins
+from lpjax.measures import NegativeLogistic
+
+FitMethod = Literal["likelihood", "pairwise", "tau"]
+
+# Rows times d 2^d, beyond which a full Galambos likelihood takes minutes.
+_GALAMBOS_BUDGET = 12_000_000
+_INSIDE = Interval(0, 1, True, True, note="rank the data with lpjax.pseudo_observations first")
+
+
+class Fit(Frozen):
+    """The result of `fit`. It unpacks as `copula, stderr, loglik, aic, bic, converged`."""
+
+    copula: Any
+    stderr: Any
+    """In the structure of the copula. NaN for a parameter that is fixed or on a bound."""
+    loglik: Array
+    """The pairwise sum for "pairwise", and NaN for "tau". Compare criteria within one method."""
+    aic: Array
+    bic: Array
+    converged: Array
+    at_bound: Any
+    """In the structure of the copula: whether the optimum lies at an end of the range."""
+    rows: Array
+    """The total weight of the rows without a gap."""
+    method: FitMethod = static()
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.copula, self.stderr, self.loglik, self.aic, self.bic, self.converged))
+
+
+def _choose_method(copula: Copula, rows: int, method: Any) -> FitMethod:
+    galambos = isinstance(copula.core, NegativeLogistic)
+    if method is None:
+        if galambos:
+            dim = copula.dim
+            affordable = dim == 2 or (
+                dim <= MAX_DENSITY_DIM and rows * dim * 2**dim <= _GALAMBOS_BUDGET
+            )
+            return "likelihood" if affordable else "pairwise"
+        if isinstance(copula, OuterPowerCopula) and copula.core.ranges(copula.dim):
+            return "likelihood"  # Only a start can lie on an atom.
+        has_density = copula.has_density()
+        return "likelihood" if is_traced(has_density) or has_density else "tau"
+    if method not in ("likelihood", "pairwise", "tau"):
+        raise ValueError(f"method = {method!r} must be 'likelihood', 'pairwise' or 'tau'")
+    if method == "pairwise" and not galambos:
+        raise NotApplicableError("method = 'pairwise' applies to the Galambos copula alone")
+    if method == "likelihood" and not copula.core.ranges(copula.dim):
+        copula._check_density("logpdf")
+    return method
+
+
+def _read(name: str, values: Any) -> Any:
+    return gathered(values if isinstance(values, Array) else as_numbers(name, values))
+
+
+def _free_values(copula: Copula, fixed: Collection[str], method: FitMethod) -> np.ndarray:
+    named, held = parameters(copula), {fixed} if isinstance(fixed, str) else set(fixed)
+    if unknown := held - named.keys():
+        raise ValueError(f"fixed names {min(unknown)!r}, but the parameters are {list(named)}")
+    names = [name for name in named if name not in held]
+    if method == "tau" and "p" in names:
+        names = ["p"]
+    free = np.concatenate([np.full(np.size(leaf), name in names) for name, leaf in named.items()])
+    if method == "tau" and free.sum() > 1:
+        raise ValueError(f"Kendall's tau settles one number, but {names} are not in fixed")
+    return free
+
+
+def labels_of(u: Any, dim: int) -> Sequence[Label]:
+    return column_names(u) or range(dim)
+
+
+def used_rows(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """The rows with a weight and no gap, and their weights, from concrete data."""
+    u, weights = np.asarray(problem.u), np.asarray(problem.weights)
+    used = (weights > 0) & ~np.isnan(u).any(axis=1)
+    return (u, weights) if used.all() else (u[used], weights[used])
+
+
+def pose(
+    copula: Copula, u: Any, weights: ArrayLike | None, fixed: Collection[str], method: Any
+) -> tuple[Problem, FitMethod]:
+    if not isinstance(copula, Copula):
+        raise ValueError(f"copula = {copula!r} must be a copula, such as GumbelCopula(2.0, 3)")
+    copula.check()
+    points = as_points("u", _read("u", u), copula.dim, _INSIDE)
+    if points.ndim != 2 or len(points) < 3:
+        raise ValueError(f"u has the shape {points.shape}; it must be a table of at least 3 rows")
+    given = np.ones(len(points)) if weights is None else _read("weights", weights)
+    counts = as_points("weights", given, None, Interval(0))
+    if counts.shape != points.shape[:1]:
+        raise ValueError(
+            f"weights has the shape {counts.shape}; it needs one for each of {len(points)} rows"
+        )
+    chosen = _choose_method(copula, len(points), method)
+    free: Any = _free_values(copula, fixed, chosen)
+    problem = Problem(cast(copula, points.dtype), points, cast(counts, points.dtype), free)
+    if not is_traced((points, counts)):
+        rows, _ = used_rows(problem)
+        if not np.isfinite(np.asarray(counts)).all() or len(rows) < 3:
+            raise ValueError(
+                "a fit needs finite weights, and 3 rows with a positive weight and no gap"
+            )
+        refuse_degenerate(rows, labels_of(u, copula.dim))
+    return problem, chosen
+
+
+@jax.custom_jvp
+def _constant(problem: Problem) -> Problem:
+    return problem
+
+
+@_constant.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError("fit has no derivative: pass its arguments through stop_gradient")
+
+
+@jax.jit
+def _without_gaps(u: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """Rows with a gap get no weight and harmless values. Also, whether the data are valid."""
+    valid = ~jnp.any((u <= 0) | (u >= 1)) & jnp.all(weights >= 0)
+    weights = jnp.where(jnp.all(u == u, axis=1), weights, 0)
+    return jnp.where((weights > 0)[:, None], u, 0.9), weights, valid
+
+
+def solve(problem: Problem, method: FitMethod, max_evaluations: int, *, screen: bool) -> Fit:
+    """With `screen`, degenerate columns give NaN. `pose` has refused them in concrete data."""
+    problem = varying_together(_constant(problem))
+    u, weights, valid = _without_gaps(problem.u, problem.weights)
+    if screen:
+        valid &= ~is_degenerate(u, weights > 0)
+    problem = problem._replace(u=u, weights=weights)
+    if method == "tau":
+        found = match_tau(problem)
+    else:
+        found = maximise_likelihood(problem, method == "pairwise", max_evaluations)
+    return _report(problem, found, valid, method)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _report(problem: Problem, found: Estimate, valid: Array, method: FitMethod) -> Fit:
+    copula, u, weights, free = problem
+    valid &= copula.is_valid()
+    leaves, structure = jax.tree.flatten(copula)
+
+    def as_copula(vector: Array) -> Any:
+        parts = jnp.split(vector, np.cumsum([leaf.size for leaf in leaves[:-1]], dtype=int))
+        return structure.unflatten(
+            part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)
+        )
+
+    loglik, count, rows = or_nan(valid, found.loglik), free.sum().astype(u.dtype), weights.sum()
+    return Fit(
+        as_copula(or_nan(valid, found.values)),
+        as_copula(or_nan(valid, found.stderr)),
+        loglik,
+        2 * count - 2 * loglik,
+        jnp.log(rows) * count - 2 * loglik,
+        found.converged & valid,
+        as_copula(found.at_bound),
+        rows,
+        method,
+    )
+
+
+def _doubts(problem: Problem, result: Fit, labels: Sequence[Label]) -> Iterator[Finding]:
+    if not is_traced((problem.u, problem.weights)):
+        rows, weights = used_rows(problem)
+        yield from heavy_ties(rows, labels)
+        yield from trends(rows, labels)
+        if result.method != "tau":
+            yield from uneven_margins(np.asarray(problem.u), np.asarray(problem.weights), labels)
+        if not is_traced(result) and result.converged:
+            bounded = [name for name, flag in parameters(result.at_bound).items() if flag.any()]
+            tau, by_tau = result.copula.tau(), result.method == "tau"
+            yield from doubts_of_fit(rows, weights, labels, tau, bounded, by_tau)
+    if not is_traced(result) and not result.converged:
+        if result.method != "tau":
+            reason = "the search did not converge"
+        elif problem.free.any():
+            reason = "Kendall's tau does not settle the parameter"
+        else:
+            reason = "every parameter is fixed and there is no likelihood, so nothing was fitted"
+        yield Finding("not converged", (), f"{reason}: the result is no estimate")
+
+
+def fit(
+    copula: Copula,
+    u: Any,
+    *,
+    weights: ArrayLike | None = None,
+    fixed: Collection[str] = (),
+    method: FitMethod | None = None,
+    max_evaluations: int = 300,
+    warn: bool = True,
+) -> Fit:
+    """Fit by maximum pseudo-likelihood. Look at `converged` before you use the result.
+
+    A constant column, or one that is a monotone function of another, raises `ValueError`.
+
+    Args:
+        copula: The family, and the first of several starts.
+        u: Pseudo-observations of shape (rows, dim), strictly inside the unit cube. Rows with a
+            NaN or a masked or missing value are left out.
+        weights: How many times each row counts.
+        fixed: Names of parameters that keep the start's value, such as `("p",)`.
+        method: By default "likelihood"; "pairwise" for Galambos where the full density is out of
+            reach; "tau" for a law with no density, which fits p alone, or with p fixed the
+            family's own parameter.
+        max_evaluations: The most evaluations of the likelihood.
+        warn: Whether to look for signs that the result misleads, and issue a `FitWarning` for each.
+            Traced values cannot be looked at.
+    """
+    limit = as_count("max_evaluations", max_evaluations, 1, 10**6)
+    with own_settings():
+        problem, chosen = pose(copula, u, weights, fixed, method)
+        result = solve(problem, chosen, limit, screen=is_traced((problem.u, problem.weights)))
+        if warn:
+            warn_of(_doubts(problem, result, labels_of(u, copula.dim)))
+    return result

@@ -1,0 +1,104 @@
+"""A Cramér–von Mises test with a parametric bootstrap."""
+
+import functools
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lpjax._base.checks import as_count, is_traced
+from lpjax._numerics.elementary import or_nan
+from lpjax.copulas import Copula
+from lpjax.inference._context import own_settings, varying_together
+from lpjax.inference._degenerate import is_degenerate
+from lpjax.inference._findings import Finding, warn_of
+from lpjax.inference._fitting import FitMethod, labels_of, pose, solve, used_rows
+from lpjax.inference._problem import Problem
+from lpjax.inference._rank_checks import heavy_ties, trends
+from lpjax.inference._ranks import pseudo_observations
+
+MAX_ROWS = 20_000
+
+
+class GoodnessOfFit(NamedTuple):
+    """The result of `goodness_of_fit`."""
+
+    statistic: Array
+    pvalue: Array
+
+
+def _distance(copula: Copula, u: Array) -> Array:
+    def share_below(row: Array) -> Array:
+        return jnp.mean(jnp.all(row[:, None] >= u.T, axis=0), dtype=u.dtype)
+
+    empirical = lax.map(share_below, u, batch_size=max(1, 2**20 // u.size))
+    return jnp.sum((empirical - copula.cdf(u)) ** 2)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def _test(
+    key: Array, problem: Problem, method: FitMethod, replicates: int, screen: bool
+) -> GoodnessOfFit:
+    problem = varying_together((problem, jax.random.key_data(key)))[0]
+    data = problem.u
+    ordered = jnp.sort(data, axis=0)
+
+    def one(model: Copula, index: Array) -> tuple[Copula, tuple[Array, Array]]:
+        """Index 0 is the data, whose fit the later ones draw from."""
+        drawn = model.sample(jax.random.fold_in(key, index), len(data), dtype=data.dtype)
+        # Draws take the data's own ranks, and so its ties.
+        ranked = jnp.take_along_axis(ordered, jnp.argsort(jnp.argsort(drawn, axis=0), axis=0), 0)
+        u = jnp.where(index == 0, data, ranked)
+        fitted = solve(problem._replace(copula=model, u=u), method, 300, screen=False)
+        model = jax.tree.map(lambda new, old: jnp.where(index == 0, new, old), fitted.copula, model)
+        return model, (
+            or_nan(jnp.all(drawn == drawn), _distance(fitted.copula, u)),
+            fitted.converged | ~problem.free.any(),
+        )
+
+    distances, converged = lax.scan(one, problem.copula, jnp.arange(replicates + 1))[1]
+    pvalue = jnp.mean(distances >= distances[0], dtype=data.dtype)
+    valid = ~is_degenerate(data, problem.weights > 0) if screen else jnp.array(True)
+    return GoodnessOfFit(
+        or_nan(valid, distances[0]), or_nan(valid & converged[0] & jnp.all(distances >= 0), pvalue)
+    )
+
+
+def goodness_of_fit(
+    key: Array,
+    copula: Copula,
+    u: Any,
+    *,
+    replicates: int = 200,
+    fixed: Collection[str] = (),
+    warn: bool = True,
+) -> GoodnessOfFit:
+    """Test whether the data come from the copula's family. A small `pvalue` says that they do not.
+
+    The statistic is the sum over rows of the squared gap between the empirical copula and the
+    fitted one. The family is fitted to the data, and again to each of `replicates` samples of the
+    fit; `pvalue` is NaN if the first fit does not converge. Rows with a NaN are left out, or give
+    NaN under `jit`. The time grows with the square of the rows, of which there may be 20,000.
+
+    It refuses the data that `fit` refuses. With `warn`, heavy ties, trends and a `pvalue` of NaN
+    each issue a `FitWarning`.
+    """
+    replicates = as_count("replicates", replicates, 1, 100_000)
+    with own_settings():
+        problem, method = pose(copula, u, None, fixed, None)
+        traced, labels = is_traced(problem.u), labels_of(u, copula.dim)
+        rows: Any = problem.u if traced else used_rows(problem)[0]
+        as_count("the number of rows in a test of fit", len(rows), 3, MAX_ROWS)
+        ranks = pseudo_observations(rows).astype(rows.dtype)
+        problem = problem._replace(u=ranks, weights=problem.weights[: len(rows)])
+        result = _test(key, problem, method, replicates, traced)
+        if warn and not traced:
+            warn_of([*heavy_ties(rows, labels), *trends(rows, labels)])
+        if warn and not is_traced(result) and np.isnan(result.pvalue):
+            warn_of(
+                [Finding("not converged", (), "a fit did not converge, so there is no p-value")]
+            )
+    return result

@@ -1,0 +1,146 @@
+"""Maximum pseudo-likelihood."""
+
+import functools
+import itertools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lpjax._base.checks import Interval
+from lpjax._numerics.elementary import eps
+from lpjax.copulas import Copula, GalambosCopula
+from lpjax.copulas._parameters import REACH
+from lpjax.inference._context import varying_together
+from lpjax.inference._errors import held_apart, standard_errors
+from lpjax.inference._optimiser import Search, minimise
+from lpjax.inference._problem import (
+    Estimate,
+    Problem,
+    closed_below,
+    copula_at,
+    spans,
+    unconstrained_start,
+    values_at,
+)
+from lpjax.inference._surroundings import Evaluation, Surroundings, look_around
+
+MAX_LAGS = 32
+# Unconstrained distances from a closed end: one that counts as on it, and one that may.
+_ON_END, _NEAR_END = 2e-3, 5e-2
+
+
+def _pairwise_logpdf(copula: Copula, u: Array) -> Array:
+    """The sum over pairs of columns: all of them, or beyond 65 columns each with its neighbours."""
+    pair, dim = GalambosCopula(copula.p, 2), copula.dim
+
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def add(total: Array, lag: Array) -> tuple[Array, None]:
+        logs = pair.logpdf(jnp.stack([u, jnp.roll(u, lag, axis=1)], axis=-1)).sum(axis=1)
+        return total + jnp.where(2 * lag == dim, logs / 2, logs), None
+
+    zeros = varying_together((jnp.zeros(len(u), u.dtype), u))[0]
+    return lax.scan(add, zeros, np.arange(1, min(dim // 2, MAX_LAGS) + 1))[0]
+
+
+@jax.jit
+def _starts(problem: Problem) -> Array:
+    """The user's start, and a coarse grid that rescues one which is far off or misses some rows."""
+    copula, closed = problem.copula, closed_below(problem.copula)
+    start = unconstrained_start(problem)
+    start = jnp.where(closed, jnp.maximum(start, 0.1), start)
+    levels = [
+        [np.nan] if span is None else np.array([0.4, 1.5, 3]) - (0 if is_closed else 1.5)
+        for span, is_closed in zip(spans(copula), closed, strict=True)
+    ]
+    grid = np.array(list(itertools.product(*levels)), start.dtype)
+    return jnp.concatenate([start[None], jnp.where(np.isnan(grid), start, grid)])
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _evaluate(problem: Problem, pairwise: bool, z: Array) -> Evaluation:
+    def loss(z: Array, u: Array) -> tuple[Array, Array]:
+        model = copula_at(problem, z)
+        logs = _pairwise_logpdf(model, u) if pairwise else model.logpdf(u)
+        logs = jnp.where(problem.weights > 0, logs, 0)
+        return -(problem.weights @ logs) / problem.weights.sum(), logs
+
+    (value, logs), (by_z, by_u) = jax.value_and_grad(loss, (0, 1), has_aux=True)(z, problem.u)
+    return Evaluation(value, jnp.where(problem.free, by_z, 0), logs, by_u)
+
+
+@jax.jit
+def _rounding(problem: Problem) -> Array:
+    """How much a loss is rounded: a log-density is a difference of terms that grow as d log d."""
+    dim = problem.copula.dim
+    return 4 * eps(problem.u) * jnp.asarray(max(1, dim * math.log(dim) / 4), problem.u.dtype)
+
+
+@jax.jit
+def _towards_ends(problem: Problem, z: Array) -> Array:
+    """For each value, a move towards the finite end of its range that it may be at, or 0."""
+    ends = [span or Interval() for span in spans(problem.copula)]
+    below = np.array([math.isfinite(end.low) and end.low_open for end in ends])
+    above = np.array([math.isfinite(end.high) for end in ends])
+    moves = jnp.where(below & (z < 0), -2, jnp.where(above & (jnp.abs(z) > 2), 2 * jnp.sign(z), 0))
+    near = closed_below(problem.copula) & (jnp.abs(z) >= _ON_END) & (jnp.abs(z) < _NEAR_END)
+    return jnp.where(near, -0.75 * z, moves)
+
+
+@jax.jit
+def _judge(
+    problem: Problem, found: Search, around: Surroundings, limit: Array
+) -> tuple[Array, Array, Array]:
+    """The optimum with its bounds met exactly, which values lie on a bound, and convergence.
+
+    The tests ask what matters to the statistics, so that both precisions pass the same ones.
+    """
+    z, free, rows = found.z, problem.free, jnp.sum(problem.weights > 0)
+    bends, probed = jnp.diag(around.curvature.hessian), _towards_ends(problem, z) != 0
+    closed = closed_below(problem.copula) & (jnp.abs(z) < _NEAR_END)
+    on_closed = free & closed & (~probed | (around.slope_at_end * z >= 0))
+    # Towards an open end, such as independence for Galambos, the likelihood levels off.
+    slack = _rounding(problem) + 1e-3 / rows
+    on_open = probed & ~closed & (around.loss_at_end <= found.loss + slack)
+    level = on_closed | on_open | (~closed & (jnp.abs(bends) < 1e-6))
+
+    # The gradient's size depends on the dimension and on how near the support's edge is. What one
+    # more Newton step would add to the log-likelihood does not.
+    inside = free & ~level
+    gradient = jnp.where(inside, found.gradient, 0)
+    hessian = held_apart(around.curvature.hessian, inside)
+    gain = rows * gradient @ jnp.linalg.solve(hessian, gradient) / 2
+    ended = found.evaluations < limit
+    stationary = (jnp.abs(found.gradient).max() < 1e-5) | (
+        ended & jnp.all(jnp.diag(hessian) > 0) & (gain >= 0) & (gain < 5e-3)
+    )
+    # Clayton's likelihood can rise without limit to where a row leaves the support. That edge
+    # settles one parameter, but not two.
+    stopped = found.blocked & ~stationary & ended
+    converged = jnp.isfinite(found.loss) & (stationary | (stopped & (free.sum() == 1)))
+    # A search that ran to the end of a map has found no optimum.
+    ranged = np.array([span is not None for span in spans(problem.copula)])
+    converged &= ~jnp.any(free & ranged & ~on_open & (jnp.abs(z) >= REACH / 2))
+    return jnp.where(on_closed, 0, z), free & (level | stopped), converged
+
+
+@jax.jit
+def _estimate(
+    problem: Problem, z: Array, spread: Array, loss: Array, at_bound: Array, converged: Array
+) -> Estimate:
+    values, stderr = jax.jvp(functools.partial(values_at, problem), (z,), (spread,))
+    stderr = jnp.where(problem.free & ~at_bound & converged, jnp.abs(stderr), jnp.nan)
+    return Estimate(values, stderr, at_bound, -loss * problem.weights.sum(), converged)
+
+
+def maximise_likelihood(problem: Problem, pairwise: bool, limit: int) -> Estimate:
+    evaluate = functools.partial(_evaluate, problem, pairwise)
+    found = minimise(lambda z: evaluate(z)[:2], _starts(problem), _rounding(problem), limit)
+    moves = _towards_ends(problem, found.z)
+    around = look_around(evaluate, found.z, found.gradient, moves, problem)
+    z, at_bound, converged = _judge(problem, found, around, limit)
+    inside = problem.free & ~at_bound
+    spread = standard_errors(around.curvature, problem.u, problem.weights, inside)
+    return _estimate(problem, z, spread, found.loss, at_bound, converged)

@@ -1,0 +1,1 @@
+"""Long runs of rows: chunks, parts and processes."""

@@ -1,0 +1,66 @@
+"""The record of every setting that decides the data in a folder of parts."""
+
+import hashlib
+import json
+import reprlib
+from typing import Any
+
+import jax
+
+import lpjax
+from lpjax.cli._errors import UsageError
+from lpjax.cli._model_options import Source
+from lpjax.scenarios._model import describe
+
+FORMAT_VERSION = 1
+NAME = "_manifest.json"  # Readers of datasets skip names that start with _ or a dot.
+_LARGEST_BYTES = 2**16
+# A record for the reader: a key gives the same rows in every release.
+_NOT_COMPARED = {"lpjax_version"}
+
+Settings = dict[str, Any]
+
+
+def _digest(content: object) -> str:
+    return hashlib.sha256(json.dumps(content).encode()).hexdigest()
+
+
+def settings_of(source: Source, **run: int | str) -> Settings:
+    family, parameters = describe(source.copula)
+    margins = None
+    if source.model is not None:
+        margins = _digest([(m.values.tolist(), m.counts.tolist()) for m in source.model.margins])
+    return {
+        "format_version": FORMAT_VERSION,
+        "lpjax_version": lpjax.__version__,
+        "family": family,
+        **parameters,
+        "dim": source.copula.dim,
+        "columns_sha256": _digest(source.columns),
+        "margins_sha256": margins,
+        "prng": jax.config.values["jax_default_prng_impl"],
+        "threefry_partitionable": jax.config.values["jax_threefry_partitionable"],
+        **run,
+    }
+
+
+def encode(settings: Settings) -> bytes:
+    return json.dumps(settings, indent=2).encode() + b"\n"
+
+
+def require_match(path: str, wanted: Settings) -> None:
+    """Refuse a manifest with other settings, and name the first that differs."""
+    with open(path, "rb") as stream:
+        try:
+            found = json.loads(stream.read(_LARGEST_BYTES))
+        except (ValueError, RecursionError):
+            found = None
+    if not isinstance(found, dict) or "format_version" not in found:
+        raise UsageError(f"{path!r} is damaged, or is not lpjax's: choose another folder")
+    for name in wanted | found:
+        if name not in _NOT_COMPARED and found.get(name) != wanted.get(name):
+            old, new = (reprlib.repr(settings.get(name)) for settings in (found, wanted))
+            raise UsageError(
+                f"{path!r} was made with {name} = {old}, not {new}: "
+                "repeat its settings, or choose another folder"
+            )

@@ -1,0 +1,157 @@
+"""The paper's objects as pure functions, in the manner of `jax.random`."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from lpjax._base.checks import (
+    AT_LEAST_ONE,
+    MAX_DIM,
+    MAX_DIM_MAXID,
+    Method,
+    Shape,
+    as_count,
+    as_method,
+)
+from lpjax._base.compiling import compiled
+from lpjax._base.frozen import as_parameter
+from lpjax._numerics.counts import count_weights
+from lpjax.generators import Generator
+from lpjax.measures import Measure
+from lpjax.sampling._engine import run
+from lpjax.sampling._maxid import MaxIdSampler, as_max_points
+from lpjax.sampling._radial_points import Points
+from lpjax.sampling._radius_rule import Radial
+from lpjax.sampling._sphere import SphereSampler
+from lpjax.sampling._survival import SurvivalSampler
+from lpjax.sampling._vp import VpSampler
+
+
+class MaxIdSample(NamedTuple):
+    """The result of `sample_maxid`."""
+
+    value: Array
+    """Y, of shape `(*shape, dim)`. A row that is not exact is a lower bound."""
+    exact: Array
+    """For each row, whether it was finished within the cap."""
+    points: Array
+    """For each row, the number of Poisson points that it used."""
+
+
+def check_generator(generator: Any, dim: Any) -> int:
+    """Refuse anything but a generator that is valid in `dim` dimensions, and return `dim`."""
+    if not isinstance(generator, Generator):
+        raise ValueError(f"generator = {generator!r} must be a generator, such as Clayton(2.0)")
+    dim = as_count("dim", dim, 2, MAX_DIM)
+    generator.check(dim)
+    return dim
+
+
+def check_measure(measure: Any, dim: Any) -> int:
+    """Refuse anything but a valid measure, and return `dim`."""
+    if not isinstance(measure, Measure):
+        raise ValueError(f"measure = {measure!r} must be a measure, such as NegativeLogistic()")
+    dim = as_count("dim", dim, 2, MAX_DIM_MAXID)
+    measure.check(dim)
+    return dim
+
+
+@compiled(1)
+def _vp_weights(p: Array, dim: int) -> Array:
+    return count_weights(1 / p, dim) * jnp.where(AT_LEAST_ONE.contains(p), 1, jnp.nan)
+
+
+def vp_weights(p: ArrayLike, dim: int) -> Array:
+    """P(N = 1), ..., P(N = dim) for the count N of Algorithm 1, at a cost of O(dim²).
+
+    Given N, V_p is Beta(N, dim - N), or 1 if N = dim.
+    """
+    return _vp_weights(as_parameter("p", p, AT_LEAST_ONE), as_count("dim", dim, 2, MAX_DIM))
+
+
+def sample_vp(
+    key: Array,
+    p: ArrayLike,
+    dim: int,
+    shape: Shape = (),
+    *,
+    order: int | None = None,
+    method: Method = "auto",
+    dtype: DTypeLike | None = None,
+    start: int | Array = 0,
+) -> Array:
+    """Draw V_p, the factor in (0, 1] with E (1 - x/V^p)₊^(d-1) = (1 - x^(1/p))₊^(d-1).
+
+    The result has the shape `shape`. With `order=k`, from 1 to `dim`, the count stops at step k
+    and the law is the paper's F_d^k.
+    """
+    dim = as_count("dim", dim, 2, MAX_DIM)
+    order = dim if order is None else as_count("order", order, 1, dim)
+    sampler = VpSampler(dim, order, as_method(method))
+    return run(sampler, as_parameter("p", p, AT_LEAST_ONE), key, shape, dtype, start)[0]
+
+
+def sample_sphere(
+    key: Array,
+    p: ArrayLike,
+    dim: int,
+    shape: Shape = (),
+    *,
+    dtype: DTypeLike | None = None,
+    start: int | Array = 0,
+) -> Array:
+    """Draw ξ/‖ξ‖_p, with ξ_j^p independent Gamma(1/p): a positive vector of p-norm 1.
+
+    Times a radius, it gives every density that is a function of the p-norm.
+    """
+    sampler = SphereSampler(as_count("dim", dim, 2, MAX_DIM))
+    return run(sampler, as_parameter("p", p, AT_LEAST_ONE), key, shape, dtype, start)[0]
+
+
+def sample_survival(
+    key: Array,
+    generator: Generator,
+    p: ArrayLike,
+    dim: int,
+    shape: Shape = (),
+    *,
+    method: Method = "auto",
+    dtype: DTypeLike | None = None,
+    start: int | Array = 0,
+) -> Array:
+    """Draw Z with P(Z > z) = φ(‖z‖_p).
+
+    With a very heavy tail, such as Clayton's for large theta, Z can pass the largest float and is
+    then inf. A copula's `sample` works in logs and does not overflow.
+    """
+    sampler = SurvivalSampler(check_generator(generator, dim), as_method(method))
+    model = Radial(generator, as_parameter("p", p, AT_LEAST_ONE))
+    return run(sampler, model, key, shape, dtype, start)[0]
+
+
+def sample_maxid(
+    key: Array,
+    measure: Measure,
+    p: ArrayLike,
+    dim: int,
+    shape: Shape = (),
+    *,
+    max_points: int | None = None,
+    method: Method = "auto",
+    dtype: DTypeLike | None = None,
+    start: int | Array = 0,
+) -> MaxIdSample:
+    """Draw Y, the coordinatewise maximum of the Poisson points G⁻¹(Γ_k) V_k U_k^(1/p).
+
+    A row that needs more than `max_points` points stops there with `exact` false; it is never
+    redrawn. The default cap comes from the model, and a row passes it with a probability below
+    1e-18 unless the model needs more than 2^24 points.
+    """
+    sampler = MaxIdSampler(
+        check_measure(measure, dim), as_method(method), as_max_points(max_points)
+    )
+    p = as_parameter("p", p, AT_LEAST_ONE)
+    value, flags = run(sampler, Points(measure, p), key, shape, dtype, start)
+    return MaxIdSample(value, *flags)

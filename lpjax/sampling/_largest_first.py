@@ -1,0 +1,162 @@
+"""The negative logistic model, with its points in the order of their largest coordinate.
+
+Y is the maximum of the points E^q/(Γ(1 + q) T), with E a vector of unit exponentials and T the
+arrivals of a Poisson process. That holds for every q > 0. Written by its largest coordinate r and
+M = max E, the process has intensity g(M) dM dr/r², where g is the density of M times
+M^q/Γ(1 + q). Points are proposed from an envelope of g and thinned, so no integral is needed.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lpjax._numerics import loops
+from lpjax._numerics.backend import settle
+from lpjax._numerics.blocks import Layout
+from lpjax._numerics.elementary import at_most, decay, log1mexp, tiny
+from lpjax._numerics.logarithm import log_positive
+from lpjax._numerics.streams import both_tails, minus_log
+from lpjax.sampling._lanes import Maxima, Progress, Step, depth, run_lanes
+from lpjax.sampling._radial_points import Points
+from lpjax.sampling._sampler import Block
+
+# Beyond this q the law differs from independence by under d^2 2^-100.
+MAX_Q = 100.0
+
+
+def _log_intensity(m: Array, log_m: Array, q: Array, dim: int) -> Array:
+    """log g(m), less its constant."""
+    return q * log_m - m + (dim - 1) * log1mexp(-m)
+
+
+def _log_intensity_slopes(m: Array, q: Array, dim: int) -> tuple[Array, Array]:
+    odds = 1 / jnp.expm1(m)
+    return q / m - 1 + (dim - 1) * odds, -q / m**2 - (dim - 1) * odds * (1 + odds)
+
+
+class Envelope(NamedTuple):
+    """A flat top from `left` to `right` with exponential tails. g is log-concave, so tangents
+    to log g lie above it wherever they touch."""
+
+    log_top: Array
+    left: Array
+    right: Array
+    left_scale: Array
+    right_scale: Array
+
+    @staticmethod
+    def of(q: Array, dim: int) -> "Envelope":
+        def newton(m: Array) -> Array:
+            slope, curvature = _log_intensity_slopes(m, q, dim)
+            return m - slope / curvature
+
+        # The slope is convex and this start is left of its root, so the steps only rise.
+        mode = loops.repeat(10, newton, jnp.maximum(q, math.log(dim)))
+        width = lax.rsqrt(-_log_intensity_slopes(mode, q, dim)[1])
+        at = jnp.stack([mode, mode * jnp.exp(-1.3 * width / mode), mode + 1.6 * width])
+        height, slope = (
+            _log_intensity(at, jnp.log(at), q, dim),
+            _log_intensity_slopes(at, q, dim)[0],
+        )
+        meets = at[1:] + (height[0] - height[1:]) / slope[1:]
+        return Envelope(height[0], meets[0], meets[1], 1 / slope[1], -1 / slope[2])
+
+    def width(self) -> Array:
+        return self.left_scale + (self.right - self.left) + self.right_scale
+
+    def propose(self, u: Array, complement: Array) -> tuple[Array, Array]:
+        """The quantile at u, and the log of the envelope there."""
+        before = u * self.width() / self.left_scale
+        after = complement * self.width() / self.right_scale
+        drop = log_positive(jnp.minimum(jnp.minimum(before, after), 1))
+        flat = self.left + (before - 1) * self.left_scale
+        tail = jnp.where(
+            before < 1, self.left + drop * self.left_scale, self.right - drop * self.right_scale
+        )
+        return jnp.where(drop < 0, tail, flat), self.log_top + drop
+
+
+def _power(p: Array) -> Array:
+    return at_most(1 / p, MAX_Q)
+
+
+class LargestFirst(NamedTuple):
+    """The route for any dimension."""
+
+    q: Array
+    envelope: Envelope
+    log_mass: Array
+    cap: Array
+
+    @staticmethod
+    def of(p: Array, dim: int, choose_cap: Callable[[Array], Array]) -> "LargestFirst":
+        q = _power(p)
+        envelope = Envelope.of(q, dim)
+        log_mass = jnp.log(envelope.width() * dim) + envelope.log_top - lax.lgamma(1 + q)
+        return LargestFirst(q, envelope, log_mass, choose_cap(jnp.exp(log_mass) * depth(dim)))
+
+    def _advance(self, layout: Layout, lane: Progress) -> Step:
+        q, dim, columns = self.q, layout.dim, layout.columns()
+        arrival = lane.arrival + lane.stream.exponential(lane.points)
+        following = arrival + lane.stream.exponential(lane.points + 1)
+        point = settle(lane.stream.split(lane.points))
+        proposal, log_envelope = settle(self.envelope.propose(*both_tails(point.bits(dim))))
+        m = jnp.maximum(proposal, tiny(proposal))
+        log_m = log_positive(m)
+        beyond, within = settle(decay(m))
+        shortfall = log_envelope - (q * log_m - m - (dim - 1) * minus_log(within, beyond))
+        kept = (proposal > 0) & (point.exponential(dim + 1) >= shortfall)
+        log_scale = jnp.where(kept, self.log_mass - log_positive(arrival) - q * log_m, -jnp.inf)
+        largest = jnp.minimum((point.uniform(dim + 2) * dim).astype(np.int32), dim - 1)
+        log_scale, m, beyond, within, largest = settle((log_scale, m, beyond, within, largest))
+        # The other exponentials are conditioned to lie below m.
+        u, complement = both_tails(point.bits(columns))
+        others = minus_log(complement + u * beyond, u * within)
+        log_e = settle(
+            log_positive(settle(jnp.where(columns == largest, m, jnp.minimum(others, m))))
+        )
+        log_point = jnp.where(log_scale > -jnp.inf, log_scale + q * log_e, -jnp.inf)
+        log_bound = self.log_mass - log_positive(following)
+        return Step(lane.points + 1, arrival, log_point, log_bound, (log_e,))
+
+    def maxima(self, block: Block) -> Maxima:
+        return run_lanes(block, functools.partial(self._advance, block.layout), 1, self.cap)
+
+    def path(self, model: Points, rows: Maxima, block: Block) -> Array:
+        """Neither E nor T depends on q, so the winner's own path is the derivative."""
+        q = _power(model.p)
+        return q * rows.parts[0] - lax.lgamma(1 + q)
+
+
+class Bivariate(NamedTuple):
+    """In two dimensions the points (1 + q) (W, 1 - W)^q/T, with W uniform, cost a third as much."""
+
+    q: Array
+    cap: Array
+
+    @staticmethod
+    def of(p: Array, dim: int, choose_cap: Callable[[Array], Array]) -> "Bivariate":
+        q = _power(p)
+        return Bivariate(q, choose_cap((1 + q) * depth(dim)))
+
+    def _advance(self, layout: Layout, lane: Progress) -> Step:
+        first = layout.columns() == 0
+        waits = lane.stream.exponential(2 * (lane.points + layout.columns()))
+        arrival = lane.arrival + waits[:1]
+        log_radii = jnp.log1p(self.q) - log_positive(settle(arrival + jnp.where(first, 0, waits)))
+        log_w = log_positive(jnp.where(first, *both_tails(lane.stream.bits(2 * lane.points + 1))))
+        log_radii, log_w = settle((log_radii, log_w))
+        log_point = log_radii[:1] + self.q * log_w
+        return Step(lane.points + 1, arrival, log_point, log_radii[1:], (log_w,))
+
+    def maxima(self, block: Block) -> Maxima:
+        return run_lanes(block, functools.partial(self._advance, block.layout), 1, self.cap)
+
+    def path(self, model: Points, rows: Maxima, block: Block) -> Array:
+        q = _power(model.p)
+        return q * rows.parts[0] + jnp.log1p(q)

@@ -1,0 +1,116 @@
+"""The one derivative rule for the norm ρ = R V_p, whatever the generator.
+
+Hold the probability S(ρ) of a draw fixed while a parameter moves. Then ρ moves by ∂S(ρ)/f(ρ),
+where S and the density f are sums of the generator's terms t_k with the weights of N. This is
+continuous in the parameters even though the way that ρ was drawn is not.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lpjax._numerics import loops
+from lpjax._numerics.backend import CPU, settle
+from lpjax._numerics.counts import count_weights_and_rates, exceedances
+from lpjax._numerics.elementary import eps
+from lpjax.generators import Generator
+
+# Limits on the share of the flow ∫|∂S| d log ρ that passes where draws are rare. The law of ρ has
+# such places far to the left, and between the peaks of a whole-number frailty. Each pair is a
+# probability for one unit of the logit of a quantile, and the share allowed below it: first of
+# the flow itself, then of the flow weighted by how far it moves a coordinate of the copula.
+_RARE, _ALLOWED = (1e-6, 1e-4), (0.02, 0.006)
+_GRID_POINTS, _GRID_REACH = 256, 15
+
+
+class Radial(NamedTuple):
+    """The model of Z."""
+
+    generator: Generator
+    p: Array
+
+
+class RadiusRule(NamedTuple):
+    """The law of N at one value of p."""
+
+    dim: int
+    p: Array
+    weights: Array
+    rates: Array
+    """The derivative of P(N > k) in 1/p."""
+
+    @staticmethod
+    def of(p: Array, dim: int, order: int) -> "RadiusRule":
+        """The rule for a count that stops at step `order`."""
+        return RadiusRule(dim, p, *count_weights_and_rates(1 / p, order))
+
+    @staticmethod
+    def for_radius_alone(dim: int, dtype: np.dtype) -> "RadiusRule":
+        """The rule for R, where N is d whatever p is."""
+        weights = jnp.zeros(dim, dtype).at[-1].set(1)
+        return RadiusRule(dim, jnp.ones((), dtype), weights, jnp.zeros_like(weights))
+
+    def _survival_and_density(self, model: Radial, log_rho: Array) -> tuple[Array, Array]:
+        """A function with the derivatives of S, and the density of log ρ as a constant."""
+        order = len(self.weights)
+        log_terms = model.generator.log_terms(log_rho, order, self.dim)
+        terms = settle(jnp.exp(lax.stop_gradient(log_terms)))
+        k = jnp.arange(1, order + 1, dtype=log_rho.dtype)
+        sums = jnp.pad(jnp.stack([k * self.weights, self.rates / -(self.p**2)]), ((0, 0), (1, 0)))
+        density, by_p = jnp.matmul(sums, terms, precision="highest")
+        tail = jnp.pad(exceedances(self.weights), (0, 1))
+        moving = terms * jnp.where(terms > 0, log_terms, 0)
+        return jnp.matmul(tail, moving, precision="highest") + by_p * model.p, density
+
+    def path(self, model: Radial, log_rho: Array) -> Array:
+        """A function of the model with the derivatives of log ρ."""
+        flat = log_rho.ravel()
+        survival, density = self._survival_and_density(model, flat)
+        log_end = jnp.asarray(model.generator.log_radius_end(self.dim), flat.dtype)
+        end = lax.stop_gradient(log_end)
+        at_end = (end - flat < 8 * eps(flat) * jnp.maximum(jnp.abs(end), 1)) | (density == 0)
+        inside = survival / jnp.where(at_end, 1, density)
+        return jnp.where(at_end, log_end, inside).reshape(log_rho.shape)
+
+    def _flow_is_unseen(self, model: Radial) -> Radial:
+        """For each number in the model, whether much of its ∂S passes where no draw lands."""
+        # At p = 1, ρ is about d times a coordinate, so these follow its quantiles.
+        logits, step = np.linspace(-_GRID_REACH, _GRID_REACH, _GRID_POINTS, retstep=True)
+        levels = jnp.asarray(1 / (1 + np.exp(logits)), model.p.dtype)
+        log_x = model.generator.log_inverse(levels, self.dim)
+        widths = jnp.abs(jnp.asarray(jnp.gradient(log_x, float(step))))
+
+        def flows(points: tuple[Array, Array, Array]) -> Radial:
+            log_rho, width, level = points
+            slopes, density = jax.jacfwd(self._survival_and_density, has_aux=True)(model, log_rho)
+            whole = jnp.stack([width, level * (1 - level)])
+            rare = density * width < np.array(_RARE, width.dtype)[:, None]
+            excess = jnp.where(rare, whole, 0) - np.array(_ALLOWED, width.dtype)[:, None] * whole
+            total = functools.partial(jnp.tensordot, excess, axes=1, precision="highest")
+            return jax.tree.map(lambda slope: total(jnp.abs(slope)), slopes)
+
+        cost = model.generator.term_cost(self.dim) * sum(x.size for x in jax.tree.leaves(model))
+        batch = math.gcd(_GRID_POINTS, 1 << (CPU.block // cost).bit_length())
+        points = (log_x + math.log(self.dim), widths, levels)
+        excesses = lax.map(flows, tuple(part.reshape(-1, batch) for part in points))
+        return jax.tree.map(lambda excess: ~jnp.all(excess.sum(axis=0) <= 0, axis=0), excesses)
+
+    def lacks_path(self, model: Radial) -> Radial:
+        """For each number in the model, whether the mean of the rule's slopes would be wrong."""
+        generator, plain = model.generator, self.p == 1
+        # At p = 1 an atom holds all the mass, and mass that leaves it follows no path.
+        on_atom = plain & generator.has_atom(self.dim) & (len(self.weights) == self.dim)
+        broken = on_atom | jnp.logical_not(generator.has_paths(self.dim))
+        unseen = loops.cond(
+            plain,
+            lambda: self._flow_is_unseen(model),
+            lambda: jax.tree.map(lambda leaf: jnp.zeros_like(leaf, bool), model),
+        )
+        # Below the least R, p = 1 has no draws that could stand for the new mass.
+        unseen = unseen._replace(p=unseen.p | (plain & (not generator.reaches_zero)))
+        return jax.tree.map(lambda flag: flag | broken, unseen)

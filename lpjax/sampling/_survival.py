@@ -1,0 +1,143 @@
+"""Z = ρ U^q with survival function φ(‖z‖_p), and the outer power copula φ(Z).
+
+Every route gives Z = scale E^q, for d unit exponentials E and one scale a row. A row's counters
+go to the exponentials first, and then to V_p or the stable variate.
+"""
+
+import dataclasses
+import functools
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from lpjax._base.checks import AT_LEAST_ONE, Method
+from lpjax._numerics import loops
+from lpjax._numerics.backend import Tuning, settle
+from lpjax._numerics.blocks import Layout, block_rows
+from lpjax._numerics.elementary import eps, inside_unit_interval, log_huge
+from lpjax._numerics.logarithm import log_positive
+from lpjax._numerics.streams import Stream
+from lpjax._numerics.variates import log_stable_power
+from lpjax.generators import Generator
+from lpjax.sampling._radius_rule import Radial, RadiusRule
+from lpjax.sampling._sampler import Block, Draw, Sampler
+from lpjax.sampling._vp import log_vp_by_paper, log_vp_by_product
+
+
+def draw_log_radius(generator: Generator, stream: Stream, log_erlang: Array, dim: int) -> Array:
+    """log R. With a frailty M, R is Gamma(d)/M."""
+    return loops.cond(
+        generator.has_frailty(dim),
+        lambda: log_erlang - generator.draw_log_frailty(stream),
+        lambda: generator.draw_log_radius(stream, dim),
+    )
+
+
+def _log_sum(exponentials: Array, layout: Layout) -> Array:
+    """This sum is Gamma(d) and independent of U, so R may use it."""
+    return settle(log_positive(layout.reduce(jnp.add, exponentials)))
+
+
+def _log_scale_by_frailty(model: Radial, stream: Stream, dim: int) -> Array:
+    """S^-q/M for a positive q-stable S: no row sum and no loop."""
+    rest = stream.skip(dim)
+    log_stable = loops.cond(model.p == 1, rest.zeros, lambda: log_stable_power(rest, 1 / model.p))
+    return -model.generator.draw_log_frailty(stream.split(0)) - log_stable
+
+
+def _log_scale_by_radius(model: Radial, stream: Stream, exponentials: Array, dim: int) -> Array:
+    """R V_p/(ΣE)^q, with V_p as a product."""
+    q, rest, layout = 1 / model.p, stream.skip(dim), Layout(dim)
+    log_v = loops.cond(model.p == 1, rest.zeros, lambda: log_vp_by_product(rest, q, layout, dim))
+    log_r = model.generator.draw_log_radius(settle(stream.split(0)), dim)
+    return log_r + log_v - q * _log_sum(exponentials, layout)
+
+
+def _log_scale_by_paper(model: Radial, stream: Stream, exponentials: Array, dim: int) -> Array:
+    """R V_p/(ΣE)^q, with V_p from Algorithm 1."""
+    q, log_sum = 1 / model.p, _log_sum(exponentials, Layout(dim))
+    log_v = log_vp_by_paper(stream.skip(dim), q, dim, dim)
+    return draw_log_radius(model.generator, stream.split(0), log_sum, dim) + log_v - q * log_sum
+
+
+@dataclasses.dataclass(frozen=True)
+class SurvivalSampler(Sampler):
+    method: Method
+
+    def is_valid(self, model: Radial) -> Array:
+        return AT_LEAST_ONE.contains(model.p) & model.generator.is_valid(self.dim)
+
+    def prepare(self, model: Radial) -> RadiusRule:
+        return RadiusRule.of(model.p, self.dim, self.dim)
+
+    def lacks_path(self, model: Radial) -> Radial:
+        return self.prepare(model).lacks_path(model)
+
+    def block_rows(self, model: Radial, rows: int, tuning: Tuning) -> int:
+        return block_rows(rows, tuning, self.dim, model.generator.term_cost(self.dim))
+
+    def _log_scale(self, model: Radial, stream: Stream, exponentials: Array) -> Array:
+        if self.method == "paper":
+            return _log_scale_by_paper(model, stream, exponentials, self.dim)
+        return loops.cond(
+            model.generator.has_frailty(self.dim),
+            lambda: _log_scale_by_frailty(model, stream, self.dim),
+            lambda: _log_scale_by_radius(model, stream, exponentials, self.dim),
+        )
+
+    def draw(self, model: Radial, shared: RadiusRule, block: Block) -> Draw:
+        stream, q = block.streams(), 1 / model.p
+        exponentials = settle(stream.exponential(block.layout.columns()))
+        log_scale = settle(self._log_scale(model, stream, exponentials))
+        log_exponentials = settle(log_positive(exponentials))
+
+        def path(moved: Radial) -> Array:
+            log_sum = _log_sum(exponentials, block.layout)
+            log_rho = shared.path(moved, log_scale + q * log_sum)
+            return (log_rho - log_sum * (1 / moved.p)) + log_exponentials * (1 / moved.p)
+
+        draw = Draw(log_scale + q * log_exponentials, path)
+        return self._with_shortcut(draw, model, log_scale, exponentials)
+
+    def _with_shortcut(
+        self, draw: Draw, model: Radial, log_scale: Array, exponentials: Array
+    ) -> Draw:
+        return draw
+
+
+def _phi_without_logs(
+    model: Radial, dim: int, log_scale: Array, exponentials: Array, known: Array | None
+) -> Array:
+    """φ(Z). At p = 1, Z is a plain product: a block that stays in range needs no logs."""
+    generator, p = model
+
+    def general() -> Array:
+        return generator.phi(log_scale + (1 / p) * settle(log_positive(exponentials)), dim)
+
+    in_range = jnp.max(jnp.abs(log_scale)) < log_huge(p) + 2 * math.log(eps(p))
+    return loops.cond(
+        (p == 1) & generator.has_plain_phi() & in_range,
+        lambda: settle(generator.plain_phi(settle(jnp.exp(log_scale)) * exponentials)),
+        general if known is None else lambda: known,
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class OuterPowerSampler(SurvivalSampler):
+    def is_valid(self, model: Radial) -> Array:
+        return super().is_valid(model) & model.generator.has_margins(self.dim)
+
+    def finish(self, model: Radial, raw: Array) -> Array:
+        return model.generator.phi(raw, self.dim)
+
+    def round(self, value: Array) -> Array:
+        return inside_unit_interval(value)
+
+    def _with_shortcut(
+        self, draw: Draw, model: Radial, log_scale: Array, exponentials: Array
+    ) -> Draw:
+        if model.generator.has_plain_phi() is False:
+            return draw
+        shortcut = functools.partial(_phi_without_logs, model, self.dim, log_scale, exponentials)
+        return draw._replace(shortcut=shortcut)

@@ -1,0 +1,1 @@
+"""A copula with margins and names, and its file."""

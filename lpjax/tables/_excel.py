@@ -1,0 +1,97 @@
+"""xlsx workbooks."""
+
+import re
+import zipfile
+from collections.abc import Iterator
+from typing import IO, Any, BinaryIO
+
+from lpjax.cli._errors import UsageError, require_extra
+from lpjax.tables import _limits as limits
+from lpjax.tables._cells import is_blank
+from lpjax.tables._odd_cells import is_sheet, may_have_odd_cells, without_odd_cells
+from lpjax.tables._rows import table_from_rows
+from lpjax.tables._table import Row, Settings, Table, listed, shown
+
+# The address of a cell that has content, not just a style.
+_ADDRESS = re.compile(rb"""[<:]c\s[^<>]*?\br=["']([A-Z]{1,7})(\d{1,10})["'][^<>]*(?<!/)>""")
+
+
+def read_excel(file: BinaryIO, settings: Settings) -> Table:
+    require_extra("reading xlsx", "python_calamine", "excel")
+    from python_calamine import CalamineWorkbook, SheetVisibleEnum
+
+    try:
+        if _survey(file):
+            file = without_odd_cells(file)
+        file.seek(0)
+        book = CalamineWorkbook.from_filelike(file)
+        visible = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
+        names = visible if settings.sheet is None else [_find(settings.sheet, book.sheet_names)]
+        sheets = [sheet for sheet in map(book.get_sheet_by_name, names) if sheet.height]
+        # A sheet of notes is no rival to a table.
+        sheets = [s for s in sheets if s.width > 1 and s.height >= limits.MIN_ROWS] or sheets[:1]
+        grid = _only(sheets).to_python()
+    except UsageError:
+        raise
+    except Exception as error:  # zipfile, zlib and calamine share no narrower base.
+        raise UsageError(f"it is not a readable xlsx workbook ({error})") from error
+    sheet = sheets[0]
+    first_row = (sheet.start or (0, 0))[0] + 1
+    table = table_from_rows(_rows(grid, first_row), settings, "row", sheet.height)
+    if settings.sheet is None and len(book.sheet_names) > 1:
+        table.notices.append(f"read the sheet {shown(sheet.name)}; --sheet names another")
+    return table
+
+
+def _only(sheets: list[Any]) -> Any:
+    if not sheets:
+        raise UsageError("there is no table in it")
+    if len(sheets) > 1:
+        raise UsageError(f"it has the sheets {listed([s.name for s in sheets])}; give --sheet")
+    return sheets[0]
+
+
+def _find(asked: str, names: list[str]) -> str:
+    for name in names:
+        if name.casefold() == asked.casefold():
+            return name
+    raise UsageError(f"--sheet {shown(asked)} is not one of {listed(names)}")
+
+
+def _rows(grid: list[list[Any]], first: int) -> Iterator[Row]:
+    for number, row in enumerate(grid, first):
+        cells = [float(cell) if type(cell) in (int, float) else str(cell) for cell in row]
+        if not is_blank(cells):
+            yield number, cells
+
+
+def _survey(file: BinaryIO) -> bool:
+    """Check the workbook's size, and tell whether it may have odd cells."""
+    odd = False
+    with zipfile.ZipFile(file) as archive:
+        size = sum(member.file_size for member in archive.infolist())
+        limits.check(size, limits.MAX_WORKBOOK_BYTES, "unpacked bytes")
+        for member in archive.infolist():
+            if is_sheet(member.filename):
+                with archive.open(member) as sheet:
+                    odd |= _survey_sheet(sheet)
+    return odd
+
+
+def _survey_sheet(sheet: IO[bytes]) -> bool:
+    """Calamine allocates the whole rectangle, so one far cell can exhaust the memory."""
+    rows, columns, tail, odd = 0, 0, b"", False
+    while block := sheet.read(1 << 20):
+        if addresses := _ADDRESS.findall(tail + block):
+            letters, numbers = zip(*addresses, strict=True)
+            rows = max(rows, *map(int, set(numbers)))
+            columns = max(columns, *map(_column_number, set(letters)))
+        limits.check(columns, limits.MAX_COLUMNS, "columns")
+        limits.check(rows * columns, limits.MAX_SHEET_CELLS, "cells in a sheet")
+        odd = odd or bool(may_have_odd_cells(tail + block))
+        tail = block[-200:]
+    return odd
+
+
+def _column_number(letters: bytes) -> int:
+    return sum((letter - ord("@")) * 26**place for place, letter in enumerate(letters[::-1]))

@@ -1,0 +1,141 @@
+"""Find the header and the first data among the first rows."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from lpjax.cli._errors import UsageError
+from lpjax.tables import _limits as limits
+from lpjax.tables._annotations import after_comments, has_date, is_annotation
+from lpjax.tables._cells import Kind, is_blank, parse
+from lpjax.tables._table import Cell, Row, shown
+
+
+class Layout(NamedTuple):
+    names: list[str] | None  # None without a header.
+    width: int
+    top: int  # The position of the header, or else of the first data, among the rows.
+    body: int  # The position of the first data, which units or formats may precede.
+
+
+def usual_width(rows: Sequence[Row]) -> int:
+    """The commonest number of cells; the later rows count, since titles come first."""
+    return Counter(len(cells) for _, cells in rows[len(rows) // 2 :]).most_common(1)[0][0]
+
+
+def find_layout(head: Sequence[Row], line: int | None, gaps: frozenset[str], unit: str) -> Layout:
+    width = usual_width(after_comments(head))
+    limits.check(width, limits.MAX_COLUMNS, "columns")
+    numeric = _numeric_columns(after_comments(head), width, gaps)
+    if line is None:
+        top, has_header = _guess_top(head, width, numeric, gaps, unit)
+    elif line == 0:
+        top, has_header = 0, False
+    else:
+        top = next((i for i, row in enumerate(head) if row[0] >= line), None)
+        if top is None or head[top][0] != line:
+            raise UsageError(f"--header-line {line}: that {unit} is blank or too far down")
+        has_header = True
+    if not has_header:
+        return Layout(None, width, top, top)
+
+    names = [_name(cell) for cell in head[top][1]]
+    names[0] = names[0].removeprefix("# ")  # As numpy.savetxt writes it.
+    if names[0] == "#" and len(names) == width + 1:  # The same, with spaces as delimiters.
+        del names[0]
+    while len(names) > width and not names[-1]:
+        names.pop()
+    if len(names) < width and all(is_blank(cells[len(names) :]) for _, cells in head[top:]):
+        width = len(names)  # The rows end in a delimiter.
+    if len(names) == width - 1:
+        names.insert(0, "")  # R gives its row names no heading.
+    if len(names) != width:
+        raise UsageError(
+            f"{unit} {head[top][0]}: the header has {len(names)} names but the rows have "
+            f"{width} values; correct it, or give --delimiter or --header-line"
+        )
+    body = top + 1
+    while body < len(head) and _describes_columns(head[body][1], numeric, gaps):
+        body += 1
+    return Layout(names, width, top, body)
+
+
+def _describes_columns(cells: Sequence[Cell], numeric: list[int], gaps: frozenset[str]) -> bool:
+    """Under a known header, words above all the numbers are no data, whatever they say."""
+    words = [j < len(cells) and parse(cells[j], gaps)[0] == Kind.WORD for j in numeric]
+    only_words = len(words) > 1 and all(words) and not has_date(cells, numeric)
+    return only_words or (bool(numeric) and is_annotation(cells, numeric, gaps))
+
+
+def _kinds(rows: Sequence[Row], width: int, gaps: frozenset[str]) -> list[list[Kind]]:
+    kinds = [[parse(cell, gaps)[0] for cell in cells[:width]] for _, cells in rows]
+    return [row + [Kind.GAP] * (width - len(row)) for row in kinds]
+
+
+def _numeric_columns(rows: Sequence[Row], width: int, gaps: frozenset[str]) -> list[int]:
+    return [
+        j
+        for j, column in enumerate(zip(*_kinds(rows, width, gaps), strict=True))
+        if sum(kind < Kind.GAP for kind in column) >= max(1, column.count(Kind.WORD))
+    ]
+
+
+def _could_be_names(cells: Sequence[Cell], width: int, numeric: list[int]) -> bool:
+    """Whether the row has a name of its own for each numeric column, as a title has not."""
+    names = [_name(cell) for cell in cells]
+    if names[0] == "#" and len(names) == width + 1:
+        del names[0]
+    if len(names) == width - 1:
+        names.insert(0, "")
+    if len(names) < width or any(names[width:]):
+        return False
+    needed = [names[j] for j in numeric if j or names[0]]  # An index needs no name.
+    return all(needed) and len(set(needed)) == len(needed)
+
+
+def _name(cell: Cell) -> str:
+    return " ".join(cell.split()) if isinstance(cell, str) else f"{cell:.15g}"
+
+
+def _guess_top(
+    head: Sequence[Row], width: int, numeric: list[int], gaps: frozenset[str], unit: str
+) -> tuple[int, bool]:
+    kinds = _kinds(head, width, gaps)
+    words = [sum(row[j] == Kind.WORD for j in numeric) for row in kinds]
+    numbers = [sum(row[j] < Kind.GAP for j in numeric) for row in kinds]
+    filled = [sum(not is_blank([cell]) for cell in cells) for _, cells in head]
+    is_data = [w == 0 and 2 * n > len(numeric) for w, n in zip(words, numbers, strict=True)]
+    body = next((i for i in range(len(head)) if all(is_data[i : i + 3])), len(head))
+
+    # A header has words above the numbers, and more than the one cell of a title.
+    headings = [i for i in range(body) if words[i] > numbers[i] and filled[i] >= min(2, width)]
+    under_names = False
+    for i, (_, cells) in enumerate(head[:body]):
+        if not under_names or not (is_annotation(cells, numeric, gaps) or has_date(cells, numeric)):
+            under_names = i in headings and _could_be_names(cells, width, numeric)
+        elif i in headings:
+            headings.remove(i)
+    if headings:
+        top = max(headings, key=lambda i: words[i])
+        while top + 1 in headings and words[top + 1] == words[top]:
+            top += 1
+        return top, True
+
+    top = next((i for i in range(len(head)) if numbers[i]), 0)
+    line, cells = head[top]
+    names = [_name(cells[j]) for j in numeric if j < len(cells)]
+    if not names:
+        return top, True
+    if is_blank(cells[:1]) and _counts_from([_name(cell) for cell in cells[1:]], 0):
+        return top, True  # pandas, with its index and its default names.
+    years = names[0].isdecimal() and 1800 < int(names[0][:5]) < 2200
+    if words[top] or _counts_from(names, int(names[0][:5]) if years else 0):
+        raise UsageError(
+            f"{unit} {line}: {shown(', '.join(names))} may be names or data; "
+            f"give --header-line {line} for names, or --header-line 0 for data"
+        )
+    return top, False
+
+
+def _counts_from(names: list[str], start: int) -> bool:
+    return len(names) > 1 and names == [str(start + i) for i in range(len(names))]

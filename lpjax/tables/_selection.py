@@ -1,0 +1,111 @@
+"""Choose the columns of a table, and check that they can be fitted."""
+
+import contextlib
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from lpjax.cli._errors import UsageError
+from lpjax.tables import _limits as limits
+from lpjax.tables._labels import labels_among
+from lpjax.tables._positions import find_all, only
+from lpjax.tables._table import EMPTY, Column, Data, Table, listed, shown
+
+
+def select(
+    table: Table, asked: Sequence[str] | None, exclude: Sequence[str], na: Sequence[str]
+) -> Data:
+    notices = list(table.notices)
+    if len(table.lines) < limits.MIN_ROWS:
+        raise UsageError(f"too few rows: {len(table.lines)}, and {limits.MIN_ROWS} are needed")
+    for column in table.columns:
+        _blank_out(column, na)
+    headings = [column.name for column in table.columns]
+    excluded = set(find_all("--exclude", exclude, headings))
+    left_out = []
+    if asked is None:
+        positions, labels = [], labels_among(table.columns)
+        for j, column in enumerate(table.columns):
+            if j in excluded:
+                left_out.append(f"{shown(column.name)} (by --exclude)")
+            elif holds := column.holds or labels.get(column) or _emptiness(column):
+                left_out.append(f"{shown(column.name)} ({holds})")
+                notice = f"left out the column {shown(column.name)}, which holds {holds}"
+                notices.append(notice + "; --columns can choose it" * (column in labels))
+            else:
+                positions.append(j)
+        for name in dict.fromkeys(headings[j] for j in positions):
+            only([j for j in positions if headings[j] == name], name)
+    else:
+        positions = [j for j in find_all("--columns", asked, headings) if j not in excluded]
+        if len(set(positions)) < len(positions):
+            raise UsageError(f"--columns names a column twice: {listed(asked)}")
+    chosen = [table.columns[j] for j in positions]
+
+    arrays = [_numbers(column, table) for column in chosen]
+    if len(chosen) < 2:
+        found = listed([column.name for column in chosen]) or "none"
+        others = f"; left out: {', '.join(left_out[:5])}" if left_out else ""
+        raise UsageError(
+            f"at least two numeric columns are needed, and it has {found}{others}; "
+            "check --columns and --delimiter"
+        )
+    values = np.column_stack(arrays)
+    gaps = np.isnan(values)
+    _check_complete_rows(chosen, values, gaps)
+    blank = gaps.all(axis=1)
+    for column in table.columns:
+        if column.values is not None and blank.any():
+            blank &= np.isnan(column.values)
+    counts = Counter(column.name for column in chosen)
+    names = [
+        c.name if counts[c.name] == 1 else f"{c.name}_{table.columns.index(c) + 1}" for c in chosen
+    ]
+    return Data(names, values[~blank] if blank.any() else values, notices)
+
+
+def _blank_out(column: Column, na: Sequence[str]) -> None:
+    """Apply gaps such as -999 or inf to numbers that never were text."""
+    for word in na:
+        with contextlib.suppress(ValueError):
+            if column.values is not None:
+                column.values[column.values == float(word)] = np.nan
+
+
+def _emptiness(column: Column) -> str | None:
+    empty = column.values is not None and not column.problem and np.isnan(column.values).all()
+    return EMPTY if empty else None
+
+
+def _numbers(column: Column, table: Table) -> np.ndarray:
+    name = shown(column.name)
+    if column.problem:
+        raise UsageError(column.problem)
+    if column.values is None:
+        raise UsageError(f"column {name} holds {column.holds}; leave it out of --columns")
+    if len(infinite := np.flatnonzero(np.isinf(column.values))):
+        value = column.values[infinite[0]]
+        raise UsageError(
+            f"{table.unit} {table.lines[infinite[0]]}, column {name}: {value} is not finite; "
+            f"correct it, or read it as a gap with --na={value}"
+        )
+    return column.values
+
+
+def _check_complete_rows(chosen: list[Column], values: np.ndarray, gaps: np.ndarray) -> None:
+    complete = np.count_nonzero(gaps, axis=1) == 0
+    if complete.sum() < limits.MIN_ROWS:
+        worst = chosen[gaps.sum(axis=0).argmax()]
+        raise UsageError(
+            f"too few complete rows: {complete.sum()}, and {limits.MIN_ROWS} are needed; "
+            f"column {shown(worst.name)} has the most gaps, and --exclude can leave it out"
+        )
+    first = values[complete.argmax()]
+    constant = (values == first).all(axis=0, where=complete[:, None])
+    if constant.any():
+        j = int(constant.argmax())
+        raise UsageError(
+            f"column {shown(chosen[j].name)} is constant: {first[j]:g} in every complete row; "
+            "leave it out with --exclude or --columns"
+        )

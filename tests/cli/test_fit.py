@@ -1,0 +1,212 @@
+"""`lpjax fit`. Every fit has one shape of data, so that each family compiles once."""
+
+import csv
+import dataclasses
+import json
+import os
+import re
+import shlex
+import sys
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+import lpjax
+from lpjax.cli import fit as cli_fit
+from lpjax.cli import main
+from lpjax.scenarios._model import Model
+
+ROWS = 300
+FIT = ["fit", "d.csv", "--family", "gumbel,clayton", "-o", "m.json"]
+
+
+def write(rows, names=("a", "b")):
+    with open("d.csv", "w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([names, *rows])
+
+
+def clayton_rows(rows, dim):
+    """Marshall and Olkin's frailty construction, with theta = 2."""
+    random = np.random.default_rng(0)
+    return (1 + random.exponential(size=(rows, dim)) / random.gamma(0.5, size=(rows, 1))) ** -0.5
+
+
+@pytest.fixture(autouse=True)
+def values(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    table = np.exp(8 * clayton_rows(ROWS, 2))
+    write(table.tolist())
+    return table
+
+
+def saved():
+    return json.loads(Path("m.json").read_text("utf-8"))
+
+
+def table_rows(out):
+    return [line for line in out.splitlines() if line[3:].startswith(("gumbel", "clayton"))]
+
+
+def alter_clayton(monkeypatch, **changes):
+    fit = lpjax.fit
+
+    def altered(copula, u, **options):
+        found = fit(copula, u, **options)
+        is_clayton = isinstance(copula.core, lpjax.generators.Clayton)
+        return dataclasses.replace(found, **changes) if is_clayton else found
+
+    monkeypatch.setattr(lpjax, "fit", altered)
+
+
+def test_a_held_p_gives_the_textbook_estimate(values):
+    u, v = stats.rankdata(values, axis=0).T / (ROWS + 1)
+
+    def loss(t):
+        terms = (1 + t) * np.log(u * v) + (2 + 1 / t) * np.log(u**-t + v**-t - 1)
+        return np.sum(terms - np.log1p(t))
+
+    expected = optimize.minimize_scalar(loss, bounds=(0.1, 10))
+    assert main([*FIT, "--family", "clayton", "--p", "1"]) == 0
+    assert saved()["parameters"] == pytest.approx({"theta": expected.x, "p": 1}, abs=1e-4)
+    assert saved()["fit"]["aic"] == pytest.approx(2 + 2 * expected.fun)
+
+
+def test_the_table_is_ranked_and_its_first_row_is_saved(capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert main(FIT) == 0
+    out, err = capsys.readouterr()
+    rows = table_rows(out)
+    aics = [float(row.removesuffix("p on a bound").split()[-2]) for row in rows]
+    assert len(aics) == 3
+    assert aics == sorted(aics)
+    assert rows[0].startswith("*  clayton")
+    assert sum("1 (held)" in row for row in rows) == 1
+    assert saved()["fit"]["aic"] == pytest.approx(aics[0], abs=0.05)
+    assert "2 of 2 families" in err
+
+
+def test_gaps_leave_the_fit_but_not_the_margins(capsys, values):
+    write([*values.tolist(), [1e9, ""]])
+    assert main([*FIT, "-o", "-"]) == 0
+    out, err = capsys.readouterr()
+    assert f"dropped 1 of {ROWS + 1} rows" in err
+    assert len(table_rows(err)) == 3
+    document = json.loads(out)
+    assert document["fit"]["rows"] == ROWS
+    assert document["margins"][0]["values"] == [*sorted(values[:, 0]), 1e9]
+
+
+def test_a_bound_and_a_poor_fit_are_named(capsys, values):
+    write((values * [1, -1]).tolist())
+    assert main([*FIT, "--family", "gumbel"]) == 0
+    out, err = capsys.readouterr()
+    assert table_rows(out)[0].endswith("p on a bound")
+    assert "but the data have -0." in err
+
+
+def test_a_fit_that_did_not_converge_is_shown_and_never_saved(capsys, monkeypatch):
+    alter_clayton(monkeypatch, converged=False)
+    assert main([*FIT, "--family", "clayton"]) == 1
+    assert os.listdir() == ["d.csv"]
+    assert main(FIT) == 0
+    assert capsys.readouterr().out.count("did not converge") == 4
+    assert saved()["family"] == "gumbel"
+
+
+def test_another_likelihood_is_not_ranked_with_the_full_one(capsys, monkeypatch):
+    alter_clayton(monkeypatch, method="pairwise")
+    assert main(FIT) == 0
+    full, pairwise = capsys.readouterr().out.split("Pairwise likelihood")
+    assert (len(table_rows(full)), len(table_rows(pairwise))) == (1, 2)
+    assert saved()["family"] == "gumbel"
+
+
+def test_the_test_rejects_the_wrong_family(capsys):
+    assert main([*FIT, "--family", "gumbel", "--gof", "--replicates", "39"]) == 0
+    assert "rejects" in capsys.readouterr().err
+    assert saved()["fit"]["gof"]["pvalue"] == pytest.approx(1 / 40)
+
+
+def test_names_stay_text(capsys, values):
+    pytest.importorskip("matplotlib")
+    names = ("=$x^$", 'b,"\x1b[2J')
+    write(values.tolist(), names)
+    assert main([*FIT, "--plot", "f.svg"]) == 0
+    assert "\x1b" not in "".join(capsys.readouterr())
+    assert {"=$x^$", 'b,"\\x1b[2J'} <= set(ElementTree.parse("f.svg").getroot().itertext())
+    assert Model.load("m.json").columns == names
+
+
+def warnings_of(capsys, *options):
+    assert main([*FIT, "--family", "gumbel", *options]) == 0
+    return [line for line in capsys.readouterr().err.splitlines() if "warning" in line]
+
+
+def test_heavy_ties_are_named(capsys, values):
+    values[:, 1] = np.maximum(values[:, 1], np.quantile(values[:, 1], 0.7))
+    write(values.tolist())
+    assert "heavy ties in the column 'b' (70% of" in warnings_of(capsys)[0]
+
+
+def test_each_warning_names_the_option_that_mends_it(capsys, monkeypatch, values):
+    coded = np.vstack([values, [[1, -99]] * 5])
+    extra = [coded.sum(axis=1), np.arange(len(coded)) % 7 == 0]
+    write(np.column_stack([coded, *extra]).tolist(), ("a", "b", "a + b", "flag"))
+    with monkeypatch.context() as patch:
+        patch.setattr(cli_fit, "fit_families", lambda *_: ([], ["stopped"]))
+        main(FIT)
+    said = capsys.readouterr().err
+    options = re.findall(r" with (--na=\S+|--exclude (?:'.*?'|\w+))", said)
+    assert options == ["--na=-99", "--exclude flag", "--exclude 'a + b'"]
+    assert warnings_of(capsys, *shlex.split(" ".join(options))) == []
+
+
+def real_table(name):
+    if "LPJAX_TEST_DATA" not in os.environ:
+        pytest.skip("LPJAX_TEST_DATA is not set")
+    return Path(os.environ["LPJAX_TEST_DATA"], name).read_text().splitlines(keepends=True)
+
+
+def test_galambos_on_a_short_table_of_returns():
+    Path("d.csv").write_text("".join(real_table("eustock_returns.csv")[:101]))
+    assert main([*FIT, "--family", "galambos"]) == 0
+    assert saved()["parameters"]["p"] == pytest.approx(0.8615, abs=1e-4)
+
+
+def test_a_family_with_nothing_to_fit_is_not_saved(capsys):
+    assert main([*FIT, "--family", "extremal", "--p", "2"]) == 1
+    assert "extremal with p = 2 was not fitted" in capsys.readouterr().err
+    assert os.listdir() == ["d.csv"]
+
+
+@pytest.mark.parametrize(
+    ("extra", "rows", "said"),
+    [
+        ("--family gumbel,normal", None, "not 'normal'"),
+        ("--p 0.5", None, "[1, inf)"),
+        ("--replicates 9", None, "goes with --gof"),
+        ("--gof --replicates 0", None, "from 1 to"),
+        ("-o ./d.csv", None, "different files"),
+        ("-o f.png --plot f.png", None, "different files"),
+        ("-o missing/m.json", None, "No such file"),
+        ("--plot f.gif", None, ".png"),
+        ("", [[0.5, ""], ["", 0.5], [1.5, ""], ["", 1.5]] * 10, "rows"),
+        ("", [[i / 2, 2] for i in range(20)], "'b'"),
+        ("", [[i / 7 % 1, i / 7 % 1 * 2] for i in range(20)], "'a' and 'b' are perfectly"),
+        ("--gof", [[i / 2, i % 7] for i in range(20_001)], "up to 20,000 rows"),
+    ],
+)
+def test_refusals_come_before_any_fit(capsys, monkeypatch, extra, rows, said):
+    monkeypatch.delattr(lpjax, "fit")
+    if rows:
+        write(rows)
+    before = Path("d.csv").read_bytes()
+    assert main([*FIT, *extra.split()]) == 2
+    out, err = capsys.readouterr()
+    assert (out, err.count("\n")) == ("", 1)
+    assert said in err
+    assert os.listdir() == ["d.csv"]
+    assert Path("d.csv").read_bytes() == before
