@@ -18,7 +18,7 @@ from lpjax.plots import _pairs as plot
 from lpjax.runs import _distributed as distributed
 from lpjax.runs import _parts as parts
 from lpjax.runs._chunks import draw_chunks, with_progress
-from lpjax.tables._writers import WRITERS, Table, Writer, csv_name, write_csv, writer_for
+from lpjax.tables._writers import WRITERS, Table, Writer, csv_name, ending_of, write_csv, writer_for
 
 NAME = "sample"
 SUMMARY = "Draw rows from a copula, or scenarios from a fitted model."
@@ -61,7 +61,7 @@ def run(options: argparse.Namespace) -> None:
     path = None if options.output == "-" else options.output
     others = {"--plot": options.plot, "--model": options.model}
     require_distinct({"the table": path} | {k: v for k, v in others.items() if v is not None})
-    write = parts.writer_for_parts(options.output) if in_parts else writer_for(path)
+    write = parts.writer_for_parts(options.output) if in_parts else writer_for(ending_of(path))
     if write is write_csv:
         for name in source.columns:
             if csv_name(name) != name:

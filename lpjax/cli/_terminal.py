@@ -2,20 +2,30 @@
 
 import contextlib
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from typing import TextIO
 
-_HARMLESS = "\u00a0\u202f\u3000\u200c\u200d"  # Spaces and joiners that ordinary writing uses.
-
-
-def printable(text: str, keep: str = "") -> str:
-    """The text with its control characters spelled out, as in \\x1b."""
-    return "".join(c if c.isprintable() or c in keep + _HARMLESS else ascii(c)[1:-1] for c in text)
+from lpjax._base.text import printable
 
 
 def tell(kind: str, message: str) -> None:
     if sys.stderr is not None:
         print(f"lpjax: {kind}: {printable(message)}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def progress(total: int, unit: str, shown: bool = True) -> Iterator[Callable[[int], object]]:
+    """A function that advances a bar, if standard error is a terminal. Leaving wipes the bar."""
+    if not (shown and total and sys.stderr is not None and sys.stderr.isatty()):
+        yield lambda count: None
+        return
+    from tqdm import tqdm
+
+    tqdm.set_lock(threading.RLock())  # Its own is a semaphore, which a signal would leak.
+    layout = f"{{percentage:.0f}}% of {total:,} {unit} |{{bar}}| {{remaining}} left"
+    with tqdm(total=total, bar_format=layout, miniters=1, leave=False, file=sys.stderr) as bar:
+        yield bar.update
 
 
 @contextlib.contextmanager

@@ -57,7 +57,7 @@ def _ending(folder: str) -> str:
 
 def writer_for_parts(folder: str) -> Writer:
     ending = _ending(folder)
-    return writer_for(f"part{ending}" if ending in WRITERS else os.path.abspath(folder))
+    return writer_for(ending)
 
 
 def _pieces(

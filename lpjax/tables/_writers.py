@@ -4,14 +4,17 @@ import csv
 import io
 import os
 import re
+import reprlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 import orjson
 
-from lpjax.cli._errors import UsageError, require_extra
-from lpjax.cli._terminal import printable
+from lpjax._base.atomic import open_atomically
+from lpjax._base.extras import require_extra
+from lpjax._base.text import printable
+from lpjax.inference._conversion import as_numbers
 
 _CSV_PIECE_VALUES = 2**15  # The text of a piece stays in the processor's cache.
 _GROUP_ROWS = 2**15
@@ -21,7 +24,7 @@ _FORMULA = re.compile(r'(?:^|(?<=[;\t\r\n]))(?=[\s"]*[-=+@])')
 
 
 class Table(NamedTuple):
-    """Finite floats that can be read once. The chunks hold `rows` rows in all."""
+    """Floats, none infinite, that can be read once. The chunks hold `rows` rows in all."""
 
     columns: Sequence[str]
     rows: int
@@ -35,6 +38,8 @@ Writer = Callable[[BinaryIO, Table], None]
 def _csv_lines(rows: np.ndarray) -> memoryview:
     """The shortest decimals that read back exactly: a flat JSON list, broken into lines."""
     listed = orjson.dumps(rows.ravel(), option=orjson.OPT_SERIALIZE_NUMPY)
+    if b"n" in listed:  # JSON has no NaN.
+        listed = listed.replace(b"null", b"nan")
     text = np.frombuffer(listed, np.uint8, offset=1).copy()
     width = rows.shape[1]
     text[np.flatnonzero(text == ord(","))[width - 1 :: width]] = ord("\n")
@@ -105,11 +110,58 @@ def write_parquet(stream: BinaryIO, table: Table) -> None:
 WRITERS: dict[str, Writer] = {".csv": write_csv, ".npy": write_npy, ".parquet": write_parquet}
 
 
-def writer_for(path: str | None) -> Writer:
-    """By the ending. Standard output and a name without one, such as /dev/null, get CSV."""
+def ending_of(path: str | None) -> str:
+    """The key of `WRITERS` for a file. None and a name without an ending get CSV."""
     ending = os.path.splitext(path or "")[1].lower() or ".csv"
     if ending not in WRITERS:
-        raise UsageError(f"-o must end in one of {', '.join(WRITERS)}, not {path!r}")
+        raise ValueError(f"`path` must end in one of {', '.join(WRITERS)}, not {path!r}")
+    return ending
+
+
+def writer_for(ending: str) -> Writer:
+    """The writer of a format, once it is certain that it can run."""
+    if ending not in WRITERS:
+        raise ValueError(f"`ending` must be one of {', '.join(WRITERS)}, not {ending!r}")
     if ending == ".parquet":
         require_extra("Parquet output", "pyarrow.parquet", "parquet")
     return WRITERS[ending]
+
+
+def as_columns(columns: Iterable[str], dim: int) -> tuple[str, ...]:
+    names = tuple(columns) if isinstance(columns, Iterable) and not isinstance(columns, str) else ()
+    if not all(isinstance(name, str) for name in names) or not len(set(names)) == len(names) == dim:
+        raise ValueError(f"columns = {reprlib.repr(columns)} must be {dim} different strings")
+    return names
+
+
+def write_table(path: str | os.PathLike[str], values: Any, columns: Sequence[str]) -> None:
+    """Write a table of numbers whole, or leave the old file as it was.
+
+    Args:
+        path: Its ending picks the format: `.csv`, `.npy` or `.parquet`. No ending gives CSV.
+        values: An (n, dim) table. float32 stays so, and other numbers become float64. Every bit
+            of them reads back. NaN is a gap, and infinite values are refused.
+        columns: A name for each column, which `.npy` does not keep. In CSV, a name that a
+            spreadsheet would run as a formula gets a leading `'`, and control characters are
+            spelled out.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> from lpjax.tables import write_table
+        >>> write_table("claims.csv", [[1.5, 20], [0.1, 3]], ["loss", "expense"])
+        >>> Path("claims.csv").read_text().split()
+        ['loss,expense', '1.5,20.0', '0.1,3.0']
+    """
+    path = os.fspath(path)
+    write = writer_for(ending_of(path))
+    rows = np.asarray(as_numbers("values", values))
+    rows = rows.astype(np.float32 if rows.dtype == np.float32 else np.float64, copy=False)
+    if rows.ndim != 2 or not rows.shape[1]:
+        raise ValueError(f"values has the shape {rows.shape}, not (n, dim) with dim >= 1")
+    if np.isinf(rows).any():
+        raise ValueError("values must be finite, or NaN for a gap")
+    names = as_columns(columns, rows.shape[1])
+    step = max(_GROUP_VALUES // len(names), 1)
+    chunks = (rows[first : first + step] for first in range(0, len(rows), step))
+    with open_atomically(path) as stream:
+        write(stream, Table(names, len(rows), rows.dtype, chunks))
