@@ -1,13 +1,15 @@
 """Exact, fast and differentiable draws of dependent random vectors in JAX."""
 
 import importlib
-from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 from lpjax import generators, measures
 from lpjax._base.checks import NotApplicableError
 from lpjax.copulas import Copula, GalambosCopula, GumbelCopula, OuterPowerCopula, ReciprocalCopula
 from lpjax.copulas._parameters import from_unconstrained, parameters, to_unconstrained
 from lpjax.densities._functions import maxid_cdf, survival_function, vp_cdf
+from lpjax.inference._comparison import compare
+from lpjax.inference._comparison_result import Comparison, FamilyFit
 from lpjax.inference._expectation import expectation
 from lpjax.inference._findings import Finding, FitWarning
 from lpjax.inference._fitting import Fit, fit
@@ -24,10 +26,15 @@ from lpjax.sampling import (
 )
 from lpjax.scenarios._model import Model
 
+if TYPE_CHECKING:
+    from lpjax.tables import Table, read_table
+
 __version__ = "0.1.0"
 
 __all__ = [
+    "Comparison",
     "Copula",
+    "FamilyFit",
     "Finding",
     "Fit",
     "FitWarning",
@@ -39,7 +46,9 @@ __all__ = [
     "NotApplicableError",
     "OuterPowerCopula",
     "ReciprocalCopula",
+    "Table",
     "check_data",
+    "compare",
     "expectation",
     "fit",
     "from_unconstrained",
@@ -49,6 +58,7 @@ __all__ = [
     "measures",
     "parameters",
     "pseudo_observations",
+    "read_table",
     "sample_maxid",
     "sample_sphere",
     "sample_survival",
@@ -60,8 +70,14 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> ModuleType:
-    # NumPyro is an extra, so its module loads on first use.
-    if name == "numpyro":
-        return importlib.import_module("lpjax.numpyro")
+def __getattr__(name: str) -> Any:
+    # These load on first use, which keeps extras and file formats out of `import lpjax`.
+    if name in ("numpyro", "plots", "runs", "tables"):
+        return importlib.import_module(f"lpjax.{name}")
+    if name in ("Table", "read_table"):
+        return getattr(importlib.import_module("lpjax.tables"), name)
     raise AttributeError(f"module 'lpjax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

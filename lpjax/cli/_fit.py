@@ -6,31 +6,29 @@ import dataclasses
 import sys
 from collections.abc import Iterator, Sequence
 
-import numpy as np
-
-import lpjax
+from lpjax import Comparison, Model, Table, plots
+from lpjax._base.checks import Interval
 from lpjax.cli._arguments import LARGEST, whole_number
 from lpjax.cli._errors import CommandError, UsageError, writing_to
 from lpjax.cli._files import open_output, require_distinct, same_file
 from lpjax.cli._fit_checks import report
-from lpjax.cli._fit_table import format_table
-from lpjax.cli._model_options import read_parameter, title_of
-from lpjax.cli._terminal import printable, tell
+from lpjax.cli._model_options import read_parameter
+from lpjax.cli._reading import add_reading_arguments, read_from_options
+from lpjax.cli._terminal import progress, tell
 from lpjax.copulas import Copula
 from lpjax.families import FAMILIES
-from lpjax.inference._comparison import Bootstrap, Candidate, fit_families
-from lpjax.inference._goodness import MAX_ROWS as MAX_TEST_ROWS
-from lpjax.inference._model_checks import doubts_of_fit
-from lpjax.plots import _pairs as plot
-from lpjax.plots._comparison import comparison
-from lpjax.scenarios._model import Model
-from lpjax.tables import add_reading_arguments, read_from_options
+from lpjax.inference._comparison import (
+    MAX_REPLICATES,
+    MAX_TEST_ROWS,
+    REPLICATES,
+    check_and_rank,
+    compare_ranked,
+    family_names,
+)
+from lpjax.inference._comparison_result import Bootstrap
 
 NAME = "fit"
 SUMMARY = "Fit copulas to the columns of a table, and save the best."
-
-REPLICATES = 200
-MAX_REPLICATES = 100_000
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -44,21 +42,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     output = parser.add_argument_group("the output")
     output.add_argument("-o", "--output", metavar="FILE", help="save the best fit as JSON")
     output.add_argument(
-        "--plot", metavar="FILE", help=f"the data beside the best fit: {', '.join(plot.ENDINGS)}"
+        "--plot", metavar="FILE", help=f"the data beside the best fit: {', '.join(plots.ENDINGS)}"
     )
 
 
-def _families(text: str | None) -> list[str]:
-    names = list(FAMILIES) if text is None else [name.strip() for name in text.split(",")]
-    for name in names:
-        if name not in FAMILIES:
-            raise UsageError(f"--family takes {', '.join(FAMILIES)}, not {name!r}")
-    return list(dict.fromkeys(names))
+@contextlib.contextmanager
+def _reported_as(kind: type[CommandError]) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, ImportError) as error:
+        raise kind(str(error)) from error
 
 
 def _held_p(text: str | None, names: Sequence[str]) -> float | None:
     ranges = [(FAMILIES[name].shorthand or Copula).p_range for name in names]
-    widest = min(ranges, key=lambda allowed: allowed.low)
+    widest = min(filter(None, ranges), key=lambda allowed: allowed.low, default=Interval())
     return None if text is None else read_parameter("p", text, widest, "float64")
 
 
@@ -70,30 +68,37 @@ def _bootstrap(options: argparse.Namespace, seed: int) -> Bootstrap | None:
     return Bootstrap(whole_number("--replicates", options.replicates, 1, MAX_REPLICATES), seed)
 
 
-def _doubts(best: Candidate, candidates: Sequence[Candidate]) -> Iterator[str]:
-    if best.at_bound:
-        yield f"the best fit has {' and '.join(best.at_bound)} on a bound"
-    if best.method == "tau" and sum(candidate.converged for candidate in candidates) > 1:
-        yield f"fits by tau cannot be ranked: {best.family} is only the first"
-    if best.gof and best.gof["pvalue"] < 0.05:
-        yield f"the test rejects the best fit at 5% (p-value {best.gof['pvalue']:.3g})"
+def _compare(table: Table, names: list[str], p: float | None, test: Bootstrap | None) -> Comparison:
+    with _reported_as(UsageError):
+        ranked = check_and_rank(table)
+    if test is not None and len(ranked.u) > MAX_TEST_ROWS:
+        raise UsageError(f"--gof takes up to {MAX_TEST_ROWS:,} rows, not {len(ranked.u):,}")
+    report(ranked.findings)
+    with _reported_as(CommandError), progress(len(names), "families") as advance:
+        fits = compare_ranked(ranked, names, p, test, lambda done, total: advance(1))
+    for failure in fits.failures:
+        tell("note", failure)
+    if fits.best is not None:
+        report(fits.findings[len(ranked.findings) :])
+    return fits
 
 
-def _print(lines: Sequence[str], to_stderr: bool) -> None:
-    text = "".join(f"{printable(line)}\n" for line in lines)
+def _print(fits: Comparison, to_stderr: bool) -> None:
     if to_stderr:
-        print(text, end="", file=sys.stderr)
+        print(fits, file=sys.stderr)
         return
     with open_output(None) as stream:
-        stream.write(text.encode(sys.stdout.encoding or "utf-8", "backslashreplace"))
+        stream.write(f"{fits}\n".encode(sys.stdout.encoding or "utf-8", "backslashreplace"))
 
 
 def run(options: argparse.Namespace) -> None:
-    names = _families(options.family)
-    p = _held_p(options.p, names)
-    seed = whole_number("--seed", options.seed, 0, LARGEST)
-    test = _bootstrap(options, seed)
-    file_format = "" if options.plot is None else plot.plot_format(options.plot)
+    asked = None if options.family is None else map(str.strip, options.family.split(","))
+    with _reported_as(UsageError):
+        names = family_names(asked, "--family")
+        p = _held_p(options.p, names)
+        seed = whole_number("--seed", options.seed, 0, LARGEST)
+        test = _bootstrap(options, seed)
+        file_format = "" if options.plot is None else plots.format_of(options.plot, "--plot")
     targets = {"-o": options.output, "--plot": options.plot}
     paths = {role: None if to == "-" else to for role, to in targets.items() if to is not None}
     require_distinct({"the data": "/dev/stdin" if options.file == "-" else options.file} | paths)
@@ -102,46 +107,24 @@ def run(options: argparse.Namespace) -> None:
     # The files open before the work, and none is replaced until all are written.
     with contextlib.ExitStack() as stack:
         streams = {role: stack.enter_context(open_output(path)) for role, path in paths.items()}
-        data = read_from_options(options)
-        for notice in data.notices:
+        table = read_from_options(options)
+        for notice in table.notices:
             tell("note", notice)
-        try:
-            findings = lpjax.check_data(data.values, data.columns)
-        except ValueError as error:
-            raise UsageError(str(error)) from None
-        complete = data.values[~np.isnan(data.values).any(axis=1)]
-        if test is not None and len(complete) > MAX_TEST_ROWS:
-            raise UsageError(f"--gof takes up to {MAX_TEST_ROWS:,} rows, not {len(complete):,}")
-        report(findings)
-        u = np.asarray(lpjax.pseudo_observations(complete))
-
-        candidates, failures = fit_families(names, u, p, test)
-        if not candidates:
-            raise CommandError("; ".join(failures))
-        best = next((candidate for candidate in candidates if candidate.converged), None)
-        shown = ", ".join(data.columns[:8]) + ", ..." * (len(data.columns) > 8)
-        lines = [f"{len(u):,} rows of {len(data.columns):,} columns: {shown}"]
-        lines += format_table(candidates, best)
-        for failure in failures:
-            tell("note", failure)
-        if best is None:
-            _print(lines, stdout_taken)
+        fits = _compare(table, names, p, test)
+        if fits.best is None:
+            _print(fits, stdout_taken)
             raise CommandError("no fit converged, so no file was written")
-        by_tau, weights = best.method == "tau", np.ones(len(u))
-        report(doubts_of_fit(u, weights, data.columns, best.tau, best.at_bound, by_tau))
-        for doubt in _doubts(best, candidates):
-            tell("warning", doubt)
-
-        model = Model.from_data(best.copula, data.values, data.columns)
-        counts = {"rows": len(u), "rows_dropped": len(data.values) - len(u)}
-        model = dataclasses.replace(model, fit=counts | best.summary())
-        contents = {
-            "-o": model.to_json,
-            "--plot": lambda: plot.render(lambda: comparison(model, complete, seed), file_format),
-        }
+        model = Model.from_data(fits.best.copula, table.values, table.columns)
+        model = dataclasses.replace(model, fit=fits.summary())
+        contents = {"-o": model.to_json()}
+        if options.plot is not None:
+            try:
+                contents["--plot"] = plots.render(plots.fitted(model, table, seed), file_format)
+            except (RuntimeError, ValueError) as error:
+                raise CommandError(f"cannot draw the plot: {error}") from error
         for role, stream in streams.items():
             with writing_to(repr(targets[role])):
-                stream.write(contents[role]())
+                stream.write(contents[role])
                 stream.flush()
     # Last, so that a reader who closes the pipe early still gets the files.
-    _print([*lines, "", f"* Best: {title_of(best.copula, 4)}"], stdout_taken)
+    _print(fits, stdout_taken)

@@ -4,8 +4,9 @@ import argparse
 import csv
 from typing import Any
 
-from lpjax.tables._files import read_table
-from lpjax.tables._table import Data
+from lpjax.cli._errors import UsageError
+from lpjax.tables import Table, read_table
+from lpjax.tables._messages import options_as_flags
 
 
 def _names(text: str) -> list[str]:
@@ -28,16 +29,13 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     add("--skip-ragged", action="store_true", help="skip rows with too few or too many values")
 
 
-def read_from_options(options: argparse.Namespace) -> Data:
-    return read_table(
-        options.file,
-        options.columns,
-        exclude=options.exclude or (),
-        encoding=options.encoding,
-        decimal=options.decimal,
-        sheet=options.sheet,
-        delimiter=options.delimiter,
-        header_line=options.header_line,
-        na=options.na or (),
-        skip_ragged=options.skip_ragged,
-    )
+def read_from_options(options: argparse.Namespace) -> Table:
+    keywords = read_table.__kwdefaults__ or {}  # Each has a flag of its name.
+    given = {name: value for name in keywords if (value := getattr(options, name)) is not None}
+    try:
+        with options_as_flags():
+            return read_table(options.file, options.columns, **given)
+    except OSError as error:
+        raise UsageError(f"cannot read {options.file}: {error.strerror or error}") from error
+    except (ValueError, ImportError) as error:
+        raise UsageError(str(error)) from error

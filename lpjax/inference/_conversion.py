@@ -15,7 +15,7 @@ _GAPS = {"NoneType", "NAType", "MaskedConstant"}
 
 
 def column_names(table: Any) -> list[str] | None:
-    """The names in a table of pandas, polars or Arrow."""
+    """The names in a table of pandas, polars, Arrow or `read_table`."""
     if isinstance(table, list | tuple | np.ndarray) or is_traced(table):
         return None
     names = getattr(
@@ -27,7 +27,9 @@ def column_names(table: Any) -> list[str] | None:
 def _columns(table: Any) -> list[Any]:
     if hasattr(table, "iloc"):
         return [column for _, column in table.items()]
-    return list(table.get_columns() if hasattr(table, "get_columns") else table.columns)
+    if hasattr(table, "get_columns"):
+        return list(table.get_columns())
+    return list(table.columns if hasattr(table, "column_names") else np.asarray(table).T)
 
 
 def _from_objects(name: str, cells: np.ndarray) -> np.ndarray:

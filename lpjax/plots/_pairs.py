@@ -1,108 +1,68 @@
 """A scatter matrix of the first rows and columns of a table."""
 
-import io
 import itertools
-import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lpjax.cli._errors import UsageError, require_extra
-from lpjax.cli._terminal import printable
+from lpjax._base.text import printable
+from lpjax.inference._conversion import as_numbers
+from lpjax.plots._output import own_style
+from lpjax.plots._panels import MAX_ROWS, scatter, set_scales
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-ENDINGS = (".png", ".svg", ".pdf")
-MAX_ROWS = 5000
 MAX_COLUMNS = 5
-_LABEL_LENGTH = 30
-_LOG_SPAN = 1000
 
 
-def plot_format(path: str) -> str:
-    """The format that the ending names, once it is certain that it can be drawn."""
-    ending = os.path.splitext(path)[1].lower()
-    if ending not in ENDINGS:
-        raise UsageError(f"--plot must end in one of {', '.join(ENDINGS)}, not {path!r}")
-    require_extra("--plot", "matplotlib.figure", "plot")
-    return ending[1:]
+def pairs(
+    values: Any,
+    columns: Sequence[str],
+    title: str = "",
+    unit: bool = True,
+    rows: int | None = None,
+) -> "Figure":
+    """A scatter plot for each pair of the first 5 columns, from the first 5,000 rows.
 
+    Args:
+        values: A table, or as much of it as is drawn.
+        columns: The names of all its columns.
+        title: A line above the one that says how much is shown.
+        unit: Whether the axes are the unit square. Otherwise they suit the values.
+        rows: The length of the whole table, if `values` is only its start.
 
-def scatter(
-    axes: "Axes", points: np.ndarray, names: Sequence[str], size: float, color: str = "C0"
-) -> None:
-    # Points as an image keep an SVG or a PDF small. The text stays text.
-    axes.plot(*points.T, "o", color=color, ms=size, markeredgewidth=0, alpha=0.5, rasterized=True)
-    for set_label, name in zip((axes.set_xlabel, axes.set_ylabel), names, strict=True):
-        label = printable(name)
-        if len(label) > _LABEL_LENGTH:
-            label = label[: _LABEL_LENGTH - 1] + "…"
-        set_label(label, parse_math=False)
-    axes.set_box_aspect(1)
+    >>> import lpjax
+    >>> figure = lpjax.plots.pairs([[0.1, 0.2, 0.4], [0.7, 0.9, 0.6]], ["a", "b", "c"])
+    >>> [(axes.get_xlabel(), axes.get_ylabel()) for axes in figure.axes[1:]]
+    [('a', 'c'), ('b', '')]
+    """
+    table, width = np.asarray(as_numbers("values", values)), min(len(columns), MAX_COLUMNS)
+    if width < 2:
+        raise ValueError(f"a plot of pairs needs at least 2 columns, not {len(columns)}")
+    if table.ndim != 2 or not len(table) or not width <= table.shape[1] <= len(columns):
+        raise ValueError(f"values has the shape {table.shape}, not (rows, {len(columns)})")
+    length = len(table) if rows is None else rows
+    table, side = table[:MAX_ROWS], width - 1
+    extent = f"{_share(len(table), length)} rows, {_share(width, len(columns))} columns"
+    inches, size = max(5.5, 2.1 * side), np.clip(150 / (side * len(table)) ** 0.5, 1.5, 5)
 
-
-def set_scales(axes: "Axes", points: np.ndarray | None) -> None:
-    """Axes that suit the points, or the unit square for None."""
-    if points is None:
-        axes.set(xlim=(0, 1), ylim=(0, 1))
-        axes.set_xticks([0, 0.5, 1], ["0", "0.5", "1"])
-        axes.set_yticks([0, 0.5, 1], ["0", "0.5", "1"])
-        return
-    for set_scale, column in zip((axes.set_xscale, axes.set_yscale), points.T, strict=True):
-        if 0 < column.min() < column.max() / _LOG_SPAN:
-            set_scale("log")
-
-
-def render(figure: Callable[[], "Figure"], file_format: str) -> bytes:
-    import matplotlib.style
-
-    picture = io.BytesIO()
-    # The user's own settings could ask for TeX, which would read the names as markup.
-    with matplotlib.style.context(["default", {"svg.fonttype": "none"}]):
-        figure().savefig(picture, format=file_format, dpi=150)
-    return picture.getvalue()
-
-
-class PairsPlot:
-    """Keeps the corner of a table that streams past, and draws it."""
-
-    def __init__(self, title: str, columns: Sequence[str], rows: int, unit: bool = True) -> None:
-        self.unit = unit
-        self.columns = columns[:MAX_COLUMNS]
-        self.values = np.empty((0, len(self.columns)))
-        extent = f"{_share(MAX_ROWS, rows)} rows, {_share(MAX_COLUMNS, len(columns))} columns"
-        self.title = f"{title}\n{extent}"
-
-    def watch(self, chunks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-        for chunk in chunks:
-            if room := MAX_ROWS - len(self.values):
-                self.values = np.concatenate([self.values, chunk[:room, :MAX_COLUMNS]])
-            yield chunk
-
-    def figure(self) -> "Figure":
-        """One panel for each pair of columns."""
+    with own_style():
         from matplotlib.figure import Figure
 
-        side = len(self.columns) - 1
-        inches = max(5.5, 2.1 * side)
         figure = Figure(figsize=(inches, inches + 0.4), layout="constrained")
-        figure.suptitle(self.title, parse_math=False)
+        heading = f"{title}\n{extent}" if title else extent
+        figure.suptitle(printable(heading, keep="\n"), parse_math=False)
         grid = figure.add_gridspec(side, side)
-        size = np.clip(150 / (side * len(self.values)) ** 0.5, 1.5, 5)
         for column, row in itertools.combinations_with_replacement(range(side), 2):
             axes = figure.add_subplot(grid[row, column])
             pair = [column, row + 1]
-            scatter(axes, self.values[:, pair], [self.columns[i] for i in pair], size)
-            set_scales(axes, None if self.unit else self.values[:, pair])
+            scatter(axes, table[:, pair], [str(columns[i]) for i in pair], size)
+            set_scales(axes, None if unit else table[:, pair])
             axes.label_outer()
-        return figure
-
-    def render(self, file_format: str) -> bytes:
-        return render(self.figure, file_format)
+    return figure
 
 
-def _share(limit: int, total: int) -> str:
-    return f"{total:,}" if total <= limit else f"first {limit:,} of {total:,}"
+def _share(shown: int, total: int) -> str:
+    return f"{total:,}" if total <= shown else f"first {shown:,} of {total:,}"

@@ -1,7 +1,7 @@
-"""Read a table of numbers from a CSV, TSV, xlsx, Parquet or .npy file."""
+"""Read and write tables of numbers."""
 
-from lpjax.cli._reading import add_reading_arguments, read_from_options
 from lpjax.tables._files import read_table
-from lpjax.tables._table import Data
+from lpjax.tables._table import Table
+from lpjax.tables._writers import write_table
 
-__all__ = ["Data", "add_reading_arguments", "read_from_options", "read_table"]
+__all__ = ["Table", "read_table", "write_table"]

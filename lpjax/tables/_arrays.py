@@ -7,11 +7,12 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from lpjax.cli._errors import UsageError, require_extra
+from lpjax._base.extras import require_extra
 from lpjax.tables import _limits as limits
 from lpjax.tables._cells import gap_spellings
+from lpjax.tables._messages import TableError
 from lpjax.tables._numbers import ColumnParser
-from lpjax.tables._table import DATES, EMPTY, FLAGS, INDEX, Column, Settings, Table
+from lpjax.tables._table import DATES, EMPTY, FLAGS, INDEX, Column, RawTable, Settings
 
 BLOCK_ROWS = 20_000
 # NumPy parses the header as Python, and lets the parser's errors through.
@@ -21,7 +22,7 @@ _DAMAGED_NPY = (
 )
 
 
-def read_npy(file: BinaryIO, settings: Settings) -> Table:
+def read_npy(file: BinaryIO, settings: Settings) -> RawTable:
     npy, longest = np.lib.format, limits.MAX_NPY_HEADER_BYTES
     try:
         first_version = npy.read_magic(file) == (1, 0)
@@ -29,22 +30,24 @@ def read_npy(file: BinaryIO, settings: Settings) -> Table:
         # Format 3 is format 2 in UTF-8: the sizes read here are right, and the names are not.
         shape, _, dtype = read_header(file, max_header_size=longest)
         if dtype.hasobject:
-            raise UsageError("it holds pickled objects, which are not loaded; save plain numbers")
+            raise TableError("it holds pickled objects, which are not loaded; save plain numbers")
         if len(shape) != (1 if dtype.names else 2):
-            raise UsageError(f"its array has the shape {shape}, not (rows, columns)")
+            raise TableError(f"its array has the shape {shape}, not (rows, columns)")
         limits.check_shape(shape[0], len(dtype.names) if dtype.names else shape[1])
         limits.check(math.prod(shape) * dtype.itemsize, limits.MAX_FILE_BYTES, "bytes")
         file.seek(0)
         array = np.load(file, allow_pickle=False, max_header_size=longest)
+    except TableError:
+        raise
     except _DAMAGED_NPY as error:
         reason = str(error).partition("\n")[0][:200]
-        raise UsageError(f"it is not a readable .npy file ({reason})") from error
+        raise TableError(f"it is not a readable .npy file ({reason})") from error
     if array.dtype.names:
         named = [(name, array[name]) for name in array.dtype.names]
     else:
         named = [(f"x{j}", values) for j, values in enumerate(array.T, 1)]
     columns = [_numpy_column(name, values, settings) for name, values in named]
-    return Table(columns, range(1, len(array) + 1), "row", [])
+    return RawTable(columns, range(1, len(array) + 1), "row", [])
 
 
 def _numpy_column(name: str, values: np.ndarray, settings: Settings) -> Column:
@@ -73,7 +76,7 @@ def _text_column(
     return parser.finish(settings.decimal, set(), comma_separated=False)
 
 
-def read_parquet(file: BinaryIO, settings: Settings) -> Table:
+def read_parquet(file: BinaryIO, settings: Settings) -> RawTable:
     require_extra("reading Parquet", "pyarrow.parquet", "parquet")
     import pyarrow as pa
     import pyarrow.parquet as pq
@@ -90,15 +93,17 @@ def read_parquet(file: BinaryIO, settings: Settings) -> Table:
         limits.check(count, limits.MAX_VALUES, "values")
         table = source.read()
         index = (table.schema.pandas_metadata or {}).get("index_columns", [])
+    except TableError:
+        raise
     except (pa.ArrowException, OSError, ValueError) as error:
-        raise UsageError(f"it is not a readable Parquet file ({error})") from error
+        raise TableError(f"it is not a readable Parquet file ({error})") from error
     columns = [
         _arrow_column(*pair, settings) for pair in zip(table.schema, table.columns, strict=True)
     ]
     for column in columns:
         if column.name in index:
             column.holds = INDEX
-    return Table(columns, range(1, table.num_rows + 1), "row", [])
+    return RawTable(columns, range(1, table.num_rows + 1), "row", [])
 
 
 def _arrow_column(field: Any, values: Any, settings: Settings) -> Column:

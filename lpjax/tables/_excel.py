@@ -5,18 +5,19 @@ import zipfile
 from collections.abc import Iterator
 from typing import IO, Any, BinaryIO
 
-from lpjax.cli._errors import UsageError, require_extra
+from lpjax._base.extras import require_extra
 from lpjax.tables import _limits as limits
 from lpjax.tables._cells import is_blank
+from lpjax.tables._messages import TableError, option
 from lpjax.tables._odd_cells import is_sheet, may_have_odd_cells, without_odd_cells
 from lpjax.tables._rows import table_from_rows
-from lpjax.tables._table import Row, Settings, Table, listed, shown
+from lpjax.tables._table import RawTable, Row, Settings, listed, shown
 
 # The address of a cell that has content, not just a style.
 _ADDRESS = re.compile(rb"""[<:]c\s[^<>]*?\br=["']([A-Z]{1,7})(\d{1,10})["'][^<>]*(?<!/)>""")
 
 
-def read_excel(file: BinaryIO, settings: Settings) -> Table:
+def read_excel(file: BinaryIO, settings: Settings) -> RawTable:
     require_extra("reading xlsx", "python_calamine", "excel")
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
@@ -31,23 +32,24 @@ def read_excel(file: BinaryIO, settings: Settings) -> Table:
         # A sheet of notes is no rival to a table.
         sheets = [s for s in sheets if s.width > 1 and s.height >= limits.MIN_ROWS] or sheets[:1]
         grid = _only(sheets).to_python()
-    except UsageError:
+    except TableError:
         raise
     except Exception as error:  # zipfile, zlib and calamine share no narrower base.
-        raise UsageError(f"it is not a readable xlsx workbook ({error})") from error
+        raise TableError(f"it is not a readable xlsx workbook ({error})") from error
     sheet = sheets[0]
     first_row = (sheet.start or (0, 0))[0] + 1
     table = table_from_rows(_rows(grid, first_row), settings, "row", sheet.height)
     if settings.sheet is None and len(book.sheet_names) > 1:
-        table.notices.append(f"read the sheet {shown(sheet.name)}; --sheet names another")
+        table.notices.append(f"read the sheet {shown(sheet.name)}; {option('sheet')} names another")
     return table
 
 
 def _only(sheets: list[Any]) -> Any:
     if not sheets:
-        raise UsageError("there is no table in it")
+        raise TableError("there is no table in it")
     if len(sheets) > 1:
-        raise UsageError(f"it has the sheets {listed([s.name for s in sheets])}; give --sheet")
+        names = listed([sheet.name for sheet in sheets])
+        raise TableError(f"it has the sheets {names}; give {option('sheet')}")
     return sheets[0]
 
 
@@ -55,7 +57,7 @@ def _find(asked: str, names: list[str]) -> str:
     for name in names:
         if name.casefold() == asked.casefold():
             return name
-    raise UsageError(f"--sheet {shown(asked)} is not one of {listed(names)}")
+    raise TableError(f"{option('sheet', shown(asked))} is not one of {listed(names)}")
 
 
 def _rows(grid: list[list[Any]], first: int) -> Iterator[Row]:

@@ -2,16 +2,17 @@
 
 import io
 import os
-from collections.abc import Sequence
-from typing import BinaryIO
+from collections.abc import Iterable
+from typing import Any, BinaryIO
 
-from lpjax.cli._errors import UsageError
 from lpjax.tables import _limits as limits
 from lpjax.tables._arrays import read_npy, read_parquet
 from lpjax.tables._excel import read_excel
+from lpjax.tables._messages import TableError, option
 from lpjax.tables._packed import unpack
+from lpjax.tables._positions import Choice
 from lpjax.tables._selection import select
-from lpjax.tables._table import Data, Settings, Table
+from lpjax.tables._table import RawTable, Settings, Table
 from lpjax.tables._text import read_text
 
 DECIMALS = {".": ".", "point": ".", ",": ",", "comma": ","}
@@ -26,39 +27,75 @@ UNREAD_FORMATS = {
 
 def read_table(
     path: str | os.PathLike[str],
-    columns: Sequence[str] | None = None,
+    columns: Choice | Iterable[Choice] | None = None,
     *,
-    exclude: Sequence[str] = (),
+    exclude: Choice | Iterable[Choice] = (),
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
     delimiter: str | None = None,
     header_line: int | None = None,
-    na: Sequence[str] = (),
+    na: str | float | Iterable[str | float] = (),
     skip_ragged: bool = False,
-) -> Data:
-    """Read the named columns, or all the numeric ones. Bad input raises `UsageError`."""
+) -> Table:
+    """Read a CSV, TSV, xlsx, Parquet or .npy file, compressed or not, as a table of numbers.
+
+    A file that is damaged, ambiguous or unfit for a copula raises `ValueError`, with the place and
+    the argument that settles it. One that cannot be opened raises `OSError`, and a format whose
+    extra is missing `ImportError`.
+
+    Args:
+        path: The file. Its first bytes decide the format.
+        columns: Names in any letter case, or positions from 0. A string that names no column is
+            read as on the command line, where "2-4" is the second to the fourth. By default, every
+            numeric column that is no index, date or identifier.
+        exclude: Columns to leave out, given in the same way.
+        encoding: The encoding of a text file, such as "cp1250".
+        decimal: The decimal mark: "point" or "comma".
+        sheet: The name of a workbook's sheet.
+        delimiter: One character, "tab" or "space".
+        header_line: The line of the names, counted from 1, or 0 for none.
+        na: Further spellings of a gap, such as -999.
+        skip_ragged: Whether to skip rows with too few or too many values.
+
+    >>> import pathlib, lpjax
+    >>> rows = [f"{2000 + i};{i * i},5;{i % 4}" for i in range(12)]
+    >>> _ = pathlib.Path("claims.csv").write_text("\\n".join(["year;loss;alae", *rows]))
+    >>> table = lpjax.read_table("claims.csv")
+    >>> table.columns, table.values[3].tolist()
+    (['loss', 'alae'], [9.5, 3.0])
+    >>> table.notices
+    ["left out the column 'year', which holds dates; columns= can choose it"]
+    """
     if decimal is not None:
         if decimal not in DECIMALS:
-            raise UsageError(f"--decimal must be point or comma, not {decimal!r}")
+            raise ValueError(f"{option('decimal')} must be point or comma, not {decimal!r}")
         decimal = DECIMALS[decimal]
     if delimiter is not None:
         delimiter = DELIMITERS.get(delimiter, delimiter)
         if len(delimiter) != 1 or delimiter in '"\r\n':
-            raise UsageError(f"--delimiter must be one character, tab or space, not {delimiter!r}")
+            allowed = "one character, tab or space"
+            raise ValueError(f"{option('delimiter')} must be {allowed}, not {delimiter!r}")
     if header_line is not None and header_line < 0:
-        raise UsageError(f"--header-line must be 0 or more, not {header_line}")
-    settings = Settings(encoding, decimal, sheet, delimiter, header_line, na, skip_ragged)
+        raise ValueError(f"{option('header_line')} must be 0 or more, not {header_line}")
+    gaps = [str(word) for word in _as_list(na)]
+    asked = None if columns is None else _as_list(columns)
+    settings = Settings(encoding, decimal, sheet, delimiter, header_line, gaps, skip_ragged)
     try:
         with open(path, "rb") as file:
-            return select(_read(file, settings), columns, exclude, na)
-    except OSError as error:
-        raise UsageError(f"cannot read {path}: {error.strerror or error}") from error
-    except UsageError as error:
-        raise UsageError(f"{path}: {error}") from error
+            return select(_read(file, settings), asked, _as_list(exclude), gaps)
+    except TableError as error:
+        raise ValueError(f"{path}: {error}") from error.__cause__
+    except ImportError as error:
+        raise ImportError(f"{path}: {error}", name=error.name) from error.__cause__
 
 
-def _read(file: BinaryIO, settings: Settings) -> Table:
+def _as_list(items: Any) -> list[Any]:
+    """One name or number stands for a list of one."""
+    return list(items) if isinstance(items, Iterable) and not isinstance(items, str) else [items]
+
+
+def _read(file: BinaryIO, settings: Settings) -> RawTable:
     if not file.seekable():
         file = io.BytesIO(file.read(limits.MAX_FILE_BYTES + 1))
     limits.check(file.seek(0, os.SEEK_END), limits.MAX_FILE_BYTES, "bytes")
@@ -67,7 +104,7 @@ def _read(file: BinaryIO, settings: Settings) -> Table:
     return table._replace(notices=notices + table.notices)
 
 
-def _read_unpacked(file: BinaryIO, settings: Settings) -> Table:
+def _read_unpacked(file: BinaryIO, settings: Settings) -> RawTable:
     """The first bytes tell the format, since endings are often wrong."""
     size = file.seek(0, os.SEEK_END)
     file.seek(0)
@@ -77,9 +114,9 @@ def _read_unpacked(file: BinaryIO, settings: Settings) -> Table:
         return read_excel(file, settings)
     for magic, advice in UNREAD_FORMATS.items():
         if start.startswith(magic):
-            raise UsageError(f"it is {advice}")
+            raise TableError(f"it is {advice}")
     if settings.sheet is not None:
-        raise UsageError("--sheet is for xlsx workbooks, and this is not one")
+        raise TableError(f"{option('sheet')} is for xlsx workbooks, and this is not one")
     if start.startswith(b"\x93NUMPY"):
         return read_npy(file, settings)
     if start.startswith(b"PAR1\x15"):  # The fifth byte tells it from a column named PAR1.

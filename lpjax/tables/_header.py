@@ -4,10 +4,10 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from lpjax.cli._errors import UsageError
 from lpjax.tables import _limits as limits
 from lpjax.tables._annotations import after_comments, has_date, is_annotation
 from lpjax.tables._cells import Kind, is_blank, parse
+from lpjax.tables._messages import TableError, option
 from lpjax.tables._table import Cell, Row, shown
 
 
@@ -34,7 +34,7 @@ def find_layout(head: Sequence[Row], line: int | None, gaps: frozenset[str], uni
     else:
         top = next((i for i, row in enumerate(head) if row[0] >= line), None)
         if top is None or head[top][0] != line:
-            raise UsageError(f"--header-line {line}: that {unit} is blank or too far down")
+            raise TableError(f"{option('header_line', line)}: that {unit} is blank or too far down")
         has_header = True
     if not has_header:
         return Layout(None, width, top, top)
@@ -50,9 +50,9 @@ def find_layout(head: Sequence[Row], line: int | None, gaps: frozenset[str], uni
     if len(names) == width - 1:
         names.insert(0, "")  # R gives its row names no heading.
     if len(names) != width:
-        raise UsageError(
+        raise TableError(
             f"{unit} {head[top][0]}: the header has {len(names)} names but the rows have "
-            f"{width} values; correct it, or give --delimiter or --header-line"
+            f"{width} values; correct it, or give {option('delimiter')} or {option('header_line')}"
         )
     body = top + 1
     while body < len(head) and _describes_columns(head[body][1], numeric, gaps):
@@ -130,9 +130,9 @@ def _guess_top(
         return top, True  # pandas, with its index and its default names.
     years = names[0].isdecimal() and 1800 < int(names[0][:5]) < 2200
     if words[top] or _counts_from(names, int(names[0][:5]) if years else 0):
-        raise UsageError(
+        raise TableError(
             f"{unit} {line}: {shown(', '.join(names))} may be names or data; "
-            f"give --header-line {line} for names, or --header-line 0 for data"
+            f"give {option('header_line', line)} for names, or {option('header_line', 0)} for data"
         )
     return top, False
 

@@ -1,6 +1,6 @@
 """How large a table may be."""
 
-from lpjax.cli._errors import UsageError
+from lpjax.tables._messages import TableError
 
 MIN_ROWS = 10
 MAX_ROWS = 5_000_000
@@ -15,7 +15,7 @@ HEAD_ROWS = 200  # The rows in which the delimiter and the header are looked for
 
 def check(count: int, limit: int, unit: str) -> None:
     if count > limit:
-        raise UsageError(f"{count:,} {unit} are past the limit of {limit:,}")
+        raise TableError(f"{count:,} {unit} are past the limit of {limit:,}")
 
 
 def check_shape(rows: int, columns: int) -> None:

@@ -8,7 +8,8 @@ import numpy as np
 import orjson
 
 from lpjax.tables._cells import CURRENCIES, DATE, OPEN, OPEN_NUMBER, OTHER, SURE, Kind, parse
-from lpjax.tables._table import DATES, TEXT, Cell, Column, shown
+from lpjax.tables._messages import option
+from lpjax.tables._table import DATES, TEXT, Cell, Column, shortened, shown
 
 _SETTLING_CELL = re.compile(rf"^(?! *{OPEN_NUMBER} *$).*[.,].*$", re.MULTILINE)
 _BARE_CHARACTERS = b"0123456789+-eE.,na \n"
@@ -93,9 +94,8 @@ class ColumnParser:
             word = self.first[Kind.WORD]
             holds = DATES if DATE.match(str(word[1]).strip()) else TEXT
             problem = f"{self._at(word)} is not a number: the column holds {holds}"
-            return Column(
-                self.name, None, holds, problem + "; leave it out of --columns, or --exclude it"
-            )
+            advice = f"leave it out of {option('columns')}, or {option('exclude')} it"
+            return Column(self.name, None, holds, f"{problem}; {advice}")
         marks = {asked} if asked else self.marks() or elsewhere
         if comma_separated and len(marks) != 1 and Kind.OPEN_COMMA not in self.first:
             marks = {"."}
@@ -110,25 +110,30 @@ class ColumnParser:
     def _problem(self, mark: str | None) -> str | None:
         first = self.first
         if word := first.get(Kind.WORD):
+            text = str(word[1]).strip()
             return (
                 f"{self._at(word)} is not a number; correct it, "
-                f"or read it as a gap with --na={shown(str(word[1]).strip())}"
+                f"or read it as a gap with {option('na', shown(text), [shortened(text)])}"
             )
         if len(self.marks()) == 2:
             line, cell = first[Kind.POINT]
             return (
                 f"{self._at(first[Kind.COMMA])} has a decimal comma, but {shown(cell)} in "
-                f"{self.unit} {line} has a point; correct one, or read it as a gap with --na"
+                f"{self.unit} {line} has a point; correct one, "
+                f"or read it as a gap with {option('na')}"
             )
         if len(self.currencies) > 1:
             place = self._at(sorted(self.currencies.values())[1])
-            return f"{place} is in a second currency; convert it, or choose other --columns"
+            return (
+                f"{place} is in a second currency; convert it, or choose other {option('columns')}"
+            )
         if mark and (clash := first.get(SURE[OTHER[mark]])):
-            return f"{self._at(clash)} is not a number with --decimal '{mark}'"
+            return f"{self._at(clash)} is not a number with {option('decimal', repr(mark))}"
         if not mark and (found := first.get(Kind.OPEN_POINT) or first.get(Kind.OPEN_COMMA)):
+            point, comma = (option("decimal", word, word) for word in ("point", "comma"))
             return (
                 f"{self._at(found)} may have a decimal mark or a thousands separator; "
-                "give --decimal point or --decimal comma"
+                f"give {point} or {comma}"
             )
         return None
 

@@ -12,8 +12,8 @@ from collections.abc import Callable
 from pathlib import PurePosixPath
 from typing import IO, Any, BinaryIO
 
-from lpjax.cli._errors import UsageError
 from lpjax.tables import _limits as limits
+from lpjax.tables._messages import TableError
 from lpjax.tables._table import listed, shown
 
 _MAX_LAYERS = 3  # An archive can hold itself.
@@ -37,7 +37,7 @@ def unpack(file: BinaryIO, notices: list[str]) -> BinaryIO:
             file.seek(0)
             return file
         file = inner
-    raise UsageError(f"it is packed more than {_MAX_LAYERS} times; unpack it first")
+    raise TableError(f"it is packed more than {_MAX_LAYERS} times; unpack it first")
 
 
 def _without_a_layer(file: BinaryIO, notices: list[str]) -> BinaryIO | None:
@@ -55,8 +55,10 @@ def _without_a_layer(file: BinaryIO, notices: list[str]) -> BinaryIO | None:
         for kind, (magic, open_compressed) in _COMPRESSIONS.items():  # noqa: B007
             if re.match(magic, start):
                 return _in_memory(open_compressed(file))
+    except TableError:
+        raise
     except (*_DAMAGE, zipfile.BadZipFile, tarfile.TarError) as error:
-        raise UsageError(f"it is not a readable {kind} file ({error})") from error
+        raise TableError(f"it is not a readable {kind} file ({error})") from error
     return None
 
 
@@ -80,9 +82,9 @@ def _from_tar(file: BinaryIO, notices: list[str]) -> BinaryIO:
 def _only_table(names: list[str], notices: list[str]) -> str:
     tables = [name for name in names if not _IS_COMPANION(PurePosixPath(name).name)]
     if not tables:
-        raise UsageError("there is no table in the archive")
+        raise TableError("there is no table in the archive")
     if len(tables) > 1:
-        raise UsageError(f"the archive holds several files, {listed(tables)}; unpack the table")
+        raise TableError(f"the archive holds several files, {listed(tables)}; unpack the table")
     if len(names) > 1:
         notices.append(f"read {shown(tables[0])} from the archive")
     return tables[0]
@@ -94,7 +96,7 @@ def _in_memory(stream: IO[bytes]) -> BinaryIO:
     with stream:
         while block := stream.read(_BLOCK_BYTES):
             if unpacked.tell() + len(block) > limits.MAX_FILE_BYTES:
-                raise UsageError(
+                raise TableError(
                     f"unpacked, it is past the limit of {limits.MAX_FILE_BYTES:,} bytes"
                 )
             unpacked.write(block)

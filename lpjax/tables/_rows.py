@@ -6,12 +6,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lpjax.cli._errors import UsageError
 from lpjax.tables import _limits as limits
 from lpjax.tables._cells import gap_spellings, is_blank
 from lpjax.tables._header import find_layout
+from lpjax.tables._messages import TableError, option
 from lpjax.tables._numbers import ColumnParser
-from lpjax.tables._table import INDEX, Row, Settings, Table, shown
+from lpjax.tables._table import INDEX, RawTable, Row, Settings, shown
 
 BLOCK_CELLS = 20_000
 _IS_SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|mean|average):?", re.IGNORECASE).fullmatch
@@ -19,11 +19,11 @@ _IS_SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|mean|average):?", re.IGNO
 
 def table_from_rows(
     rows: Iterator[Row], settings: Settings, unit: str, length: int, comma_separated: bool = False
-) -> Table:
+) -> RawTable:
     """`rows` has no blank row, and about `length` rows."""
     head = list(itertools.islice(rows, limits.HEAD_ROWS))
     if not head:
-        raise UsageError("there is no table in it")
+        raise TableError("there is no table in it")
     gaps = gap_spellings(settings.na)
     headings, width, top, start = find_layout(head, settings.header_line, gaps, unit)
     limits.check_shape(length - limits.HEAD_ROWS, width)
@@ -55,7 +55,7 @@ def table_from_rows(
     columns = [parser.finish(settings.decimal, marks, comma_separated) for parser in parsers]
     if headings and not headings[0]:
         columns[0].holds = INDEX
-    return Table(columns, np.concatenate(places), unit, notices)
+    return RawTable(columns, np.concatenate(places), unit, notices)
 
 
 def _without_summary(rows: Iterator[Row], unit: str, notices: list[str]) -> Iterator[Row]:
@@ -85,9 +85,10 @@ def _of_width(
         elif skip:
             skipped.append(line)
         else:
-            raise UsageError(
+            raise TableError(
                 f"{unit} {line}: {shown(' | '.join(map(str, cells)))} has {len(cells)} values "
-                f"where the table has {width}; correct it, or give --skip-ragged"
+                f"where the table has {width}; correct it, "
+                f"or give {option('skip_ragged', python=True)}"
             )
     if skipped:
         notices.append(f"skipped ragged rows: {len(skipped):,}, the first in {unit} {skipped[0]}")

@@ -6,50 +6,50 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lpjax.cli._errors import UsageError
 from lpjax.tables import _limits as limits
 from lpjax.tables._labels import labels_among
-from lpjax.tables._positions import find_all, only
-from lpjax.tables._table import EMPTY, Column, Data, Table, listed, shown
+from lpjax.tables._messages import TableError, option
+from lpjax.tables._positions import Choice, find_all, only
+from lpjax.tables._table import EMPTY, Column, RawTable, Table, listed, shown
 
 
 def select(
-    table: Table, asked: Sequence[str] | None, exclude: Sequence[str], na: Sequence[str]
-) -> Data:
+    table: RawTable, asked: Sequence[Choice] | None, exclude: Sequence[Choice], na: Sequence[str]
+) -> Table:
     notices = list(table.notices)
     if len(table.lines) < limits.MIN_ROWS:
-        raise UsageError(f"too few rows: {len(table.lines)}, and {limits.MIN_ROWS} are needed")
+        raise TableError(f"too few rows: {len(table.lines)}, and {limits.MIN_ROWS} are needed")
     for column in table.columns:
         _blank_out(column, na)
     headings = [column.name for column in table.columns]
-    excluded = set(find_all("--exclude", exclude, headings))
+    excluded = set(find_all("exclude", exclude, headings))
     left_out = []
     if asked is None:
         positions, labels = [], labels_among(table.columns)
         for j, column in enumerate(table.columns):
             if j in excluded:
-                left_out.append(f"{shown(column.name)} (by --exclude)")
+                left_out.append(f"{shown(column.name)} (by {option('exclude')})")
             elif holds := column.holds or labels.get(column) or _emptiness(column):
                 left_out.append(f"{shown(column.name)} ({holds})")
                 notice = f"left out the column {shown(column.name)}, which holds {holds}"
-                notices.append(notice + "; --columns can choose it" * (column in labels))
+                notices.append(notice + f"; {option('columns')} can choose it" * (column in labels))
             else:
                 positions.append(j)
         for name in dict.fromkeys(headings[j] for j in positions):
             only([j for j in positions if headings[j] == name], name)
     else:
-        positions = [j for j in find_all("--columns", asked, headings) if j not in excluded]
+        positions = [j for j in find_all("columns", asked, headings) if j not in excluded]
         if len(set(positions)) < len(positions):
-            raise UsageError(f"--columns names a column twice: {listed(asked)}")
+            raise TableError(f"{option('columns')} names a column twice: {listed(asked)}")
     chosen = [table.columns[j] for j in positions]
 
     arrays = [_numbers(column, table) for column in chosen]
     if len(chosen) < 2:
         found = listed([column.name for column in chosen]) or "none"
         others = f"; left out: {', '.join(left_out[:5])}" if left_out else ""
-        raise UsageError(
+        raise TableError(
             f"at least two numeric columns are needed, and it has {found}{others}; "
-            "check --columns and --delimiter"
+            f"check {option('columns')} and {option('delimiter')}"
         )
     values = np.column_stack(arrays)
     gaps = np.isnan(values)
@@ -62,7 +62,7 @@ def select(
     names = [
         c.name if counts[c.name] == 1 else f"{c.name}_{table.columns.index(c) + 1}" for c in chosen
     ]
-    return Data(names, values[~blank] if blank.any() else values, notices)
+    return Table(names, values[~blank] if blank.any() else values, notices)
 
 
 def _blank_out(column: Column, na: Sequence[str]) -> None:
@@ -78,17 +78,17 @@ def _emptiness(column: Column) -> str | None:
     return EMPTY if empty else None
 
 
-def _numbers(column: Column, table: Table) -> np.ndarray:
+def _numbers(column: Column, table: RawTable) -> np.ndarray:
     name = shown(column.name)
     if column.problem:
-        raise UsageError(column.problem)
+        raise TableError(column.problem)
     if column.values is None:
-        raise UsageError(f"column {name} holds {column.holds}; leave it out of --columns")
+        raise TableError(f"column {name} holds {column.holds}; leave it out of {option('columns')}")
     if len(infinite := np.flatnonzero(np.isinf(column.values))):
         value = column.values[infinite[0]]
-        raise UsageError(
+        raise TableError(
             f"{table.unit} {table.lines[infinite[0]]}, column {name}: {value} is not finite; "
-            f"correct it, or read it as a gap with --na={value}"
+            f"correct it, or read it as a gap with {option('na', value, [str(value)])}"
         )
     return column.values
 
@@ -97,15 +97,16 @@ def _check_complete_rows(chosen: list[Column], values: np.ndarray, gaps: np.ndar
     complete = np.count_nonzero(gaps, axis=1) == 0
     if complete.sum() < limits.MIN_ROWS:
         worst = chosen[gaps.sum(axis=0).argmax()]
-        raise UsageError(
+        raise TableError(
             f"too few complete rows: {complete.sum()}, and {limits.MIN_ROWS} are needed; "
-            f"column {shown(worst.name)} has the most gaps, and --exclude can leave it out"
+            f"column {shown(worst.name)} has the most gaps, "
+            f"and {option('exclude')} can leave it out"
         )
     first = values[complete.argmax()]
     constant = (values == first).all(axis=0, where=complete[:, None])
     if constant.any():
         j = int(constant.argmax())
-        raise UsageError(
+        raise TableError(
             f"column {shown(chosen[j].name)} is constant: {first[j]:g} in every complete row; "
-            "leave it out with --exclude or --columns"
+            f"leave it out with {option('exclude')} or {option('columns')}"
         )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 Cell = str | float  # A float comes from a spreadsheet and needs no parsing.
 Row = tuple[int, Sequence[Cell]]  # The line number and the cells.
@@ -13,10 +14,21 @@ TEXT, DATES, INDEX, EMPTY = "text", "dates", "a row index", "no values"
 IDENTIFIERS, FLAGS = "identifiers", "true or false"
 
 
-class Data(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Table:
+    """The result of `read_table`. It serves as an array, and as a table with names."""
+
     columns: list[str]
-    values: np.ndarray  # (rows, columns) in float64, with NaN for a gap.
+    values: np.ndarray
+    """Of shape (rows, columns) in float64, with NaN for a gap."""
     notices: list[str]
+    """A line for each thing that was skipped or assumed."""
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.values, dtype, copy=copy)
+
+    def __len__(self) -> int:
+        return len(self.values)
 
 
 @dataclass(frozen=True)
@@ -40,18 +52,23 @@ class Column:
     problem: str | None = None  # An error only if the column is used.
 
 
-class Table(NamedTuple):
+class RawTable(NamedTuple):
+    """All the columns of a file, before any are chosen."""
+
     columns: list[Column]
     lines: Sequence[int] | np.ndarray  # Where each row is in the file.
     unit: str  # "line" or "row"
     notices: list[str]
 
 
+def shortened(text: str) -> str:
+    return text if len(text) <= 40 else text[:37] + "..."
+
+
 def shown(cell: Cell) -> str:
     """Quote a user's text so that a message stays one short line."""
-    text = str(cell)
-    return repr(text if len(text) <= 40 else text[:37] + "...")
+    return repr(shortened(str(cell)))
 
 
-def listed(names: Sequence[str]) -> str:
+def listed(names: Sequence[Cell]) -> str:
     return ", ".join(map(shown, names[:12])) + (", ..." if len(names) > 12 else "")

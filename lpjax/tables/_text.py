@@ -7,13 +7,13 @@ import itertools
 import re
 from collections.abc import Iterable, Iterator
 
-from lpjax.cli._errors import UsageError
 from lpjax.tables import _limits as limits
 from lpjax.tables._annotations import after_comments
 from lpjax.tables._cells import is_number
 from lpjax.tables._header import usual_width
+from lpjax.tables._messages import TableError, option
 from lpjax.tables._rows import table_from_rows
-from lpjax.tables._table import Row, Settings, Table
+from lpjax.tables._table import RawTable, Row, Settings
 
 # UTF-32 comes first because its mark begins with that of UTF-16.
 MARKS = {
@@ -27,14 +27,14 @@ DELIMITERS = "\t;|, "  # A comma or a space can be part of a number, so they com
 MAX_LINE_BYTES = 1_000_000
 
 
-def read_text(raw: bytes, settings: Settings) -> Table:
+def read_text(raw: bytes, settings: Settings) -> RawTable:
     notices: list[str] = []
     raw = _as_utf8(raw, settings.encoding, notices).rstrip(b"\x1a")
     if (at := raw.find(b"\0")) >= 0:
         line = raw.count(b"\n", 0, at) + 1
-        raise UsageError(
+        raise TableError(
             f"line {line} has a NUL byte: the file is damaged, or not CSV, TSV, xlsx, Parquet "
-            "or .npy, or it needs --encoding"
+            f"or .npy, or it needs {option('encoding')}"
         )
     length = raw.count(b"\n") or raw.count(b"\r")
     limits.check(length, limits.MAX_ROWS + limits.HEAD_ROWS, "lines")
@@ -61,16 +61,19 @@ def _as_utf8(raw: bytes, encoding: str | None, notices: list[str]) -> bytes:
     try:
         return raw.decode(encoding or "utf-8").encode()
     except LookupError:
-        raise UsageError(f"--encoding {encoding!r} is not a known text encoding") from None
+        asked = option("encoding", repr(encoding))
+        raise TableError(f"{asked} is not a known text encoding") from None
     except UnicodeError as error:
         if encoding:
-            raise UsageError(f"it is not {encoding} text ({error}); give --encoding") from None
-    salvaged = raw.decode("utf-8", "replace")
+            raise TableError(
+                f"it is not {encoding} text ({error}); give {option('encoding')}"
+            ) from None
+    salvaged, advice = raw.decode("utf-8", "replace"), f"{option('encoding')} names another"
     if re.search("[\x80-\u017f]", salvaged):  # Accents that are valid UTF-8 are seldom chance.
-        notices.append("read as UTF-8 in spite of invalid bytes; --encoding names another")
+        notices.append(f"read as UTF-8 in spite of invalid bytes; {advice}")
         return salvaged.encode()
     # Code pages agree on digits and marks, so a wrong guess can only garble the names.
-    notices.append("read as Windows-1252, since it is not UTF-8; --encoding names another")
+    notices.append(f"read as Windows-1252, since it is not UTF-8; {advice}")
     return raw.decode("cp1252", "replace").encode()
 
 
@@ -102,7 +105,8 @@ def _rows(lines: Iterable[str], delimiter: str, strict: bool = True) -> Iterator
             line += span
     except csv.Error as error:
         if strict:
-            raise UsageError(f"line {line}: {error}; check its quotes or --delimiter") from None
+            advice = f"check its quotes or {option('delimiter')}"
+            raise TableError(f"line {line}: {error}; {advice}") from None
 
 
 def _swallowed_rows(cells: list[str], delimiter: str) -> bool:

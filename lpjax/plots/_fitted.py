@@ -1,0 +1,84 @@
+"""The data beside draws from a fitted model."""
+
+import itertools
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from lpjax.inference._comparison_table import title_of
+from lpjax.inference._conversion import as_numbers, column_names
+from lpjax.inference._ranks import pseudo_observations
+from lpjax.plots._output import own_style
+from lpjax.plots._panels import MAX_ROWS, scatter, set_scales
+from lpjax.scenarios._model import Model
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MAX_COLUMNS = 3
+
+
+def fitted(model: Model, data: Any, seed: int = 0) -> "Figure":
+    """The data beside as many scenarios of the model: as ranks, then on the data's scale.
+
+    It shows each pair of the first 3 columns, from up to 5,000 rows without a gap. `seed` chooses
+    those rows and the scenarios. `data` has the model's columns, in their order.
+
+    >>> import lpjax
+    >>> data = [[1.0, 20.0], [2.0, 50.0], [4.0, 30.0]]
+    >>> model = lpjax.Model.from_data(lpjax.GumbelCopula(2.0, 2), data, ["loss", "alae"])
+    >>> [axes.get_title() for axes in lpjax.plots.fitted(model, data).axes]
+    ['Data, ranks', 'Model, ranks', 'Data', 'Model']
+    """
+    values = _complete_rows(model, data)
+    # Files are often sorted, so the first rows would not be typical.
+    chosen = np.random.default_rng(seed).permutation(len(values))[:MAX_ROWS]
+    seen = values[chosen, :_MAX_COLUMNS]
+    draws = model.sample(jax.random.key(seed), len(seen))[:, :_MAX_COLUMNS]
+    # Ranking the scenarios gives them the same ties as the data.
+    ranks = [np.asarray(pseudo_observations(table)) for table in (seen, draws)]
+
+    pairs = [list(pair) for pair in itertools.combinations(range(seen.shape[1]), 2)]
+    shape = (2, 2) if len(pairs) == 1 else (len(pairs), 4)
+    extent = f"{len(seen):,} of {len(values):,} rows, {seen.shape[1]} of {values.shape[1]} columns"
+    size = np.clip(120 / len(seen) ** 0.5, 1.5, 5)
+    with own_style():
+        from matplotlib.figure import Figure
+
+        figure = Figure(figsize=(3.6 * shape[1], 3.6 * shape[0] + 0.5), layout="constrained")
+        figure.suptitle(f"{_title(model)}\n{extent}", parse_math=False)
+        panels = iter(figure.subplots(*shape, squeeze=False).flat)
+        for pair in pairs:
+            names = [model.columns[column] for column in pair]
+            scales = ((", ranks", ranks, None), ("", (seen, draws), seen[:, pair]))
+            for scale, tables, span in scales:
+                left, right = next(panels), next(panels)
+                right.sharex(left)
+                right.sharey(left)
+                sides = zip((left, right), tables, ("Data", "Model"), ("C0", "C1"), strict=True)
+                for axes, table, side, color in sides:
+                    scatter(axes, table[:, pair], names, size, color)
+                    axes.set_title(side + scale)
+                set_scales(left, span)
+    return figure
+
+
+def _complete_rows(model: Model, data: Any) -> np.ndarray:
+    values, expected = np.asarray(as_numbers("data", data), np.float64), list(model.columns)
+    if values.ndim != 2 or values.shape[1] != len(expected):
+        raise ValueError(f"data has the shape {values.shape}, not (rows, {len(expected)})")
+    names = column_names(data) or expected
+    if names != expected and set(names) == set(expected):
+        raise ValueError(f"data has the columns {names}, not the model's order {expected}")
+    values = values[~np.isnan(values).any(axis=1)]
+    if not len(values):
+        raise ValueError("data has no row without a gap")
+    return values
+
+
+def _title(model: Model) -> str:
+    try:
+        return title_of(model.copula)
+    except ValueError:  # A user's own copula belongs to no named family.
+        return type(model.copula).__name__

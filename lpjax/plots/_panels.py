@@ -1,0 +1,41 @@
+"""One scatter plot of two columns."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lpjax._base.text import printable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MAX_ROWS = 5000
+_LABEL_LENGTH = 30
+_LOG_SPAN = 1000
+
+
+def scatter(
+    axes: "Axes", points: np.ndarray, names: Sequence[str], size: float, color: str = "C0"
+) -> None:
+    # Points as an image keep an SVG or a PDF small. The text stays text.
+    axes.plot(*points.T, "o", color=color, ms=size, markeredgewidth=0, alpha=0.5, rasterized=True)
+    for set_label, name in zip((axes.set_xlabel, axes.set_ylabel), names, strict=True):
+        label = printable(name)
+        if len(label) > _LABEL_LENGTH:
+            label = label[: _LABEL_LENGTH - 1] + "…"
+        set_label(label, parse_math=False)
+    axes.set_box_aspect(1)
+
+
+def set_scales(axes: "Axes", points: np.ndarray | None) -> None:
+    """Axes that suit the points, or the unit square for None."""
+    if points is None:
+        axes.set(xlim=(0, 1), ylim=(0, 1))
+        axes.set_xticks([0, 0.5, 1], ["0", "0.5", "1"])
+        axes.set_yticks([0, 0.5, 1], ["0", "0.5", "1"])
+        return
+    for set_scale, column in zip((axes.set_xscale, axes.set_yscale), points.T, strict=True):
+        seen = column[~np.isnan(column)]
+        if len(seen) and 0 < seen.min() < seen.max() / _LOG_SPAN:
+            set_scale("log")
