@@ -6,7 +6,7 @@ import io
 import os
 import secrets
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import BinaryIO
 
 
@@ -22,24 +22,31 @@ def closing(stream: io.BufferedWriter) -> Iterator[BinaryIO]:
 
 
 @contextlib.contextmanager
-def _replacing(target: str, existing: os.stat_result | None) -> Iterator[BinaryIO]:
-    temporary = os.path.join(os.path.dirname(target), f".lpjax-{secrets.token_hex(8)}.tmp")
+def staged(
+    target: str, place: Callable[[str, str], None] = os.replace, label: str = ""
+) -> Iterator[BinaryIO]:
+    """A hidden file beside the target, which `place` names only once it is on the disk."""
+    temporary = os.path.join(os.path.dirname(target), f".lpjax-{label}{secrets.token_hex(8)}.tmp")
     try:
         with closing(open(temporary, "xb")) as stream:
-            if existing is not None:
-                with contextlib.suppress(OSError, AttributeError):  # Not everyone may.
-                    os.chown(temporary, -1, existing.st_gid)
-                    os.chown(temporary, existing.st_uid, -1)
-                with contextlib.suppress(OSError):  # Some file systems have no modes.
-                    os.chmod(temporary, stat.S_IMODE(existing.st_mode))
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
-        os.replace(temporary, target)
-    except BaseException:
+        place(temporary, target)
+    finally:
         with contextlib.suppress(OSError):
             os.unlink(temporary)
-        raise
+
+
+@contextlib.contextmanager
+def _replacing(target: str, existing: os.stat_result) -> Iterator[BinaryIO]:
+    with staged(target) as stream:
+        with contextlib.suppress(OSError, AttributeError):  # Not everyone may.
+            os.chown(stream.name, -1, existing.st_gid)
+            os.chown(stream.name, existing.st_uid, -1)
+        with contextlib.suppress(OSError):  # Some file systems have no modes.
+            os.chmod(stream.name, stat.S_IMODE(existing.st_mode))
+        yield stream
 
 
 def open_atomically(path: str) -> contextlib.AbstractContextManager[BinaryIO]:
@@ -50,7 +57,7 @@ def open_atomically(path: str) -> contextlib.AbstractContextManager[BinaryIO]:
     except FileNotFoundError:
         if not os.path.basename(path):
             raise
-        return _replacing(target, None)
+        return staged(target)
     if not os.access(path, os.W_OK):  # A rename would not refuse it.
         raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), path)
     # The link to a deleted file that is still open resolves to a name that is not the file's.

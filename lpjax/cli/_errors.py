@@ -1,7 +1,7 @@
 """Errors that reach the user as one line."""
 
 import contextlib
-import importlib
+import re
 from collections.abc import Iterator
 
 
@@ -18,22 +18,22 @@ class UsageError(CommandError):
 
 
 @contextlib.contextmanager
-def writing_to(name: str, kind: type[CommandError] = CommandError) -> Iterator[None]:
-    """Report a failure of the operating system under the name that the user gave."""
+def refusing(**flags: str) -> Iterator[None]:
+    """Report the library's refusal, with a flag in place of each `name` that it quotes."""
+    try:
+        yield
+    except (ValueError, ImportError) as error:
+        message = re.sub(r"`(\w+)`", lambda name: flags.get(name[1], name[0]), str(error))
+        raise UsageError(message) from error
+
+
+@contextlib.contextmanager
+def writing_to(name: str = "", kind: type[CommandError] = CommandError) -> Iterator[None]:
+    """Report a failure of the operating system under the name that the user gave, or its own."""
     try:
         yield
     except BrokenPipeError:
         raise
     except OSError as error:
+        name = name or repr(error.filename)
         raise kind(f"cannot write {name}: {error.strerror or error}") from error
-
-
-def require_extra(purpose: str, module: str, extra: str) -> None:
-    try:
-        importlib.import_module(module)
-    except ImportError as error:
-        package = module.partition(".")[0]
-        raise UsageError(
-            f"{purpose} needs {package}, from the extra lpjax[{extra}]: "
-            f"run `pip install {package}` ({error})"
-        ) from error

@@ -1,26 +1,21 @@
 """The options that describe a copula, all derived from `FAMILIES`."""
 
 import argparse
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
 from lpjax._base.checks import MAX_DIM, MAX_DIM_MAXID, Interval
 from lpjax.cli._arguments import whole_number
-from lpjax.cli._errors import UsageError
+from lpjax.cli._errors import UsageError, refusing
 from lpjax.copulas import Copula
 from lpjax.families import FAMILIES
+from lpjax.inference._comparison_table import title_of
 from lpjax.measures import Measure
-from lpjax.scenarios._model import Model, describe
+from lpjax.scenarios._model import Model
 
-
-class Source(NamedTuple):
-    """What to draw from, with a line that describes it. Without `model`, rows stay uniform."""
-
-    copula: Copula
-    columns: list[str]
-    title: str
-    model: Model | None = None
+# What to draw from, the names of its columns if it has any, and a line that describes it.
+Source = tuple[Copula | Model, Sequence[str] | None, str]
 
 
 def _flag(parameter: str) -> str:
@@ -44,9 +39,8 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--p", help="the power (default: 1)")
     for parameter, users in _families_by_parameter().items():
         group.add_argument(_flag(parameter), help=f"required for {', '.join(users)}")
-    group.add_argument(
-        "--unit", action="store_true", help="with --model: the unit cube, not the data's scale"
-    )
+    text = "with --model: the unit cube, not the data's scale"
+    group.add_argument("--unit", action="store_true", help=text)
 
 
 def read_parameter(name: str, text: str | None, allowed: Interval, dtype: str) -> float:
@@ -66,34 +60,22 @@ def read_parameter(name: str, text: str | None, allowed: Interval, dtype: str) -
     return value
 
 
-def title_of(copula: Copula, digits: int = 10) -> str:
-    family, parameters = describe(copula)
-    return ", ".join([family, *(f"{name} = {v:.{digits}g}" for name, v in parameters.items())])
-
-
-def _from_file(options: argparse.Namespace, dtype: str) -> Source:
+def _from_file(options: argparse.Namespace) -> Source:
     for name in ("family", "dim", "p", *_families_by_parameter()):
         if getattr(options, name) is not None:
             raise UsageError(f"{_flag(name)} cannot go with --model: the file sets the copula")
     try:
-        model = Model.load(options.model)
+        with refusing():
+            model = Model.load(options.model)
     except OSError as error:
         raise UsageError(f"cannot read {options.model!r}: {error.strerror or error}") from error
-    except ValueError as error:
-        raise UsageError(str(error)) from error
-    source = Source(model.copula, list(model.columns), title_of(model.copula, 4))
-    if options.unit:
-        return source
-    for name, margin in zip(model.columns, model.margins, strict=True):
-        if np.abs(margin.values).max() > np.finfo(dtype).max:
-            raise UsageError(f"the column {name!r} has values too large for {dtype}")
-    return source._replace(model=model)
+    return model.copula if options.unit else model, model.columns, title_of(model.copula)
 
 
-def source_from_options(options: argparse.Namespace, dtype: str) -> Source:
-    """The copula that the options name, checked for drawing in `dtype`."""
+def source_from_options(options: argparse.Namespace) -> Source:
+    """The copula that the options name, checked for drawing in their dtype."""
     if options.model is not None:
-        return _from_file(options, dtype)
+        return _from_file(options)
     if options.unit:
         raise UsageError("--unit goes with --model: rows of --family are in the unit cube already")
     if options.family is None:
@@ -111,12 +93,10 @@ def source_from_options(options: argparse.Namespace, dtype: str) -> Source:
     ranges = {"p": (family.shorthand or Copula).p_range, **family.core.ranges(dim)}
     texts = vars(options) | {"p": "1" if options.p is None else options.p}
     values = {
-        name: read_parameter(name, texts[name], ranges.get(name, Interval()), dtype)
+        name: read_parameter(name, texts[name], ranges.get(name, Interval()), options.dtype)
         for name in names
     }
-    try:
+    with refusing():
         copula = family.build(dim=dim, **values)
-    except ValueError as error:
-        raise UsageError(str(error)) from error
     title = ", ".join([options.family, *(f"{name} = {v:.10g}" for name, v in values.items())])
-    return Source(copula, [f"u{column + 1}" for column in range(dim)], title)
+    return copula, None, title

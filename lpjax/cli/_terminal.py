@@ -4,7 +4,6 @@ import contextlib
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from typing import TextIO
 
 from lpjax._base.text import printable
 
@@ -26,20 +25,3 @@ def progress(total: int, unit: str, shown: bool = True) -> Iterator[Callable[[in
     layout = f"{{percentage:.0f}}% of {total:,} {unit} |{{bar}}| {{remaining}} left"
     with tqdm(total=total, bar_format=layout, miniters=1, leave=False, file=sys.stderr) as bar:
         yield bar.update
-
-
-@contextlib.contextmanager
-def status_line(stream: TextIO | None) -> Iterator[Callable[[str], None]]:
-    """A function that rewrites one line, if the stream is a terminal. Leaving wipes the line."""
-    width = 0
-
-    def show(line: str) -> None:
-        nonlocal width
-        if stream is not None and stream.isatty():
-            width = max(width, len(line))
-            print(f"\r{line:{width}}\r", end="", file=stream, flush=True)
-
-    try:
-        yield show
-    finally:
-        show("")

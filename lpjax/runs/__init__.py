@@ -1,1 +1,12 @@
-"""Long runs of rows: chunks, parts and processes."""
+"""Runs too long for memory: as a stream of chunks, as one file, or as parts that resume.
+
+`lpjax sample` is these calls, so the two give the same rows and finish each other's folders.
+"""
+
+from lpjax.runs._chunks import chunks
+from lpjax.runs._distributed import Share, join
+from lpjax.runs._file import write_file
+from lpjax.runs._parts import Parts, open_parts, write_parts
+from lpjax.runs._run import Run
+
+__all__ = ["Parts", "Run", "Share", "chunks", "join", "open_parts", "write_file", "write_parts"]

@@ -1,60 +1,73 @@
 """A long run of rows as a stream of arrays."""
 
+import functools
 import math
-import time
-from collections.abc import Generator, Iterable, Iterator
-from typing import TextIO
+from collections.abc import Callable, Iterable, Iterator
 
+import jax
 import numpy as np
-from jax import Array
 
-from lpjax._base.checks import Method
-from lpjax.cli._errors import CommandError
-from lpjax.cli._terminal import status_line
-from lpjax.copulas import Copula
+from lpjax.runs._run import Run
 
 CHUNK_VALUES = 2**20
-_REDRAW_SECONDS = 0.1
+
+OnChunk = Callable[[np.ndarray], object]
 
 
-def chunk_rows(rows: int, dim: int) -> int:
+def chunk_rows(run: Run) -> int:
     """One shape compiles once, and equal shares leave little to trim from the last chunk."""
-    return math.ceil(rows / math.ceil(rows / max(CHUNK_VALUES // dim, 1)))
+    return math.ceil(run.n / math.ceil(run.n / max(CHUNK_VALUES // run.copula.dim, 1)))
 
 
-def draw_chunks(
-    copula: Copula, key: Array, rows: range, method: Method, dtype: str
-) -> Iterator[np.ndarray]:
-    """The rows with these consecutive indices."""
-    size = chunk_rows(len(rows), copula.dim)
-    for first in rows[::size]:
+def _draw(run: Run, first: int) -> np.ndarray:
+    """The chunk of the unit cube that starts at this row."""
+    # 64-bit mode also keeps all the bits of a seed in a float32 run.
+    with jax.enable_x64(True):
+        key, size = jax.random.key(run.seed), chunk_rows(run)
         try:
-            drawn = np.asarray(copula.sample(key, size, start=first, method=method, dtype=dtype))
+            drawn = run.copula.sample(key, size, start=first, method=run.method, dtype=run.dtype)
+            chunk = np.asarray(drawn)[: run.n - first]
         except (RuntimeError, ValueError) as error:
-            raise CommandError(f"cannot draw the rows from {first} on: {error}") from error
-        chunk = drawn[: rows.stop - first]
-        if not np.isfinite(chunk).all():
-            raise CommandError(f"{copula} gave values that are not finite in {dtype}")
+            raise RuntimeError(f"cannot draw the rows from {first} on: {error}") from error
+    if not np.isfinite(chunk).all():
+        raise RuntimeError(f"{run.copula} gave values that are not finite in {run.dtype}")
+    return chunk
+
+
+def pieces(run: Run, spans: Iterable[range]) -> Iterator[np.ndarray]:
+    """The rows of each span in turn.
+
+    They are cut from the chunks of the whole run, since another shape could round differently.
+    """
+    size = chunk_rows(run)
+    chunk_at = functools.lru_cache(maxsize=1)(functools.partial(_draw, run))
+    for span in spans:
+        for first in range(span.start - span.start % size, span.stop, size):
+            piece = chunk_at(first)[max(span.start - first, 0) : span.stop - first]
+            if run.model is not None:
+                piece = run.model.to_data_scale(piece).astype(run.dtype, copy=False)
+            yield piece
+
+
+def reported(stream: Iterable[np.ndarray], on_chunk: OnChunk | None) -> Iterator[np.ndarray]:
+    """Pass the chunks on, and report each once its reader is done with it."""
+    for chunk in stream:
         yield chunk
+        if on_chunk is not None:
+            on_chunk(chunk)
 
 
-def with_progress(
-    chunks: Iterable[np.ndarray], total: int, terminal: TextIO
-) -> Generator[np.ndarray, None, None]:
-    """Pass the chunks on and keep one line of the terminal up to date. Closing wipes it."""
-    done, first_rows, began, shown = 0, 0, 0.0, -math.inf
-    with status_line(terminal) as show:
-        show(f"0% of {total:,} rows")
-        for chunk in chunks:
-            yield chunk
-            done += len(chunk)
-            now = time.monotonic()
-            if not first_rows:  # The first chunk includes compilation, so the rate leaves it out.
-                first_rows, began = done, now
-            if now - shown >= _REDRAW_SECONDS:
-                line = f"{100 * done // total}% of {total:,} rows"
-                if done > first_rows:
-                    left = round((now - began) * (total - done) / (done - first_rows))
-                    line += f", {left // 3600}:{left // 60 % 60:02}:{left % 60:02} left"
-                show(line)
-                shown = now
+def chunks(run: Run) -> Iterator[np.ndarray]:
+    """The run's rows in order, as NumPy arrays of at most 2²⁰ values, drawn on demand.
+
+    Memory does not grow with the run. A draw that fails or is not finite raises `RuntimeError`.
+
+    Examples:
+        >>> import lpjax
+        >>> from lpjax import runs
+        >>> run = runs.Run(lpjax.GumbelCopula(2.0, dim=3), 1000)
+        >>> total = sum(chunk.sum(axis=0) for chunk in runs.chunks(run))
+        >>> (total / run.n).round(1)
+        array([0.5, 0.5, 0.5])
+    """
+    return pieces(run, [range(run.n)])

@@ -8,8 +8,7 @@ from typing import Any
 import jax
 
 import lpjax
-from lpjax.cli._errors import UsageError
-from lpjax.cli._model_options import Source
+from lpjax.runs._run import Run
 from lpjax.scenarios._model import describe
 
 FORMAT_VERSION = 1
@@ -25,23 +24,27 @@ def _digest(content: object) -> str:
     return hashlib.sha256(json.dumps(content).encode()).hexdigest()
 
 
-def settings_of(source: Source, **run: int | str) -> Settings:
-    family, parameters = describe(source.copula)
+def settings_of(run: Run, **layout: int | str) -> Settings:
+    family, parameters = describe(run.copula)
     margins = None
-    if source.model is not None:
-        margins = _digest([(m.values.tolist(), m.counts.tolist()) for m in source.model.margins])
-    return {
-        "format_version": FORMAT_VERSION,
-        "lpjax_version": lpjax.__version__,
-        "family": family,
-        **parameters,
-        "dim": source.copula.dim,
-        "columns_sha256": _digest(source.columns),
+    if run.model is not None:
+        margins = _digest([(m.values.tolist(), m.counts.tolist()) for m in run.model.margins])
+    head = {"format_version": FORMAT_VERSION, "lpjax_version": lpjax.__version__, "family": family}
+    rest = {
+        "dim": run.copula.dim,
+        "columns_sha256": _digest(run.columns),
         "margins_sha256": margins,
         "prng": jax.config.values["jax_default_prng_impl"],
         "threefry_partitionable": jax.config.values["jax_threefry_partitionable"],
-        **run,
+        "seed": run.seed,
+        "n": run.n,
+        "dtype": run.dtype.name,
+        "method": run.method,
+        **layout,
     }
+    # A user's family may call a parameter n, and both must be compared.
+    taken = head | rest
+    return head | {f"{family}.{k}" if k in taken else k: v for k, v in parameters.items()} | rest
 
 
 def encode(settings: Settings) -> bytes:
@@ -56,11 +59,11 @@ def require_match(path: str, wanted: Settings) -> None:
         except (ValueError, RecursionError):
             found = None
     if not isinstance(found, dict) or "format_version" not in found:
-        raise UsageError(f"{path!r} is damaged, or is not lpjax's: choose another folder")
+        raise ValueError(f"{path!r} is damaged, or is not lpjax's: choose another folder")
     for name in wanted | found:
         if name not in _NOT_COMPARED and found.get(name) != wanted.get(name):
             old, new = (reprlib.repr(settings.get(name)) for settings in (found, wanted))
-            raise UsageError(
+            raise ValueError(
                 f"{path!r} was made with {name} = {old}, not {new}: "
                 "repeat its settings, or choose another folder"
             )

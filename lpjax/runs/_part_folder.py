@@ -4,12 +4,10 @@ import contextlib
 import errno
 import os
 import re
-import secrets
 from collections.abc import Callable, Collection, Iterator
 from typing import BinaryIO
 
-from lpjax._base.atomic import closing
-from lpjax.cli._errors import UsageError
+from lpjax._base.atomic import staged
 from lpjax.runs import _manifest as manifest
 
 COMPLETE = "_SUCCESS"
@@ -54,7 +52,9 @@ class PartFolder:
             _sync(os.path.dirname(os.path.abspath(self.path)))
         except FileExistsError:
             if not os.path.isdir(self.path):
-                raise UsageError(f"--parts needs a folder, and {self.path!r} is not one") from None
+                raise ValueError(
+                    f"`write_parts` needs a folder, and {self.path!r} is not one"
+                ) from None
         # Listed first: a part that another process adds comes after its manifest.
         with os.scandir(self.path) as entries:
             files = {e.name: e.is_file() for e in entries if not e.name.startswith(".")}
@@ -64,7 +64,7 @@ class PartFolder:
             with self.create(manifest.NAME, _place_if_first) as stream:
                 stream.write(manifest.encode(settings))
         if not os.path.isfile(record):
-            raise UsageError(f"{record!r} is not a file: choose another folder")
+            raise ValueError(f"{record!r} is not a file: choose another folder")
         manifest.require_match(record, settings)
         own = self.names | {manifest.NAME, COMPLETE}
         foreign = [name for name, regular in files.items() if not (regular and name in own)]
@@ -72,7 +72,7 @@ class PartFolder:
 
     def _refuse(self, names: Collection[str], reason: str) -> None:
         if names:
-            raise UsageError(
+            raise ValueError(
                 f"{self.path!r} holds {min(names)!r}, {reason}: move it, or choose another folder"
             )
 
@@ -92,16 +92,8 @@ class PartFolder:
         self, name: str, place: Callable[[str, str], None] = os.replace
     ) -> Iterator[BinaryIO]:
         """The file gets its name only once its contents are on the disk."""
-        temporary = self.path_of(f".lpjax-{name}-{secrets.token_hex(8)}.tmp")
-        try:
-            with closing(open(temporary, "xb")) as stream:
-                yield stream
-                stream.flush()
-                os.fsync(stream.fileno())
-            place(temporary, self.path_of(name))
-        finally:
-            with contextlib.suppress(OSError):
-                os.unlink(temporary)
+        with staged(self.path_of(name), place, label=f"{name}-") as stream:
+            yield stream
         _sync(self.path)
 
     def mark_if_complete(self) -> None:

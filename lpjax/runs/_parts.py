@@ -1,143 +1,176 @@
-"""`lpjax sample --parts`: a run as numbered files, which the same command resumes."""
+"""A run as numbered files, which the same call resumes."""
 
-import argparse
 import contextlib
-import functools
 import os
-import sys
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Iterator
 
-import jax
 import numpy as np
 
-from lpjax.cli._arguments import LARGEST, whole_number
-from lpjax.cli._errors import UsageError, writing_to
-from lpjax.cli._model_options import Source
-from lpjax.cli._terminal import tell
-from lpjax.runs._chunks import chunk_rows, draw_chunks, with_progress
+from lpjax._base.checks import as_count
+from lpjax.runs._chunks import OnChunk, chunk_rows, pieces, reported
 from lpjax.runs._distributed import Share
 from lpjax.runs._manifest import settings_of
 from lpjax.runs._part_checks import IS_WHOLE
 from lpjax.runs._part_folder import COMPLETE, PartFolder
-from lpjax.tables._writers import WRITERS, Table, Writer, writer_for
+from lpjax.runs._run import LARGEST, Run
+from lpjax.tables._writers import WRITERS, Table, ending_of, writer_for
 
 MAX_PARTS = 10**6  # Six digits keep the names in the order of the rows.
 _CHUNKS_IN_A_PART = 32
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("resumable runs")
-    group.add_argument(
-        "--parts", action="store_true", help="make -o a folder of parts; repeat to resume"
-    )
-    group.add_argument(
-        "--part-rows", metavar="ROWS", help="rows in a part (default: up to 2^25 values)"
-    )
+class Parts:
+    """One process's share of a folder of parts, as `open_parts` found it.
+
+    Attributes:
+        count: How many parts the share has.
+        kept: How many of them were whole already.
+        damaged: The paths of those that were cut short, and were removed.
+    """
+
+    def __init__(self, run: Run, folder: PartFolder, spans: dict[str, range], ending: str) -> None:
+        self._run, self._folder, self._ending = run, folder, ending
+        self._missing: dict[str, range] = {}
+        self.damaged: list[str] = []
+        for name, span in spans.items():
+            path = folder.path_of(name)
+            if os.path.exists(path):
+                if IS_WHOLE[ending](path, Table(run.columns, len(span), run.dtype, ())):
+                    continue
+                self.damaged.append(path)
+                folder.remove(name)
+            self._missing[name] = span
+        if self._missing:
+            folder.remove(COMPLETE)
+        self.count, self.kept = len(spans), len(spans) - len(self._missing)
+
+    @property
+    def rows_left(self) -> int:
+        """The rows that `write` has yet to write."""
+        return sum(map(len, self._missing.values()))
+
+    def write(self, on_chunk: OnChunk | None = None) -> None:
+        """Write the missing parts, and `_SUCCESS` if the folder is then complete.
+
+        `on_chunk` is called with each chunk of rows in turn. An `OSError` names the part that
+        failed, and the finished ones stay.
+        """
+        run, folder, write = self._run, self._folder, writer_for(self._ending)
+        spans = dict(self._missing)
+        rows = pieces(run, spans.values())
+        for name, span in spans.items():
+            part = reported(_take(rows, len(span)), on_chunk)
+            with _failing_as(folder.path_of(name)), folder.create(name) as stream:
+                write(stream, Table(run.columns, len(span), run.dtype, part))
+            del self._missing[name]
+        with _failing_as(folder.path):
+            folder.mark_if_complete()
 
 
-def requested(options: argparse.Namespace) -> bool:
-    """Whether the run goes in parts. Options that do not fit the answer are refused."""
-    if not (options.parts or options.distributed):
-        if options.part_rows is not None:
-            raise UsageError("--part-rows goes with --parts")
-        return False
-    flag = "--distributed" if options.distributed else "--parts"
-    if options.output in (None, "", "-"):
-        raise UsageError(f"{flag} needs -o, the folder for the parts")
-    if options.plot is not None:
-        raise UsageError(f"--plot cannot go with {flag}: -n 5000 alone plots the same first rows")
-    return True
-
-
-def _ending(folder: str) -> str:
-    ending = os.path.splitext(os.path.abspath(folder))[1].lower()
-    # A dot in the name of a folder that exists, as in run.2, is no mistyped format.
-    return ".csv" if not ending or (ending not in WRITERS and os.path.isdir(folder)) else ending
-
-
-def writer_for_parts(folder: str) -> Writer:
-    ending = _ending(folder)
-    return writer_for(ending)
-
-
-def _pieces(
-    source: Source, options: argparse.Namespace, seed: int, size: int, spans: Iterable[range]
-) -> Generator[np.ndarray, None, None]:
-    """The rows of each span in turn, cut from chunks that start at multiples of `size`."""
-    key = jax.random.key(seed)
-
-    @functools.lru_cache(maxsize=1)
-    def chunk(first: int) -> np.ndarray:
-        rows = range(first, first + size)
-        return next(draw_chunks(source.copula, key, rows, options.method, options.dtype))
-
-    for span in spans:
-        for first in range(span.start - span.start % size, span.stop, size):
-            piece = chunk(first)[max(span.start - first, 0) : span.stop - first]
-            if source.model is not None:
-                piece = source.model.to_data_scale(piece).astype(options.dtype, copy=False)
-            yield piece
-
-
-def _take(pieces: Iterator[np.ndarray], rows: int) -> Iterator[np.ndarray]:
+def _take(stream: Iterator[np.ndarray], rows: int) -> Iterator[np.ndarray]:
     while rows:
-        piece = next(pieces)
+        piece = next(stream)
         rows -= len(piece)
         yield piece
 
 
-def _unfinished(
-    folder: PartFolder, spans: dict[str, range], blank: Table, ending: str
-) -> dict[str, range]:
-    left = {}
-    for name, span in spans.items():
-        path = folder.path_of(name)
-        if os.path.exists(path):
-            if IS_WHOLE[ending](path, blank._replace(rows=len(span))):
-                continue
-            tell("note", f"{path!r} is damaged, and will be written again")
-            folder.remove(name)
-        left[name] = span
-    if left:
-        folder.remove(COMPLETE)
-    if len(left) < len(spans):
-        tell("note", f"keeping {len(spans) - len(left):,} of {len(spans):,} parts")
-    return left
+@contextlib.contextmanager
+def _failing_as(path: str) -> Iterator[None]:
+    """The system's error would name a temporary file, or none."""
+    try:
+        yield
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), path) from error
+
+
+def ending_of_folder(path: str) -> str:
+    path = os.path.abspath(path)
+    # A dot in the name of a folder that exists, as in run.2, is no mistyped format.
+    if os.path.splitext(path)[1].lower() not in WRITERS and os.path.isdir(path):
+        return ".csv"
+    return ending_of(path)
+
+
+def _rows_in_a_part(run: Run, asked: int | None) -> int:
+    rows = chunk_rows(run) * _CHUNKS_IN_A_PART
+    if asked is not None:
+        rows = as_count("part_rows", asked, 1, LARGEST)
+    if rows < (fewest := -(-run.n // MAX_PARTS)):
+        raise ValueError(f"`part_rows` must be at least {fewest}: the limit is {MAX_PARTS:,} parts")
+    return min(rows, run.n)
+
+
+def open_parts(
+    run: Run,
+    path: str | os.PathLike[str],
+    *,
+    part_rows: int | None = None,
+    share: Share | None = None,
+) -> Parts:
+    """The first half of `write_parts`: start or check the folder, and find what it lacks.
+
+    It removes the share's damaged parts and temporary files, and draws nothing.
+
+    Examples:
+        >>> import lpjax
+        >>> from lpjax import runs
+        >>> run = runs.Run(lpjax.GumbelCopula(2.0, dim=3), 1000)
+        >>> parts = runs.open_parts(run, "half.npy", part_rows=400, share=runs.Share(0, 2))
+        >>> parts.count, parts.kept, parts.rows_left
+        (2, 0, 600)
+        >>> parts.write(on_chunk=lambda chunk: print(chunk.shape))
+        (400, 3)
+        (200, 3)
+    """
+    path = os.fspath(path)
+    ending = ending_of_folder(path)
+    writer_for(ending)  # A missing extra is refused before the folder is made.
+    part_rows = _rows_in_a_part(run, part_rows)
+    process, processes = Share() if share is None else share
+    processes = as_count("share.processes", processes, 1, LARGEST)
+    process = as_count("share.process", process, 0, processes - 1)
+    firsts = range(0, run.n, part_rows)
+    names = [f"part-{index:06}{ending}" for index in range(len(firsts))]
+    # The shares ignore what is finished, which changes while other processes work.
+    mine = range(process, len(names), processes)
+    spans = {names[i]: range(firsts[i], min(firsts[i] + part_rows, run.n)) for i in mine}
+    folder = PartFolder(path, names)
+    folder.claim(settings_of(run, format=ending[1:], part_rows=part_rows, parts=len(names)))
+    folder.clear_leftovers(spans)
+    return Parts(run, folder, spans, ending)
 
 
 def write_parts(
-    options: argparse.Namespace, source: Source, rows: int, seed: int, share: Share
-) -> None:
-    """Write those of this process's parts that the folder lacks."""
-    write, ending = writer_for_parts(options.output), _ending(options.output)
-    # The chunks of a one-file run: another shape could round differently.
-    size = chunk_rows(rows, source.copula.dim)
-    part_rows = size * _CHUNKS_IN_A_PART
-    if options.part_rows is not None:
-        part_rows = whole_number("--part-rows", options.part_rows, 1, LARGEST)
-    part_rows = min(part_rows, rows)
-    if part_rows < (fewest := -(-rows // MAX_PARTS)):
-        raise UsageError(f"--part-rows must be at least {fewest}: the limit is {MAX_PARTS:,} parts")
-    firsts = range(0, rows, part_rows)
-    names = [f"part-{index:06}{ending}" for index in range(len(firsts))]
-    # The shares ignore what is finished, which changes while other processes work.
-    mine = range(share.process, len(names), share.processes)
-    spans = {names[i]: range(firsts[i], min(firsts[i] + part_rows, rows)) for i in mine}
-    settings = settings_of(source, seed=seed, n=rows, dtype=options.dtype, method=options.method)
-    settings |= {"format": ending[1:], "part_rows": part_rows, "parts": len(names)}
+    run: Run,
+    path: str | os.PathLike[str],
+    *,
+    part_rows: int | None = None,
+    share: Share | None = None,
+    on_chunk: OnChunk | None = None,
+) -> Parts:
+    """Write a run as a folder of numbered files, or finish one that was cut short.
 
-    folder = PartFolder(options.output, names)
-    blank = Table(source.columns, 0, np.dtype(options.dtype), ())
-    with writing_to(repr(folder.path), UsageError):
-        folder.claim(settings)
-        folder.clear_leftovers(spans)
-        spans = _unfinished(folder, spans, blank, ending)
-    pieces = _pieces(source, options, seed, size, spans.values())
-    if share.process == 0 and sys.stderr is not None and sys.stderr.isatty():
-        pieces = with_progress(pieces, sum(map(len, spans.values())), sys.stderr)
-    with contextlib.closing(pieces):
-        for name, span in spans.items():
-            with writing_to(repr(folder.path_of(name))), folder.create(name) as stream:
-                write(stream, blank._replace(rows=len(span), chunks=_take(pieces, len(span))))
-    with writing_to(repr(folder.path)):
-        folder.mark_if_complete()
+    The parts in name order hold the rows of `write_file`. A folder with other settings or other
+    files raises `ValueError`, as does a copula of no named family, which its manifest could not
+    record.
+
+    Args:
+        run: What to draw.
+        path: The folder. Its ending picks the format: `.csv`, `.npy` or `.parquet`. No ending
+            gives CSV.
+        part_rows: The rows in each part but the last; by default up to 2²⁵ values.
+        share: Which parts this process writes, as from `join`; by default all.
+        on_chunk: Called with each chunk of rows in turn, to show progress or keep statistics.
+
+    Examples:
+        >>> import lpjax
+        >>> from lpjax import runs
+        >>> run = runs.Run(lpjax.GumbelCopula(2.0, dim=3), 1000)
+        >>> runs.write_parts(run, "parts.npy", part_rows=400).kept
+        0
+        >>> runs.write_parts(run, "parts.npy", part_rows=400).kept
+        3
+    """
+    parts = open_parts(run, path, part_rows=part_rows, share=share)
+    parts.write(on_chunk)
+    return parts

@@ -6,6 +6,7 @@ import sys
 import jax
 import numpy as np
 import pytest
+import tqdm
 
 import lpjax
 from lpjax.cli import main
@@ -162,9 +163,19 @@ def test_a_plain_install_writes_tables_and_names_what_it_lacks(capsys, monkeypat
 def test_progress_shows_on_a_terminal_and_is_wiped(capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     assert main(f"{CLAYTON} -o u.csv".split()) == 0
-    *_, last, wipe = filter(None, capsys.readouterr().err.split("\r"))
-    assert last == "100% of 50 rows"
-    assert wipe == " " * len(last)
+    first, *_, wipe = filter(None, capsys.readouterr().err.split("\r"))
+    assert first.startswith("0% of 50 rows")
+    assert wipe.isspace()
+    assert len(wipe) >= len(first)
+
+
+@pytest.mark.parametrize("extra", ["", "--parts --part-rows 20"])
+def test_progress_counts_every_row(monkeypatch, extra):
+    counts, close = [], tqdm.tqdm.close
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setattr(tqdm.tqdm, "close", lambda bar: counts.append(bar.n) or close(bar))
+    assert main(f"{CLAYTON} -o u.csv {extra}".split()) == 0
+    assert counts[-1] == 50
 
 
 def test_version_and_help(capsys):

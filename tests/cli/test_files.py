@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 import lpjax
+from lpjax import plots
 from lpjax.cli import main
-from lpjax.plots import _pairs as plot
 
 resource = pytest.importorskip("resource", reason="needs a POSIX system")
 
@@ -89,7 +89,7 @@ def test_running_out_of_room_leaves_nothing(old, capsys, name):
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (4096, limits[1]))
     try:
-        status = main([*GUMBEL, "-n", "2000", "-o", name])
+        status = main([*GUMBEL, "-n", "1000", "-o", name])
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert status == 1
@@ -115,7 +115,7 @@ def test_a_failed_draw_leaves_nothing(old, capsys, monkeypatch, sample, said):
 
 def test_ctrl_c_during_the_plot_leaves_neither_file(old, monkeypatch):
     pytest.importorskip("matplotlib")
-    monkeypatch.setattr(plot.PairsPlot, "render", lambda *_: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr(plots, "render", lambda *_: signal.raise_signal(signal.SIGINT))
     # A background job starts with the signal ignored.
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:

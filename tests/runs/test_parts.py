@@ -10,13 +10,13 @@ import sys
 import time
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 import lpjax
-from lpjax.cli import build_parser, main
+from lpjax.cli import main
 from lpjax.runs import _chunks as chunks
-from lpjax.runs import _distributed as distributed
 from lpjax.scenarios._model import Model
 from lpjax.tables import _writers as writers
 
@@ -193,7 +193,7 @@ def test_foreign_files_and_manifests_are_refused(capsys):
     assert_refused(capsys, command, "'notes.txt'")
     assert_refused(capsys, [*PARTS, "-o", "d/notes.txt/x"], "cannot write")
     os.rename("d/notes.txt", "notes")
-    assert_refused(capsys, [*PARTS, "-o", "notes"], "needs a folder")
+    assert_refused(capsys, [*PARTS, "-o", "notes"], "--parts needs a folder")
     manifest = Path("d/_manifest.json")
     settings = json.loads(manifest.read_text())
     for name in ("format_version", "a_setting_of_a_later_release"):
@@ -210,13 +210,13 @@ def test_foreign_files_and_manifests_are_refused(capsys):
     [
         ("--parts", "needs -o"),
         ("--part-rows 5", "goes with --parts"),
-        ("--parts -o d.txt", "must end in"),
+        ("--parts -o d.txt", "-o must end in"),
         ("--parts -o d --plot p.png", "--plot"),
         ("--parts -o d --part-rows 0", "--part-rows must be"),
-        ("--parts -o d --part-rows 1 -n 1e7", "at least 10"),
+        ("--parts -o d --part-rows 1 -n 1e7", "--part-rows must be at least 10"),
         ("--process-id 0", "goes with --distributed"),
-        ("--distributed -o d", "no srun or mpirun"),
-        ("--distributed -o d --coordinator 127.0.0.1", "HOST:PORT"),
+        ("--distributed -o d", "--distributed found no srun or mpirun: give --coordinator, --num-"),
+        ("--distributed -o d --coordinator 127.0.0.1", "--coordinator must be HOST:PORT"),
         ("--distributed -o d --num-processes 2 --process-id 2", "from 0 to 1"),
         ("--distributed -o d --num-processes 2 --process-id 1", "--coordinator is required"),
     ],
@@ -227,9 +227,17 @@ def test_bad_options_leave_nothing(words, cause, capsys):
 
 
 @pytest.mark.parametrize("address", ["127.0.0.1:7000", "localhost:7000", "[::1]:7000"])
-def test_a_loopback_coordinator_listens_on_loopback(address):
-    words = [*GUMBEL, *JOB, "--process-id", "0", "--coordinator", address]
-    job = distributed.job_from_options(build_parser().parse_line(words))
+def test_a_loopback_coordinator_listens_on_loopback(address, monkeypatch, capsys):
+    job = {}
+
+    def refuse(**arguments):
+        job.update(arguments)
+        raise RuntimeError("not today")
+
+    monkeypatch.setattr(jax.distributed, "initialize", refuse)
+    monkeypatch.setattr(jax.config, "update", lambda *_: None)
+    assert main([*GUMBEL, *JOB, "--process-id", "1", "--coordinator", address, "-o", "d"]) == 1
+    assert capsys.readouterr().err == "lpjax: error: cannot join the job: not today\n"
     assert job["coordinator_bind_address"] == address
 
 
@@ -241,7 +249,7 @@ def test_a_port_in_use_is_refused(capsys):
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 def test_two_processes_finish_a_killed_run():
-    command = [*GUMBEL, "--parts", "--part-rows", "2", "-o", "d.npy"]
+    command = [*GUMBEL, "--parts", "--part-rows", "50", "-o", "d.npy"]
     # The third part stalls while it is open, so the kill always lands inside it.
     stalling = """
 import sys, time
@@ -269,7 +277,7 @@ main(sys.argv[1:])
     command += [*JOB, "--coordinator", free_address(), "--process-id"]
     statuses, errors = run_together(([*command, "0"], {}), ([*command, "1"], {}))
     assert statuses == [0, 0], errors
-    assert all("keeping 1 of 250 parts" in error for error in errors)
+    assert all("keeping 1 of 10 parts" in error for error in errors)
     assert kept.items() < stamps("d.npy").items()
     assert_same_as_one_file("d.npy")
 
@@ -294,5 +302,5 @@ def test_a_missing_process_times_out_in_one_line():
     statuses, (error,) = run_together(([*GUMBEL, *JOB, *place, "-o", "d"], {}))
     assert statuses == [1]
     (line,) = error.splitlines()
-    assert "within 1 s" in line
+    assert "within 1 s (--join-timeout)" in line
     assert os.listdir() == []
