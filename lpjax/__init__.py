@@ -3,11 +3,16 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from lpjax import generators, measures
+from lpjax import extend, families, generators, measures
 from lpjax._base.checks import NotApplicableError
+from lpjax._base.frozen import static
+from lpjax._base.interval import Interval
+from lpjax._base.named import parameters
+from lpjax._released import keep_old_paths as _keep_old_paths
 from lpjax.copulas import Copula, GalambosCopula, GumbelCopula, OuterPowerCopula, ReciprocalCopula
-from lpjax.copulas._parameters import from_unconstrained, parameters, to_unconstrained
+from lpjax.copulas._parameters import from_unconstrained, to_unconstrained, with_parameters
 from lpjax.densities._functions import maxid_cdf, survival_function, vp_cdf
+from lpjax.families import register_family
 from lpjax.inference._comparison import compare
 from lpjax.inference._comparison_result import Comparison, FamilyFit
 from lpjax.inference._expectation import expectation
@@ -41,6 +46,7 @@ __all__ = [
     "GalambosCopula",
     "GoodnessOfFit",
     "GumbelCopula",
+    "Interval",
     "MaxIdSample",
     "Model",
     "NotApplicableError",
@@ -50,6 +56,8 @@ __all__ = [
     "check_data",
     "compare",
     "expectation",
+    "extend",
+    "families",
     "fit",
     "from_unconstrained",
     "generators",
@@ -59,15 +67,20 @@ __all__ = [
     "parameters",
     "pseudo_observations",
     "read_table",
+    "register_family",
     "sample_maxid",
     "sample_sphere",
     "sample_survival",
     "sample_vp",
+    "static",
     "survival_function",
     "to_unconstrained",
     "vp_cdf",
     "vp_weights",
+    "with_parameters",
 ]
+
+_keep_old_paths()
 
 
 def __getattr__(name: str) -> Any:

@@ -1,7 +1,6 @@
 """Argument checks: a concrete bad value raises, a traced one becomes NaN."""
 
 import contextlib
-import dataclasses
 import math
 import operator
 import reprlib
@@ -12,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.core import Tracer
+
+from lpjax._base.interval import Interval
 
 Method = Literal["auto", "paper"]
 Shape = int | tuple[int, ...]
@@ -27,45 +28,6 @@ class NotApplicableError(ValueError, NotImplementedError):
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
-
-
-@dataclasses.dataclass(frozen=True)
-class Interval:
-    """The allowed range of a parameter. Infinite ends are always open."""
-
-    low: float = -math.inf
-    high: float = math.inf
-    low_open: bool = False
-    high_open: bool = False
-    note: str = ""
-
-    def contains(self, value: Any) -> Any:
-        """Works on NumPy and JAX values alike."""
-        if self.low_open or math.isinf(self.low):
-            above = value > self.low
-        else:
-            # An end such as -1/3 has no exact float, so its neighbours count as the end.
-            exact = float(np.float32(self.low)) == self.low
-            slack = 0 if exact else 2 * float(jnp.finfo(value.dtype).eps) * abs(self.low)
-            above = value >= self.low - slack
-        open_above = self.high_open or math.isinf(self.high)
-        return above & (value < self.high if open_above else value <= self.high)
-
-    def require(self, name: str, value: Any) -> None:
-        if isinstance(value, Tracer):
-            return
-        concrete = np.asarray(value)
-        if not self.contains(concrete):
-            raise ValueError(f"{name} = {concrete!s} is outside the allowed range {self}")
-
-    def __str__(self) -> str:
-        left = "(" if self.low_open or math.isinf(self.low) else "["
-        right = ")" if self.high_open or math.isinf(self.high) else "]"
-        note = f" ({self.note})" if self.note else ""
-        return f"{left}{self.low:.10g}, {self.high:.10g}{right}{note}"
-
-
-AT_LEAST_ONE = Interval(1, note="p >= 1")
 
 
 def as_real(name: str, value: Any) -> Array:

@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
-from lpjax._base.checks import Interval, as_dtype, as_real, require_scalar
+from lpjax._base.checks import as_dtype, as_real, require_scalar
 from lpjax._base.flax_types import register_with_flax
+from lpjax._base.interval import Interval
 
 Tree = TypeVar("Tree")
 

@@ -96,7 +96,7 @@ def fill_rows(compute: Callable[[Array], Tree], rows: int, size: int) -> Tree:
     blank = jax.tree.map(
         lambda part: jnp.zeros((rows, *part.shape[1:]), part.dtype), jax.eval_shape(compute, zero)
     )
-    firsts = jnp.arange((rows + size - 1) // size, dtype=np.int32) * size
+    firsts = jnp.arange(max_dim((rows + size - 1) // size, 1), dtype=np.int32) * size
     return loops.scan(write, blank, jnp.minimum(firsts, rows - size))[0]
 
 
@@ -116,7 +116,7 @@ def _map_groups(function: Kernel, groups: Array, cost: int, peak: int) -> Array:
             # A size that divides the rows spares a padded copy of them.
             fewest = -(-count // size)
             size = next((count // n for n in range(fewest, 2 * fewest) if count % n == 0), size)
-        blocks = (count + size - 1) // size
+        blocks = max_dim((count + size - 1) // size, 1)
         if blocks * size == count:
             padded = groups
         else:

@@ -15,10 +15,12 @@ from lpjax._numerics.logarithm import log, log_positive, polynomial
 
 
 def eps(x: Any) -> float:
+    """The spacing of floats at 1, in the precision of x."""
     return float(jnp.finfo(x.dtype).eps)
 
 
 def tiny(x: Any) -> float:
+    """The least normal float, in the precision of x."""
     return float(jnp.finfo(x.dtype).tiny)
 
 
@@ -146,11 +148,12 @@ def log_gap(log_x: Array) -> Array:
     """log(1 - exp(-x)) from log x, also where x underflows."""
     least = 2 * math.log(eps(log_x))
     x = jnp.exp(at_most(at_least(log_x, least), log_huge(log_x)))
-    return jnp.where(log_x < least, log_x, log1mexp(-settle(x)))
+    return settle(jnp.where(log_x < least, log_x, log1mexp(-settle(x))))
 
 
 def log_minus_log(log_r: Array, log_complement: Array) -> Array:
     """log(-log r), given the logs of both r and 1 - r."""
+    log_r = settle(log_r)
     near_one = log_r > -0.5
     # The floor changes no digit, and keeps second derivatives from overflowing.
     complement = jnp.exp(

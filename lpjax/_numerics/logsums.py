@@ -15,6 +15,7 @@ LOG_ZERO = -1e30
 
 
 def floored(logs: Array) -> Array:
+    """The logs with -1e30 in place of -inf, which would turn derivatives into NaN."""
     return at_least(logs, LOG_ZERO)
 
 

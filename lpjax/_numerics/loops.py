@@ -19,6 +19,11 @@ def _inside_shard_map() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
+def _traced_once(function: Callable[..., State]) -> Callable[..., State]:
+    """Finding the types calls a body several times, and nested loops would multiply that."""
+    return jax.jit(function) if _inside_shard_map() else function
+
+
 def _varying_axes(aval: Any) -> frozenset[str]:
     return aval.manual_axis_type.varying
 
@@ -63,6 +68,7 @@ def in_one_type(tree: State) -> State:
 def while_loop(
     going: Callable[[State], Any], step: Callable[[State], State], state: State
 ) -> State:
+    step = _traced_once(step)
     state, typed = _typed_for(step, state)
     return lax.while_loop(going, lambda now: typed(step(now)), state)
 
@@ -70,6 +76,8 @@ def while_loop(
 def scan(
     step: Callable[[State, Any], tuple[State, Any]], state: State, entries: Any, **options: Any
 ) -> tuple[State, Any]:
+    step = _traced_once(step)
+
     def first_entry(array: Array) -> Array:
         return jnp.sum(array[:1], axis=0, dtype=array.dtype)  # Also of no entries.
 
@@ -92,6 +100,7 @@ def cond(flag: Any, if_true: Callable[[], State], if_false: Callable[[], State])
         return if_true() if flag else if_false()
     if not _inside_shard_map():
         return lax.cond(flag, if_true, if_false)
+    if_true, if_false = _traced_once(if_true), _traced_once(if_false)
     own = _varying_axes(jax.typeof(flag))
     types = [own | a | b for a, b in zip(_types_of(if_true), _types_of(if_false), strict=True)]
     return lax.cond(

@@ -123,7 +123,7 @@ _RULES: dict[str, Callable[..., Array]] = {
 }
 _LINEAR = {
     "add", "add_any", "sub", "neg", "select_n", "convert_element_type", "copy", "broadcast_in_dim",
-    "reshape", "squeeze", "slice", "concatenate", "stack", "reduce_sum",
+    "reshape", "squeeze", "slice", "concatenate", "stack", "reduce_sum", "pvary",
 }  # fmt: skip
 CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint"}
 
@@ -196,7 +196,8 @@ def taylor(
     function: Callable[..., Any], params: Sequence[Array], x: Array, step: Array, order: int
 ) -> Array:
     """The coefficients up to s^order of `function(x + step * s, *params)`, on a new first axis."""
-    scalar = jax.ShapeDtypeStruct((), x.dtype)
+    x, step, params = loops.in_one_type((x, step, params))
+    scalar = jnp.sum(x.ravel()[:1])  # Only its type matters.
     program = jax.make_jaxpr(lambda x, *rest: jnp.asarray(function(x, *rest), x.dtype))(
         scalar, *params
     )

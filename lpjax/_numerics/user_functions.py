@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
-from lpjax._base.checks import Interval, as_real, is_traced
+from lpjax._base.checks import as_real, is_traced
+from lpjax._base.interval import Interval
 
 MAX_PARAMETERS = 64
 MAX_CUSTOM_DIM = 32

@@ -1,5 +1,6 @@
 """Gamma and positive stable variates, in logs, for a whole array of streams at once."""
 
+import math
 from typing import Any
 
 import jax
@@ -9,8 +10,8 @@ from jax import Array, lax
 
 from lpjax._numerics import loops
 from lpjax._numerics.backend import settle
-from lpjax._numerics.elementary import log1p, sinpi, tiny
-from lpjax._numerics.logarithm import log_positive, polynomial
+from lpjax._numerics.elementary import eps, log1p, sinpi, tiny
+from lpjax._numerics.logarithm import log, log_positive, polynomial
 from lpjax._numerics.streams import Stream, both_tails
 
 
@@ -73,3 +74,10 @@ def log_stable_power(stream: Stream, q: Array) -> Array:
     first, second, waiting = settle((first, second, stream.exponential(1)))
     first, second = jnp.maximum(first, tiny(q)), jnp.maximum(second / waiting, tiny(q))
     return q * log_positive(first) + rest * log_positive(second)
+
+
+def log_geometric(exponential: Array, log_rate: Array) -> Array:
+    """log M for P(M > k) = exp(-rate k), also where M passes the largest float."""
+    log_ratio, exact = log(exponential) - settle(log_rate), -math.log(eps(log_rate))
+    count = 1 + jnp.floor(jnp.exp(jnp.minimum(log_ratio, exact)))
+    return jnp.where(log_ratio < exact, log(count), log_ratio)

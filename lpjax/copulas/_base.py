@@ -1,20 +1,15 @@
-"""What all copulas share."""
+"""The methods that users call on any copula."""
 
-import abc
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from lpjax._base.checks import (
-    AT_LEAST_ONE,
-    Interval,
     Method,
-    NotApplicableError,
     Shape,
     as_count,
     as_dtype,
@@ -24,15 +19,14 @@ from lpjax._base.checks import (
     as_real,
     as_shape,
     is_traced,
-    require_scalar,
 )
-from lpjax._base.frozen import Frozen, RadialLaw, cast
-from lpjax._numerics.blocks import Kernel
+from lpjax._base.coupled import Coupled
+from lpjax._base.frozen import cast
+from lpjax._base.interval import Interval
 from lpjax.copulas import _evaluation as evaluation
-from lpjax.sampling._coupled import Coupled
+from lpjax.copulas._contract import CopulaContract
 from lpjax.sampling._engine import run
 from lpjax.sampling._maxid import as_max_points
-from lpjax.sampling._sampler import Sampler
 
 _CLOSED = Interval(0, 1)
 _OPEN = Interval(0, 1, low_open=True, high_open=True)
@@ -75,87 +69,14 @@ def _as_given(name: str, value: ArrayLike, dtype: np.dtype) -> Array:
     return as_points(name, array, None, _OPEN)
 
 
-class Copula(Frozen, abc.ABC):
-    """An exchangeable copula in `dim` dimensions: a generator or measure, and the power `p`.
+class Copula(CopulaContract):
+    """A copula in `dim` dimensions: a frozen pytree whose leaves are its parameters.
 
     Methods that take points broadcast over their leading axes and work in their precision. They
     have first and second derivatives. A row with a NaN gives NaN.
+
+    A new kind is a subclass with `dim`, `ranges`, `draw_row` and `cdf_kernel`.
     """
-
-    p_range: ClassVar[Interval] = AT_LEAST_ONE
-
-    if TYPE_CHECKING:
-        p: Array
-        dim: int
-
-    @property
-    @abc.abstractmethod
-    def core(self) -> RadialLaw:
-        """The generator or the measure."""
-
-    @abc.abstractmethod
-    def _sampler(self, method: Method, max_points: int | None) -> Sampler: ...
-
-    @abc.abstractmethod
-    def _model(self) -> Any: ...
-
-    @abc.abstractmethod
-    def _cdf(self) -> Kernel: ...
-
-    @abc.abstractmethod
-    def _logpdf(self) -> Kernel: ...
-
-    def _edge_slopes(self) -> Kernel:
-        """The cdf's one-sided slope in each coordinate that is 0 or 1, or NaN if unknown."""
-        return lambda u: jnp.full_like(u, jnp.nan)
-
-    def _logpdf_from_logs(self) -> Kernel:
-        raise NotApplicableError(f"{type(self).__name__} has no logpdf_from_logs")
-
-    @abc.abstractmethod
-    def _rosenblatt(self) -> Kernel: ...
-
-    @abc.abstractmethod
-    def _complete(self, given: int) -> Kernel: ...
-
-    @abc.abstractmethod
-    def _cost(self, kernel: str) -> int:
-        """Intermediate values for one row, which sets the size of a block."""
-
-    def _peak(self) -> int:
-        """Values for one row in the largest intermediate array."""
-        return self.dim
-
-    @abc.abstractmethod
-    def _tau(self) -> Array: ...
-
-    @abc.abstractmethod
-    def _p_for_tau(self, target: Array) -> tuple[Array, Array]: ...
-
-    @abc.abstractmethod
-    def _tail_dependence(self) -> tuple[Array, Array]: ...
-
-    @abc.abstractmethod
-    def has_density(self) -> bool | Array:
-        """Whether `logpdf` applies to this law, in a dimension within its limit."""
-
-    def is_valid(self) -> Array:
-        """Whether the parameters are in range, as a boolean array."""
-        return (
-            self.p_range.contains(self.p)
-            & self.core.is_valid(self.dim)
-            & self.core.has_margins(self.dim)
-        )
-
-    def check(self) -> None:
-        """Raise `ValueError` if a concrete parameter is out of range, say after an update."""
-        require_scalar("p", self.p)
-        self.p_range.require("p", self.p)
-        self.core.check(self.dim)
-        self.core.check_margins(self.dim)
-
-    def _check_density(self, purpose: str) -> None:
-        """Raise `NotApplicableError` if concrete parameters give a singular law."""
 
     def _with_points(self, name: str, points: ArrayLike) -> tuple[Self, Array]:
         self.check()
@@ -164,9 +85,8 @@ class Copula(Frozen, abc.ABC):
 
     def _in_one_precision(self) -> Self:
         self.check()
-        return cast(
-            self, np.result_type(*(as_real("p", leaf).dtype for leaf in jax.tree.leaves(self)))
-        )
+        dtypes = [as_real("a parameter", leaf).dtype for leaf in jax.tree.leaves(self)]
+        return cast(self, np.result_type(*dtypes)) if dtypes else self
 
     def sample(
         self,
@@ -192,10 +112,17 @@ class Copula(Frozen, abc.ABC):
                 the first axis. Each device computes only its own rows.
             max_points: The cap of a reciprocal copula; see `sample_maxid`. A row that needs more
                 raises `RuntimeError`, or is NaN under `jit`.
+
+        >>> copula, key = lpjax.GumbelCopula(2.0, dim=2), jax.random.key(0)
+        >>> copula.sample(key, 300).shape
+        (300, 2)
+        >>> slope = jax.grad(lambda c: c.sample(key, 300).max(axis=1).mean())(copula)
+        >>> bool(slope.p < 0)  # The larger of two values falls as they move together.
+        True
         """
         self.check()
-        sampler = self._sampler(as_method(method), as_max_points(max_points))
-        value, flags = run(sampler, self._model(), key, shape, dtype, start, out_sharding)
+        sampler, model = self._sampler(as_method(method), as_max_points(max_points))
+        value, flags = run(sampler, model, key, shape, dtype, start, out_sharding)
         if flags and not is_traced((flags, self, start)) and not _all(flags[0]):
             raise RuntimeError(
                 f"{int((~flags[0]).sum())} of {flags[0].size} rows passed the cap on points: "
@@ -208,13 +135,21 @@ class Copula(Frozen, abc.ABC):
         return Coupled(self.sample(key, n, dtype=dtype))
 
     def cdf(self, u: ArrayLike) -> Array:
-        """C(u), for u in the closed unit cube."""
+        """C(u), for u in the closed unit cube.
+
+        >>> print(f"{lpjax.GumbelCopula(1.0, dim=2).cdf([0.5, 0.5]):.4f}")
+        0.2500
+        """
         return evaluation.cdf(*self._with_points("u", u))
 
     def logpdf(self, u: ArrayLike) -> Array:
-        """The log of the density: -inf outside the support, and on the edge of the cube."""
+        """The log of the density: -inf outside the support, and on the edge of the cube.
+
+        >>> print(f"{lpjax.GumbelCopula(2.0, dim=2).logpdf([0.5, 0.5]):.4f}")
+        0.4161
+        """
         arguments = self._with_points("u", u)
-        self._check_density("logpdf")
+        self.check_density("logpdf")
         return evaluation.logpdf(*arguments)
 
     def logpdf_from_logs(self, log_u: ArrayLike, log_complement: ArrayLike) -> Array:
@@ -224,7 +159,7 @@ class Copula(Frozen, abc.ABC):
         either is the edge of the cube.
         """
         self.check()
-        self._check_density("logpdf")
+        self.check_density("logpdf")
         named = {"log_u": log_u, "log_complement": log_complement}
         logs = [as_points(name, value, self.dim, Interval()) for name, value in named.items()]
         if not is_traced(logs):
@@ -235,14 +170,14 @@ class Copula(Frozen, abc.ABC):
     def rosenblatt(self, u: ArrayLike) -> Array:
         """Each coordinate's cdf given those before it. Rows of the copula become independent."""
         arguments = self._with_points("u", u)
-        self._check_density("rosenblatt")
+        self.check_density("rosenblatt")
         return evaluation.transform(*arguments, None)
 
     def inverse_rosenblatt(self, w: ArrayLike) -> Array:
         """Turn independent uniforms, or quasi-random points, into rows of the copula."""
         arguments = self._with_points("w", w)
-        self._check_density("inverse_rosenblatt")
-        return evaluation.transform(*arguments, 1)
+        self.check_density("inverse_rosenblatt")
+        return evaluation.transform(*arguments, (0,))
 
     def sample_conditional(
         self,
@@ -262,7 +197,7 @@ class Copula(Frozen, abc.ABC):
             dtype: float32 or float64; by default JAX's own default.
         """
         self.check()
-        self._check_density("sample_conditional")
+        self.check_density("sample_conditional")
         if not isinstance(given, Mapping):
             raise ValueError(f"given = {given!r} must map columns to values, as in {{0: 0.9}}")
         columns = tuple(as_count("a column of given", column, 0, self.dim - 1) for column in given)
@@ -270,27 +205,21 @@ class Copula(Frozen, abc.ABC):
         values = [_as_given(f"given[{c}]", value, precision) for c, value in given.items()]
         shape = jax.lax.broadcast_shapes(as_shape(shape), *(value.shape for value in values))
         copula, values = cast((self, values), precision)
-        return evaluation.sample_conditional(copula, as_key(key), values, columns, shape)
+        return evaluation.sample_conditional(copula, as_key(key), values, columns, shape, precision)
 
     def tau(self) -> Array:
-        """Kendall's tau of any two coordinates."""
+        """Kendall's tau of any two coordinates.
+
+        >>> float(lpjax.GumbelCopula(2.0, dim=2).tau())
+        0.5
+        """
         return evaluation.tau(self._in_one_precision())
 
     def tail_dependence(self) -> tuple[Array, Array]:
         """The lower and upper coefficients of tail dependence of any two coordinates."""
         return evaluation.tail_dependence(self._in_one_precision())
 
-    def with_tau(self, tau: ArrayLike) -> Self:
-        """The same copula with the p that gives this Kendall's tau."""
-        copula, target = self._in_one_precision(), as_real("tau", tau)
-        require_scalar("tau", target)
-        p, least = evaluation.p_for_tau(copula, cast(target, copula.p.dtype))
-        if not is_traced((p, least)) and np.isnan(p):
-            span = Interval(float(least), 1, self.p_range.low_open, True)
-            raise ValueError(f"tau = {target} is outside the range {span} that p can reach")
-        return self.with_p(p)
 
-    def with_p(self, p: Array) -> Self:
-        """The same copula with another p, unchecked."""
-        leaves, structure = jax.tree.flatten(self)
-        return structure.unflatten([*leaves[:-1], p])
+def require_copula(copula: Any) -> None:
+    if not isinstance(copula, Copula):
+        raise ValueError(f"copula = {copula!r} must be a copula, such as GumbelCopula(2.0, 3)")

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from lpjax._base.compiling import compiled
-from lpjax._numerics.blocks import map_rows, reduce_leading
+from lpjax._numerics.blocks import Kernel, map_rows, reduce_leading
 from lpjax._numerics.derivatives import change_of, edge_term
 from lpjax._numerics.elementary import at_least, at_most, inside_unit_interval, log1mexp, or_nan
 from lpjax._numerics.meshes import on_own_rows
@@ -37,52 +37,50 @@ def _within_frechet_bounds(value: Array, u: Array) -> Array:
 
 
 def _edge_slopes(copula: "Copula", u: Array) -> Array:
-    return map_rows(copula._edge_slopes(), u, copula._cost("cdf"), copula._peak())
+    return map_rows(copula.edge_slopes_kernel, u, *copula._row_cost("cdf"))
+
+
+def _map_density(copula: "Copula", kernel: Kernel, rows: Array, purpose: str) -> Array:
+    values = map_rows(kernel, rows, *copula._row_cost(purpose))
+    return or_nan(copula.is_valid() & copula.has_density(), values)
 
 
 @compiled()
 @on_own_rows
 def cdf(copula: "Copula", u: Array) -> Array:
-    kernel = copula._cdf()
-
     def rows(u: Array) -> Array:
         inside = jnp.where((u > 0) & (u < 1), u, jnp.where(u == 1, 1, jnp.full_like(u, 0.5)))
-        value = _within_frechet_bounds(kernel(inside), inside)
+        value = _within_frechet_bounds(copula.cdf_kernel(inside), inside)
         value = jnp.where(reduce_leading(jnp.logical_or, u == 0), 0, value)
         return jnp.where(_in_cube(u), value, jnp.nan)
 
-    values = map_rows(rows, u, copula._cost("cdf"), copula._peak())
+    values = map_rows(rows, u, *copula._row_cost("cdf"))
     return or_nan(copula.is_valid(), values + edge_term(_edge_slopes, (0, 1), copula, u))
 
 
 @compiled()
 @on_own_rows
 def logpdf(copula: "Copula", u: Array) -> Array:
-    kernel = copula._logpdf()
+    setup = copula._density_setup()
 
     def rows(u: Array) -> Array:
         inside = (u > 0) & (u < 1)
-        value = jnp.where(
-            reduce_leading(jnp.logical_and, inside), kernel(jnp.where(inside, u, 0.5)), -jnp.inf
-        )
+        value = copula.logpdf_kernel(jnp.where(inside, u, 0.5), **setup)
+        value = jnp.where(reduce_leading(jnp.logical_and, inside), value, -jnp.inf)
         return jnp.where(_in_cube(u), value, jnp.nan)
 
-    return or_nan(
-        copula.is_valid() & copula.has_density(),
-        map_rows(rows, u, copula._cost("logpdf"), copula._peak()),
-    )
+    return _map_density(copula, rows, u, "logpdf")
 
 
 @compiled()
 def logpdf_from_logs(copula: "Copula", log_u: Array, log_complement: Array) -> Array:
-    zeros = jnp.zeros_like(log_u + log_complement, copula.p.dtype)  # In the sharding of both.
-    parts = [zeros + part.astype(zeros.dtype) for part in (log_u, log_complement)]
-    return _logpdf_from_logs(copula, jnp.concatenate(parts, axis=-1))
+    zeros = jnp.zeros_like(log_u + log_complement)  # In the shape and sharding of both.
+    return _logpdf_from_logs(copula, jnp.concatenate([zeros + log_u, zeros + log_complement], -1))
 
 
 @on_own_rows
 def _logpdf_from_logs(copula: "Copula", logs: Array) -> Array:
-    kernel, dim = copula._logpdf_from_logs(), copula.dim
+    setup, dim = copula._density_setup(), copula.dim
 
     def rows(logs: Array) -> Array:
         lower = logs[:dim] < logs[dim:]
@@ -91,71 +89,59 @@ def _logpdf_from_logs(copula: "Copula", logs: Array) -> Array:
         valid = edge | (jnp.abs(jnp.logaddexp(logs[:dim], logs[dim:])) <= COMPLEMENT_SLACK)
         smaller = jnp.where(valid & ~edge, smaller, -math.log(2))
         larger = log1mexp(smaller)
-        pairs = [jnp.where(lower, smaller, larger), jnp.where(lower, larger, smaller)]
-        value = jnp.where(
-            reduce_leading(jnp.logical_or, edge), -jnp.inf, kernel(jnp.concatenate(pairs))
-        )
+        pair = jnp.where(lower, smaller, larger), jnp.where(lower, larger, smaller)
+        value = copula.logpdf_from_logs_kernel(*pair, **setup)
+        value = jnp.where(reduce_leading(jnp.logical_or, edge), -jnp.inf, value)
         return jnp.where(reduce_leading(jnp.logical_and, valid), value, jnp.nan)
 
-    return or_nan(
-        copula.is_valid() & copula.has_density(),
-        map_rows(rows, logs, 2 * copula._cost("logpdf"), copula._peak()),
-    )
+    return _map_density(copula, rows, logs, "logpdf")
 
 
 @compiled(2)
 @on_own_rows
-def transform(copula: "Copula", values: Array, given: int | None) -> Array:
-    """Rosenblatt's transform for None, or else its inverse after the first `given` coordinates."""
-    kernel = copula._rosenblatt() if given is None else copula._complete(given)
+def transform(copula: "Copula", values: Array, given: tuple[int, ...] | None) -> Array:
+    """Rosenblatt's transform for None, or else the quantiles of the columns that are not given."""
+    setup = copula._density_setup()
 
     def rows(values: Array) -> Array:
         valid = _in_cube(values)
-        result = kernel(inside_unit_interval(jnp.where(valid, values, 0.5)))
+        inside = inside_unit_interval(jnp.where(valid, values, 0.5))
+        if given is None:
+            result = copula.rosenblatt_kernel(inside, **setup)
+        else:
+            result = copula.conditional_kernel(inside, given, **setup)
         return jnp.where(valid, inside_unit_interval(result), jnp.nan)
 
-    return or_nan(
-        copula.is_valid() & copula.has_density(),
-        map_rows(rows, values, copula._cost("step"), copula._peak()),
-    )
+    return _map_density(copula, rows, values, "conditional")
 
 
-@compiled(3, 4)
+@compiled(3, 4, 5)
 def sample_conditional(
     copula: "Copula",
     key: Array,
     given: list[Array],
     columns: tuple[int, ...],
     shape: tuple[int, ...],
+    dtype: np.dtype,
 ) -> Array:
     free = [column for column in range(copula.dim) if column not in columns]
-    streams = Stream.from_key(key, copula.p.dtype).split(jnp.arange(math.prod(shape))[:, None])
+    streams = Stream.from_key(key, dtype).split(jnp.arange(math.prod(shape))[:, None])
     uniforms = streams.uniform(np.arange(len(free))).reshape(*shape, len(free))
     # A traced value that is 0 or 1, if only by rounding, cannot raise an error.
     given = [jnp.where((value > 0) & (value < 1), value, jnp.nan) for value in given]
     # These zeros have the sharding of the given values, and hand it to every column.
-    zeros = sum(map(jnp.zeros_like, given), jnp.zeros(shape, uniforms.dtype))[..., None]
-    fixed, uniforms = [zeros + value[..., None] for value in given], zeros + uniforms
-    # The law is exchangeable, so the given coordinates can go first.
-    rows = transform(copula, jnp.concatenate([*fixed, uniforms], axis=-1), max(len(columns), 1))
-    return rows[..., np.argsort([*columns, *free])]
+    zeros = sum(map(jnp.zeros_like, given), jnp.zeros(shape, dtype))[..., None]
+    parts = [zeros + value[..., None] for value in given] + [zeros + uniforms]
+    values = jnp.concatenate(parts, axis=-1)[..., np.argsort([*columns, *free])]
+    return transform(copula, values, tuple(sorted(columns)) or (0,))
 
 
 @compiled()
 def tau(copula: "Copula") -> Array:
-    return or_nan(copula.is_valid(), copula._tau())
+    return or_nan(copula.is_valid(), jnp.asarray(copula.tau_formula()) * 1.0)
 
 
 @compiled()
 def tail_dependence(copula: "Copula") -> tuple[Array, Array]:
-    lower, upper = copula._tail_dependence()
+    lower, upper = (jnp.asarray(end) * 1.0 for end in copula.tail_dependence_formula())
     return or_nan(copula.is_valid(), lower), or_nan(copula.is_valid(), upper)
-
-
-@compiled()
-def p_for_tau(copula: "Copula", target: Array) -> tuple[Array, Array]:
-    """The p with this tau, or NaN, and the least tau that any p gives."""
-    p, least = copula._p_for_tau(target)
-    slack = 8 * jnp.finfo(p.dtype).eps
-    above = target > least if copula.p_range.low_open else target >= least - slack
-    return or_nan(copula.is_valid() & above & (target < 1), p), least

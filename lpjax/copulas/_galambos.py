@@ -5,10 +5,12 @@ from typing import ClassVar
 
 from jax.typing import ArrayLike
 
-from lpjax._base.checks import Interval, Method
+from lpjax._base.checks import Method
+from lpjax._base.interval import Interval
 from lpjax.copulas._reciprocal import ReciprocalCopula
 from lpjax.measures import Measure, NegativeLogistic
 from lpjax.sampling._maxid import ReciprocalSampler
+from lpjax.sampling._radial_points import Points
 from lpjax.sampling._sampler import Sampler
 
 _PAPER_RANGE = Interval(1, note="method 'paper' needs p >= 1; 'auto' takes every p > 0")
@@ -24,7 +26,8 @@ class GalambosCopula(ReciprocalCopula):
     def __init__(self, p: ArrayLike, dim: int) -> None:
         super().__init__(NegativeLogistic(), p, dim)
 
-    def _sampler(self, method: Method, max_points: int | None) -> Sampler:
+    def _sampler(self, method: Method, max_points: int | None) -> tuple[Sampler, Points]:
         if method == "paper":
             _PAPER_RANGE.require("p", self.p)
-        return ReciprocalSampler(self.dim, method, max_points, any_positive_p=method == "auto")
+        sampler = ReciprocalSampler(self.dim, method, max_points, any_positive_p=method == "auto")
+        return sampler, Points(self.measure, self.p)

@@ -1,26 +1,31 @@
 """Outer power Archimedean copulas."""
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from lpjax._base.checks import Method, NotApplicableError, is_traced
 from lpjax._base.compiling import compiled
+from lpjax._base.coupled import Coupled
 from lpjax._base.frozen import as_parameter, static
-from lpjax._numerics.blocks import Kernel
+from lpjax._numerics.counts import reduced_log_weights
 from lpjax._numerics.elementary import at_least
 from lpjax._numerics.user_functions import concrete_result
-from lpjax.copulas._base import Copula
+from lpjax.copulas._contract import FitMethod
+from lpjax.copulas._flat import FlatCopula
 from lpjax.densities import _conditional as conditional
 from lpjax.densities import _edges as edges
 from lpjax.densities import _outer_power as outer_power
 from lpjax.generators import Exponential, Generator
-from lpjax.sampling._coupled import Coupled
+from lpjax.generators._base import check_generator
 from lpjax.sampling._coupled_survival import sample_coupled
-from lpjax.sampling._functions import check_generator
 from lpjax.sampling._radius_rule import Radial
 from lpjax.sampling._sampler import Sampler
 from lpjax.sampling._survival import OuterPowerSampler
@@ -33,8 +38,12 @@ def _has_atom(generator: Generator, dim: int) -> Array:
     return jnp.asarray(generator.has_atom(dim))
 
 
-class OuterPowerCopula(Copula):
-    """C(u) = φ(‖φ⁻¹(u)‖_p), for a `dim`-monotone generator φ and p ≥ 1."""
+class OuterPowerCopula(FlatCopula):
+    """C(u) = φ(‖φ⁻¹(u)‖_p), for a `dim`-monotone generator φ and p ≥ 1.
+
+    >>> lpjax.OuterPowerCopula(lpjax.generators.Clayton(2.0), p=1.5, dim=3)
+    OuterPowerCopula(generator=Clayton(theta=2.0), p=1.5, dim=3)
+    """
 
     generator: Generator
     p: Array
@@ -46,23 +55,24 @@ class OuterPowerCopula(Copula):
         self._set(generator=generator, p=as_parameter("p", p, self.p_range), dim=dim)
 
     @property
-    def core(self) -> Generator:
+    def radial_law(self) -> Generator:
         return self.generator
 
-    def _sampler(self, method: Method, max_points: int | None) -> Sampler:
-        return OuterPowerSampler(self.dim, method)
+    def ranges(self) -> dict[str, Any]:
+        return {"generator": self.generator.ranges(self.dim), "p": self.p_range}
 
-    def _model(self) -> Radial:
-        return Radial(self.generator, self.p)
+    def _sampler(self, method: Method, max_points: int | None) -> tuple[Sampler, Radial]:
+        return OuterPowerSampler(self.dim, method), Radial(self.generator, self.p)
 
     def sample_coupled(self, key: Array, n: int, *, dtype: DTypeLike | None = None) -> Coupled:
         self.check()
-        return sample_coupled(self._model(), self.dim, key, n, dtype, is_traced(self))
+        model = Radial(self.generator, self.p)
+        return sample_coupled(model, self.dim, key, n, dtype, is_traced(self))
 
     def has_density(self) -> Array:
         return jnp.logical_not(self.generator.has_atom(self.dim))
 
-    def _check_density(self, purpose: str) -> None:
+    def check_density(self, purpose: str) -> None:
         if self.dim > MAX_DENSITY_DIM:
             raise NotApplicableError(
                 f"dim = {self.dim}: {purpose} goes up to dim = {MAX_DENSITY_DIM}"
@@ -73,38 +83,54 @@ class OuterPowerCopula(Copula):
                 "cdf, tau and sample apply"
             )
 
-    def _cdf(self) -> Kernel:
-        return outer_power.cdf(self.generator, self.p, self.dim)
+    def fit_method(self, rows: int) -> FitMethod:
+        # A family with parameters has an atom on a bound at most, where only a start can lie.
+        return "likelihood" if self.generator.ranges(self.dim) else super().fit_method(rows)
 
-    def _edge_slopes(self) -> Kernel:
-        return edges.outer_power(self.generator, self.p, self.dim)
+    def _apply(self, formula: Callable[..., Array], points: Array, *shared: Any) -> Array:
+        """`formula(p, *shared, generator, points)`, for the generator that keeps most digits."""
+        bound = functools.partial(formula, self.p, *shared)
+        return self.generator.on_best_scale(self.dim, bound, points)
 
-    def _logpdf(self) -> Kernel:
-        return outer_power.logpdf(self.generator, self.p, self.dim)
+    def _density_setup(self) -> dict[str, Any]:
+        return {"table": self._table({})}
 
-    def _logpdf_from_logs(self) -> Kernel:
-        return outer_power.logpdf_from_logs(self.generator, self.p, self.dim)
+    def _table(self, setup: dict[str, Any]) -> Array:
+        return setup["table"] if setup else reduced_log_weights(1 / self.p, self.dim)
 
-    def _rosenblatt(self) -> Kernel:
-        return conditional.rosenblatt(self.generator, self.p, self.dim)
+    def _row_cost(self, kernel: str) -> tuple[int, int]:
+        return self.dim, self.generator.term_cost(self.dim)
 
-    def _complete(self, given: int) -> Kernel:
-        return conditional.complete(self.generator, self.p, self.dim, given)
+    def cdf_kernel(self, u: Array) -> Array:
+        return self._apply(outer_power.cdf, u)
 
-    def _cost(self, kernel: str) -> int:
-        return self.dim
+    def edge_slopes_kernel(self, u: Array) -> Array:
+        return self._apply(edges.outer_power, u)
 
-    def _peak(self) -> int:
-        return self.generator.term_cost(self.dim)
+    def logpdf_kernel(self, u: Array, **setup: Any) -> Array:
+        return self._apply(outer_power.logpdf, u, self._table(setup))
 
-    def _tau(self) -> Array:
+    def logpdf_from_logs_kernel(self, log_u: Array, log_complement: Array, **setup: Any) -> Array:
+        logs = jnp.stack([log_u, log_complement])
+        return self._apply(outer_power.logpdf_from_logs, logs, self._table(setup))
+
+    def rosenblatt_kernel(self, u: Array, **setup: Any) -> Array:
+        return self._apply(conditional.rosenblatt, u, self._table(setup))
+
+    def conditional_kernel(self, values: Array, given: tuple[int, ...], **setup: Any) -> Array:
+        # The law is exchangeable, so the given coordinates can go first.
+        order = np.array([*given, *(j for j in range(self.dim) if j not in given)])
+        rows = self._apply(conditional.quantiles, values[order], self._table(setup), len(given))
+        return rows[np.argsort(order)]
+
+    def tau_formula(self) -> Array:
         return (self.p - 1 + self.generator.tau(self.dim)) / self.p
 
     def _p_for_tau(self, target: Array) -> tuple[Array, Array]:
         least = jnp.asarray(self.generator.tau(self.dim), target.dtype)
         return at_least((1 - least) / (1 - target), 1), least
 
-    def _tail_dependence(self) -> tuple[Array, Array]:
+    def tail_dependence_formula(self) -> tuple[Array, Array]:
         lower, upper = self.generator.tail_indices(self.dim)
         light = jnp.isinf(lower)
         power = 2 ** (-jnp.where(light, 1, lower) / self.p)

@@ -1,13 +1,16 @@
-"""A copula's parameters by name, and as unconstrained numbers."""
+"""A copula's parameters as unconstrained numbers."""
 
-import math
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpjax._base.checks import Interval, as_real
+from lpjax._base.checks import as_real
+from lpjax._base.interval import Interval
+from lpjax._base.named import leaf_ranges, parameters, replace_parameters, require_known
+from lpjax._numerics import loops
 from lpjax._numerics.elementary import at_least, at_most, eps
 from lpjax.copulas._base import Copula
 
@@ -19,42 +22,64 @@ _NUDGE = 1e-3
 _FLOAT32_STEP = 2.0**-23
 
 
-def parameters(copula: Copula) -> dict[str, Any]:
-    """The leaves by name, as in `{"theta": 2.0, "p": 1.5}`. A user's are "params[0]" and so on."""
-    leaves = jax.tree_util.tree_leaves_with_path(copula)
-    return {jax.tree_util.keystr(path).rpartition(".")[2]: leaf for path, leaf in leaves}
-
-
 def ranges(copula: Copula) -> list[Interval | None]:
-    """The range of each leaf, or None for the parameters of a user's function."""
-    known = {**copula.core.ranges(copula.dim), "p": copula.p_range}
-    return [known.get(name) for name in parameters(copula)]
+    """The range of each leaf, or None if it has none."""
+    return leaf_ranges(copula, copula.ranges())
+
+
+def _from_below(z: Array, span: Interval) -> Array:
+    width = span.high - span.low
+    if span.includes_low:
+        return width * jnp.tanh(z) ** 2 if span.has_high else 2 * jnp.sinh(z / 2) ** 2
+    distance = width * jax.nn.sigmoid(z) if span.has_high else jnp.exp(z)
+    return at_least(distance, eps(z) * abs(span.low))
 
 
 def constrain(z: Array, span: Interval | None) -> Array:
-    """Any real number to a value in the range. A closed end lies at 0, and reflects."""
+    """Any real number to a value in the range. A closed lower end lies at 0, and reflects."""
     if span is None:
         return z
     z = at_most(at_least(z, -REACH), REACH)
-    if math.isinf(span.low):
-        return jnp.sinh(z)
-    if span.low_open:
-        return span.low + jnp.exp(z)
-    if math.isinf(span.high):
-        return span.low + 2 * jnp.sinh(z / 2) ** 2
-    return at_most(span.low + (span.high - span.low) * jnp.tanh(z) ** 2, span.high - eps(z))
+    if span.has_low:
+        value = span.low + _from_below(z, span)
+    else:
+        value = span.high - jnp.exp(-z) if span.has_high else jnp.sinh(z)
+    if not span.has_high:
+        return value
+    return at_most(value, span.high - eps(z) * abs(span.high) if span.high_open else span.high)
 
 
 def unconstrain(value: Array, span: Interval | None) -> Array:
     if span is None:
         return value
-    if math.isinf(span.low):
-        return jnp.arcsinh(value)
+    if not span.has_low:
+        return (
+            -jnp.log(at_least(span.high - value, eps(value)))
+            if span.has_high
+            else jnp.arcsinh(value)
+        )
+    distance = value - span.low
+    if span.has_high:
+        share = at_most(distance / (span.high - span.low), 1 - eps(value))
+        if span.low_open:
+            return jnp.log(share / (1 - share))
+        return jnp.arctanh(jnp.sqrt(at_least(share, _NUDGE**2)))
     if span.low_open:
-        return jnp.log(value - span.low)
-    if math.isinf(span.high):
-        return 2 * jnp.arcsinh(jnp.sqrt(at_least((value - span.low) / 2, (_NUDGE / 2) ** 2)))
-    return jnp.arctanh(jnp.sqrt(at_least((value - span.low) / (span.high - span.low), _NUDGE**2)))
+        return jnp.log(distance)
+    return 2 * jnp.arcsinh(jnp.sqrt(at_least(distance / 2, (_NUDGE / 2) ** 2)))
+
+
+def placed(template: Kind, leaves_in: Callable[[list[Interval | None]], list[Array]]) -> Kind:
+    """The copula whose leaves are `leaves_in` its own ranges.
+
+    A range may depend on other parameters, in any order. Each round puts one more of them right.
+    """
+
+    def place(copula: Kind) -> Kind:
+        return jax.tree.structure(template).unflatten(leaves_in(ranges(copula)))
+
+    rounds = sum(not span.is_fixed for span in ranges(template) if span)
+    return loops.repeat(rounds, place, place(template)) if rounds else place(template)
 
 
 def _off_bound(value: Array, span: Interval | None) -> Array:
@@ -62,9 +87,9 @@ def _off_bound(value: Array, span: Interval | None) -> Array:
 
     On the bound itself the slope of a draw can be NaN, which would end a run of training.
     """
-    if span is None or span.low_open or math.isinf(span.low):
+    if span is None or not span.includes_low:
         return value
-    least = span.low + abs(span.low) * _FLOAT32_STEP
+    least = lax.stop_gradient(at_most(span.low + abs(span.low) * _FLOAT32_STEP, span.high))
     return jnp.where(value < least, least + (value - lax.stop_gradient(value)), value)
 
 
@@ -82,12 +107,32 @@ def from_unconstrained(template: Kind, free: dict[str, Any]) -> Kind:
     """The copula like `template` for the given unconstrained numbers, which are always in range.
 
     A parameter that `free` does not name keeps the template's value.
+
+    >>> template = lpjax.GumbelCopula(2.0, dim=3)
+    >>> free = lpjax.to_unconstrained(template)
+    >>> bool(lpjax.from_unconstrained(template, {"p": free["p"] - 100}).p >= 1)
+    True
     """
-    current = parameters(template)
-    if unknown := free.keys() - current.keys():
-        raise ValueError(f"{min(unknown)!r} is not one of the parameters {list(current)}")
-    leaves = [
-        _off_bound(constrain(as_real(name, free[name]), span), span) if name in free else value
-        for (name, value), span in zip(current.items(), ranges(template), strict=True)
-    ]
-    return jax.tree.structure(template).unflatten(leaves)
+    require_known(free, parameters(template))
+    return _from_unconstrained(template, {name: as_real(name, z) for name, z in free.items()})
+
+
+def _from_unconstrained(template: Kind, free: dict[str, Array]) -> Kind:
+    def leaves_in(spans: list[Interval | None]) -> list[Array]:
+        return [
+            _off_bound(constrain(free[name], span), span) if name in free else value
+            for (name, value), span in zip(parameters(template).items(), spans, strict=True)
+        ]
+
+    return placed(template, leaves_in)
+
+
+def with_parameters(copula: Kind, values: Mapping[str, Any]) -> Kind:
+    """The same copula with other values for the named parameters, checked.
+
+    >>> lpjax.with_parameters(lpjax.GumbelCopula(2.0, dim=3), {"p": 4})
+    GumbelCopula(p=4.0, dim=3)
+    """
+    changed = replace_parameters(copula, values)
+    changed.check()
+    return changed

@@ -1,29 +1,32 @@
 """Reciprocal Archimedean copulas."""
 
+from typing import Any, Self
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from lpjax._base.checks import Method, NotApplicableError, is_traced
+from lpjax._base.checks import Method, is_traced
+from lpjax._base.coupled import Coupled
 from lpjax._base.frozen import as_parameter, static
-from lpjax._numerics.blocks import Kernel
+from lpjax._numerics.elementary import log_minus_log
 from lpjax._numerics.logarithm import log
 from lpjax._numerics.roots import find_root
-from lpjax.copulas._base import Copula
+from lpjax.copulas._contract import FitMethod
+from lpjax.copulas._flat import FlatCopula
 from lpjax.densities import _edges as edges
 from lpjax.densities import _galambos as galambos
-from lpjax.densities import _maxid as maxid
-from lpjax.densities import _reciprocal as reciprocal
-from lpjax.measures import Measure, NegativeLogistic
-from lpjax.sampling._coupled import Coupled
+from lpjax.densities._maxid import MaxIdLaw, law_of
+from lpjax.measures import Measure
+from lpjax.measures._base import check_measure
 from lpjax.sampling._coupled_maxid import sample_coupled
-from lpjax.sampling._functions import check_measure
-from lpjax.sampling._maxid import ReciprocalSampler
+from lpjax.sampling._maxid import ReciprocalSampler, route_for
 from lpjax.sampling._radial_points import Points
 from lpjax.sampling._sampler import Sampler
 
 
-class ReciprocalCopula(Copula):
+class ReciprocalCopula(FlatCopula):
     """The copula of the max-infinitely divisible vector Y with a radial measure and p ≥ 1."""
 
     measure: Measure
@@ -36,89 +39,83 @@ class ReciprocalCopula(Copula):
         self._set(measure=measure, p=as_parameter("p", p, self.p_range), dim=dim)
 
     @property
-    def core(self) -> Measure:
+    def radial_law(self) -> Measure:
         return self.measure
 
-    def _sampler(self, method: Method, max_points: int | None) -> Sampler:
-        return ReciprocalSampler(self.dim, method, max_points, any_positive_p=False)
+    @property
+    def _law(self) -> MaxIdLaw:
+        return law_of(self.measure, self.p, self.dim)
 
-    def _model(self) -> Points:
-        return Points(self.measure, self.p)
+    def ranges(self) -> dict[str, Any]:
+        return {"measure": self.measure.ranges(self.dim), "p": self.p_range}
+
+    def _sampler(self, method: Method, max_points: int | None) -> tuple[Sampler, Points]:
+        sampler = ReciprocalSampler(self.dim, method, max_points, any_positive_p=False)
+        return sampler, Points(self.measure, self.p)
 
     def sample_coupled(self, key: Array, n: int, *, dtype: DTypeLike | None = None) -> Coupled:
-        if self._is_galambos:  # Its paths are smooth for every p.
+        if route_for(self.measure, self.dim).has_paths_at_one:
             return super().sample_coupled(key, n, dtype=dtype)
         self.check()
-        return sample_coupled(self._model(), self.dim, key, n, dtype, is_traced(self))
+        model = Points(self.measure, self.p)
+        return sample_coupled(model, self.dim, key, n, dtype, is_traced(self))
 
-    @property
-    def _is_galambos(self) -> bool:
-        return isinstance(self.measure, NegativeLogistic)
+    def cdf_kernel(self, u: Array) -> Array:
+        log_y = self.measure.log_inverse(-log(jnp.where(u == 1, 0.5, u)), self.dim)
+        return self._law.cdf(jnp.where(u == 1, jnp.inf, log_y))
+
+    def edge_slopes_kernel(self, u: Array) -> Array:
+        return edges.reciprocal(self.measure, self.cdf_kernel, u)
 
     def has_density(self) -> bool:
-        return self._is_galambos
+        return self._law.has_density()
 
-    def _check_density(self, purpose: str) -> None:
-        if not self._is_galambos:
-            reason = (
-                "has no density: it has a singular part"
-                if self.measure.has_atoms
-                else "has no density in lpjax"
-            )
-            raise NotApplicableError(
-                f"{self} {reason}. Among reciprocal copulas {purpose} applies to Galambos alone"
-            )
-        limit = galambos.MAX_DENSITY_DIM if purpose == "logpdf" else 2
-        if self.dim > limit:
-            raise NotApplicableError(
-                f"dim = {self.dim}: {purpose} of Galambos goes up to dim = {limit}"
-            )
+    def check_density(self, purpose: str) -> None:
+        self._law.check_density(purpose)
 
-    def _cdf(self) -> Kernel:
-        def kernel(u: Array) -> Array:
-            log_y = self.measure.log_inverse(-log(jnp.where(u == 1, 0.5, u)), self.dim)
-            return maxid.cdf(self.measure, self.p, jnp.where(u == 1, jnp.inf, log_y))
+    # Only the negative logistic measure passes `check_density`, and reaches these four.
 
-        return kernel
+    def logpdf_kernel(self, u: Array) -> Array:
+        return galambos.log_density(self.p, log(-log(u)))
 
-    def _edge_slopes(self) -> Kernel:
-        return edges.reciprocal(self.measure, self._cdf())
+    def logpdf_from_logs_kernel(self, log_u: Array, log_complement: Array, **setup: Any) -> Array:
+        return galambos.log_density(self.p, log_minus_log(log_u, log_complement))
 
-    def _logpdf(self) -> Kernel:
-        return galambos.logpdf(self.p, self.dim)
+    def rosenblatt_kernel(self, u: Array) -> Array:
+        return galambos.rosenblatt(self.p, u)
 
-    def _logpdf_from_logs(self) -> Kernel:
-        return galambos.logpdf_from_logs(self.p, self.dim)
+    def conditional_kernel(self, values: Array, given: tuple[int, ...]) -> Array:
+        if len(given) == 2:
+            return values
+        order = 1 if given == (0,) else -1
+        return galambos.conditional_quantile(self.p, values[::order])[::order]
 
-    def _rosenblatt(self) -> Kernel:
-        return galambos.rosenblatt(self.p)
+    def pair(self) -> Self:
+        if not self.has_density():
+            return super().pair()
+        pair = jax.tree.map(lambda leaf: leaf, self)
+        pair._set(dim=2)
+        return pair
 
-    def _complete(self, given: int) -> Kernel:
-        return galambos.complete(self.p) if given == 1 else lambda values: values
+    def fit_method(self, rows: int) -> FitMethod:
+        if self._law.affords_likelihood(rows):
+            return "likelihood"
+        return "pairwise" if self.has_density() else "tau"
 
-    def _cost(self, kernel: str) -> int:
-        cost = maxid.cdf_cost(self.measure, self.dim)
-        return cost * 2**self.dim if kernel == "logpdf" and self.dim > 2 else cost
+    def _row_cost(self, kernel: str) -> tuple[int, int]:
+        subsets = 2**self.dim if kernel == "logpdf" and self.dim > 2 else 1
+        return self._law.cdf_cost() * subsets, self.dim
 
-    def _tau(self) -> Array:
-        return (
-            galambos.tau(self.p)
-            if self._is_galambos
-            else reciprocal.tau(self.measure, self.p, self.dim)
-        )
+    def tau_formula(self) -> Array:
+        return self._law.tau()
+
+    def tail_dependence_formula(self) -> tuple[Array, Array]:
+        return self._law.tail_dependence()
 
     def _p_for_tau(self, target: Array) -> tuple[Array, Array]:
-        open_end = self.p_range.low_open
-        least = jnp.zeros_like(target) if open_end else self.with_p(jnp.ones_like(target))._tau()
-        log_p = find_root(
-            lambda log_p: target - self.with_p(jnp.exp(log_p))._tau(),
-            jnp.full_like(target, 0.5),
-            -5 if open_end else 0,
-            40,
-        )
-        return jnp.exp(log_p), least
+        def tau_at(log_p: Array) -> Array:
+            return self.with_p(jnp.exp(log_p)).tau_formula()
 
-    def _tail_dependence(self) -> tuple[Array, Array]:
-        if self._is_galambos:
-            return jnp.zeros_like(self.p), 2 ** (-1 / self.p)
-        return reciprocal.tail_dependence(self.measure, self.p, self.dim)
+        open_end, zero = self.p_range.low_open, jnp.zeros_like(target)
+        log_p = find_root(lambda at: target - tau_at(at), zero + 0.5, -5 if open_end else 0, 40)
+        return jnp.exp(log_p), zero if open_end else tau_at(zero)

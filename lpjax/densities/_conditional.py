@@ -13,8 +13,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lpjax._numerics import loops
-from lpjax._numerics.blocks import Kernel
-from lpjax._numerics.counts import reduced_log_weights
 from lpjax._numerics.elementary import at_least, at_most, eps, log_gap, or_nan, tiny
 from lpjax._numerics.logarithm import log
 from lpjax._numerics.logsums import floored, unfloored
@@ -120,51 +118,42 @@ class _Step(NamedTuple):
         )
 
 
-def rosenblatt(generator: Generator, p: Array, dim: int) -> Kernel:
-    table = reduced_log_weights(1 / p, dim)[:-1]
+def rosenblatt(p: Array, table: Array, generator: Generator, u: Array) -> Array:
+    """`table` is that of `reduced_log_weights`."""
+    dim = len(u)
 
-    def transform(generator: Generator, u: Array) -> Array:
-        def step(log_rho: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-            log_weights, m, log_x = inputs
-            law = _Step(generator, p, dim, log_weights, m, log_rho)
-            move = law.by_ratio(p * (log_x - log_rho))
-            if generator.ends_at_one:
-                move = move._replace(log_rho=norm(generator, jnp.stack([log_rho, log_x]), p))
-            log_cdf, inside = law.log_cdf()
-            known = inside & generator.has_digits(move.log_rho, dim)
-            return move.log_rho, jnp.where(known, jnp.exp(at_most(log_cdf(move), 1)), jnp.nan)
+    def step(log_rho: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        log_weights, m, log_x = inputs
+        law = _Step(generator, p, dim, log_weights, m, log_rho)
+        move = law.by_ratio(p * (log_x - log_rho))
+        if generator.ends_at_one:
+            move = move._replace(log_rho=norm(generator, jnp.stack([log_rho, log_x]), p))
+        log_cdf, inside = law.log_cdf()
+        known = inside & generator.has_digits(move.log_rho, dim)
+        return move.log_rho, jnp.where(known, jnp.exp(at_most(log_cdf(move), 1)), jnp.nan)
 
-        log_x = checked_inverse(generator, u, dim)
-        counts = jnp.arange(1, dim, dtype=jnp.int32)
-        return jnp.concatenate([u[:1], loops.scan(step, log_x[0], (table, counts, log_x[1:]))[1]])
-
-    return lambda u: generator.on_best_scale(dim, transform, u)
+    log_x = checked_inverse(generator, u, dim)
+    counts = jnp.arange(1, dim, dtype=jnp.int32)
+    return jnp.concatenate([u[:1], loops.scan(step, log_x[0], (table[:-1], counts, log_x[1:]))[1]])
 
 
-def complete(generator: Generator, p: Array, dim: int, given: int) -> Kernel:
+def quantiles(p: Array, table: Array, given: int, generator: Generator, values: Array) -> Array:
     """Keep the first `given` coordinates, and turn uniforms in the others into their quantiles."""
-    table = reduced_log_weights(1 / p, dim)[given - 1 :]
+    dim = len(values)
 
-    def transform(generator: Generator, values: Array) -> Array:
-        def step(log_rho: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
-            log_weights, next_weights, m, log_w = inputs
-            law = _Step(generator, p, dim, log_weights, m, log_rho)
-            log_cdf, inside = law.log_cdf()
-            short, is_short = law.by_hazard(next_weights, log_w)
-            found = law.by_search(log_cdf, jnp.where(is_short | ~inside, _LOG_HALF, log_w))
-            move = jax.tree.map(lambda a, b: jnp.where(is_short, a, b), short, found)
-            return move.log_rho, (move.log_x, inside & generator.has_digits(log_rho, dim))
+    def step(log_rho: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        log_weights, next_weights, m, log_w = inputs
+        law = _Step(generator, p, dim, log_weights, m, log_rho)
+        log_cdf, inside = law.log_cdf()
+        short, is_short = law.by_hazard(next_weights, log_w)
+        found = law.by_search(log_cdf, jnp.where(is_short | ~inside, _LOG_HALF, log_w))
+        move = jax.tree.map(lambda a, b: jnp.where(is_short, a, b), short, found)
+        return move.log_rho, (move.log_x, inside & generator.has_digits(log_rho, dim))
 
-        log_rho = norm(generator, checked_inverse(generator, values[:given], dim), p)
-        inputs = (
-            table[:-1],
-            table[1:],
-            jnp.arange(given, dim, dtype=jnp.int32),
-            log(values[given:]),
-        )
-        log_x, known = loops.scan(step, log_rho, inputs)[1]
-        # Nothing follows coordinates that lie outside the support.
-        known = lax.cummin(known.astype(jnp.int32)) > 0
-        return jnp.concatenate([values[:given], or_nan(known, generator.phi(log_x, dim))])
-
-    return lambda values: generator.on_best_scale(dim, transform, values)
+    log_rho = norm(generator, checked_inverse(generator, values[:given], dim), p)
+    counts = jnp.arange(given, dim, dtype=jnp.int32)
+    inputs = (table[given - 1 : -1], table[given:], counts, log(values[given:]))
+    log_x, known = loops.scan(step, log_rho, inputs)[1]
+    # Nothing follows coordinates that lie outside the support.
+    known = lax.cummin(known.astype(jnp.int32)) > 0
+    return jnp.concatenate([values[:given], or_nan(known, generator.phi(log_x, dim))])

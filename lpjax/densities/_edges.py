@@ -28,21 +28,18 @@ def _norm_and_log_slope(generator: Generator, p: Array, log_x: Array) -> tuple[A
     return log_rho, floored(generator.log_terms(log_rho, 1, len(log_x))[1]) - log_rho
 
 
-def outer_power(generator: Generator, p: Array, dim: int) -> Kernel:
+def outer_power(p: Array, generator: Generator, u: Array) -> Array:
     """∂C/∂u is φ'(ρ) (x/ρ)^(p-1)/φ'(x), taken to x = 0 and to the end of the support."""
 
-    def slopes(generator: Generator, u: Array) -> Array:
-        inside = (u > 0) & (u < 1)
-        log_x = generator.log_inverse(jnp.where(inside, u, 0.5), dim)
-        log_rho, log_slope = _norm_and_log_slope(generator, p, jnp.where(inside, log_x, LOG_ZERO))
-        log_first, rate = (jnp.asarray(end, u.dtype) for end in generator.end_rates(dim))
-        ratio = jnp.exp(log_slope - jnp.where(jnp.isfinite(log_first), log_first, 0))
-        at_one = jnp.where((p > 1) | (log_first == jnp.inf), 0, _unless_nan(log_first, ratio))
-        rho = jnp.exp(at_most(log_rho, log_huge(u)))
-        decay = jnp.exp(-jnp.where((p == 1) & jnp.isfinite(rate), rate, 0) * rho)
-        return _on_cube(u, jnp.where(rate == jnp.inf, 0, _unless_nan(rate, decay)), at_one)
-
-    return lambda u: generator.on_best_scale(dim, slopes, u)
+    dim, inside = len(u), (u > 0) & (u < 1)
+    log_x = generator.log_inverse(jnp.where(inside, u, 0.5), dim)
+    log_rho, log_slope = _norm_and_log_slope(generator, p, jnp.where(inside, log_x, LOG_ZERO))
+    log_first, rate = (jnp.asarray(end, u.dtype) for end in generator.end_rates(dim))
+    ratio = jnp.exp(log_slope - jnp.where(jnp.isfinite(log_first), log_first, 0))
+    at_one = jnp.where((p > 1) | (log_first == jnp.inf), 0, _unless_nan(log_first, ratio))
+    rho = jnp.exp(at_most(log_rho, log_huge(u)))
+    decay = jnp.exp(-jnp.where((p == 1) & jnp.isfinite(rate), rate, 0) * rho)
+    return _on_cube(u, jnp.where(rate == jnp.inf, 0, _unless_nan(rate, decay)), at_one)
 
 
 def _unless_nan(limit: Array, value: Array) -> Array:
@@ -62,20 +59,17 @@ def survival(generator: Generator, p: Array, z: Array) -> Array:
     return jnp.broadcast_to(jnp.where(jnp.any(z == jnp.inf, axis=0), 0, slope)[None], z.shape)
 
 
-def reciprocal(measure: Measure, cdf: Kernel) -> Kernel:
+def reciprocal(measure: Measure, cdf: Kernel, u: Array) -> Array:
     """A least coordinate leaves no point for the others to pass.
 
     A largest one comes from a point that lifts all the others if the radii have a heavy tail, and
     none of them if the radii are bounded.
     """
 
-    def kernel(u: Array) -> Array:
-        rate = jnp.asarray(measure.tail_rate(len(u)), u.dtype)
-        others = cdf(jnp.where((u > 0) & (u <= 1), u, 0.5))
-        at_one = jnp.where(rate == jnp.inf, others, jnp.where(rate == 0, 0, jnp.nan))
-        return _on_cube(u, jnp.ones_like(others), at_one)
-
-    return kernel
+    rate = jnp.asarray(measure.tail_rate(len(u)), u.dtype)
+    others = cdf(jnp.where((u > 0) & (u <= 1), u, 0.5))
+    at_one = jnp.where(rate == jnp.inf, others, jnp.where(rate == 0, 0, jnp.nan))
+    return _on_cube(u, jnp.ones_like(others), at_one)
 
 
 def maxid(measure: Measure, y: Array) -> Array:

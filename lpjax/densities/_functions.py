@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from lpjax._base.checks import AT_LEAST_ONE, MAX_DIM, Interval, as_count, as_points
+from lpjax._base.checks import MAX_DIM, as_count, as_points
 from lpjax._base.compiling import compiled
 from lpjax._base.frozen import RadialLaw, as_parameter, cast
+from lpjax._base.interval import AT_LEAST_ONE, Interval
 from lpjax._numerics.blocks import map_rows
 from lpjax._numerics.counts import count_weights
 from lpjax._numerics.derivatives import edge_term
@@ -16,11 +17,12 @@ from lpjax._numerics.elementary import or_nan
 from lpjax._numerics.logsums import floored, safe_log
 from lpjax._numerics.meshes import on_own_rows
 from lpjax.densities import _edges as edges
-from lpjax.densities import _maxid as maxid
 from lpjax.densities import _outer_power as outer_power
+from lpjax.densities._maxid import law_of
 from lpjax.generators import Extremal, Generator
+from lpjax.generators._base import check_generator
 from lpjax.measures import Measure
-from lpjax.sampling._functions import check_generator, check_measure
+from lpjax.measures._base import check_measure
 
 
 def _checked(core: RadialLaw, p: Array, dim: int, values: Array) -> Array:
@@ -88,16 +90,16 @@ def survival_function(z: ArrayLike, generator: Generator, p: ArrayLike) -> Array
 @compiled()
 @on_own_rows
 def _maxid_cdf(model: tuple[Measure, Array], y: Array) -> Array:
-    measure, p = model
+    (measure, p), dim = model, y.shape[-1]
+    law = law_of(measure, p, dim)
 
     def rows(y: Array) -> Array:
         log_y = jnp.where(
             y == jnp.inf, jnp.inf, jnp.log(jnp.where((y <= 0) | (y == jnp.inf), 1, y))
         )
-        return jnp.where(jnp.any(y <= 0, axis=0), 0, maxid.cdf(measure, p, log_y))
+        return jnp.where(jnp.any(y <= 0, axis=0), 0, law.cdf(log_y))
 
-    dim = y.shape[-1]
-    values = map_rows(rows, y, maxid.cdf_cost(measure, dim))
+    values = map_rows(rows, y, law.cdf_cost())
     return _checked(measure, p, dim, values + edge_term(_maxid_slopes, (0,), measure, y))
 
 

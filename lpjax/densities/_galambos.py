@@ -16,14 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lpjax._numerics.blocks import Kernel
 from lpjax._numerics.elementary import (
     at_least,
     at_most,
     decay,
     eps,
     log_gap,
-    log_minus_log,
     log_softplus,
 )
 from lpjax._numerics.logarithm import log
@@ -31,7 +29,7 @@ from lpjax._numerics.logsums import LOG_ZERO, log_norm, log_sum_exp
 from lpjax._numerics.quadrature import stretched, tanh_sinh
 from lpjax._numerics.roots import find_level
 from lpjax.densities._reciprocal import subsets
-from lpjax.sampling._largest_first import MAX_Q
+from lpjax.measures._negative_logistic import MAX_Q
 
 MAX_DENSITY_DIM = 10
 
@@ -111,36 +109,21 @@ def _log_sum_over_partitions(log_partials: Array, dim: int) -> Array:
     return sums[-1]
 
 
-def logpdf(p: Array, dim: int) -> Kernel:
-    density = _log_density(p, dim)
-    return lambda u: density(log(-log(u)))
+def _log_density_of_row(p: Array, log_x: Array) -> Array:
+    log_partials, dim = _log_partials(p, log_x), len(log_x)
+    # ℓ is homogeneous, so it is Σ x_j ∂ℓ/∂x_j.
+    shared = jnp.sum(jnp.exp(log_x) * -jnp.expm1(log_partials[2 ** np.arange(dim) - 1]))
+    return shared + _log_sum_over_partitions(log_partials, dim)
 
 
-def logpdf_from_logs(p: Array, dim: int) -> Kernel:
-    """The kernel takes the rows of log u, followed by those of log(1 - u)."""
-    density = _log_density(p, dim)
-    return lambda logs: density(log_minus_log(logs[:dim], logs[dim:]))
-
-
-def _log_density(p: Array, dim: int) -> Kernel:
-    """The log-density as a function of log x."""
+def log_density(p: Array, log_x: Array) -> Array:
     p = at_least(p, 1 / MAX_Q)
-
-    def one_row(log_x: Array) -> Array:
-        log_partials = _log_partials(p, log_x)
-        # ℓ is homogeneous, so it is Σ x_j ∂ℓ/∂x_j.
-        shared = jnp.sum(jnp.exp(log_x) * -jnp.expm1(log_partials[2 ** np.arange(dim) - 1]))
-        return shared + _log_sum_over_partitions(log_partials, dim)
-
-    def kernel(log_x: Array) -> Array:
-        if dim > 2:
-            return jax.vmap(one_row, 1)(log_x)
-        log_ratio, log_shared = p * (log_x[0] - log_x[1]), -log_norm(-log_x, p)
-        apart = _log_first_partial(p, log_ratio) + _log_first_partial(p, -log_ratio)
-        together = jnp.log1p(p) + log_shared + jnp.sum(p * (log_shared - log_x) - log_x, axis=0)
-        return jnp.exp(log_shared) + jnp.logaddexp(apart, together)
-
-    return kernel
+    if len(log_x) > 2:
+        return jax.vmap(_log_density_of_row, (None, 1))(p, log_x)
+    log_ratio, log_shared = p * (log_x[0] - log_x[1]), -log_norm(-log_x, p)
+    apart = _log_first_partial(p, log_ratio) + _log_first_partial(p, -log_ratio)
+    together = jnp.log1p(p) + log_shared + jnp.sum(p * (log_shared - log_x) - log_x, axis=0)
+    return jnp.exp(log_shared) + jnp.logaddexp(apart, together)
 
 
 def _log_conditional(p: Array, log_first: Array, log_ratio: Array) -> Array:
@@ -149,24 +132,17 @@ def _log_conditional(p: Array, log_first: Array, log_ratio: Array) -> Array:
     return _log_first_partial(p, -log_ratio) - x * decay(jax.nn.softplus(log_ratio) / p)[1]
 
 
-def rosenblatt(p: Array) -> Kernel:
-    def kernel(u: Array) -> Array:
-        first, second = log(-log(u))
-        return jnp.stack([u[0], jnp.exp(_log_conditional(p, first, p * (second - first)))])
-
-    return kernel
+def rosenblatt(p: Array, u: Array) -> Array:
+    first, second = log(-log(u))
+    return jnp.stack([u[0], jnp.exp(_log_conditional(p, first, p * (second - first)))])
 
 
-def complete(p: Array) -> Kernel:
+def conditional_quantile(p: Array, values: Array) -> Array:
     """Keep the first coordinate, and turn the uniform in the second into its quantile."""
-
-    def kernel(values: Array) -> Array:
-        first = log(-log(values[0]))
-        conditional = functools.partial(_log_conditional, p, first)
-        log_ratio = find_level(conditional, log(values[1]), jnp.zeros_like(first))
-        return jnp.stack([values[0], jnp.exp(-jnp.exp(first + log_ratio / p))])
-
-    return kernel
+    first = log(-log(values[0]))
+    conditional = functools.partial(_log_conditional, p, first)
+    log_ratio = find_level(conditional, log(values[1]), jnp.zeros_like(first))
+    return jnp.stack([values[0], jnp.exp(-jnp.exp(first + log_ratio / p))])
 
 
 def tau(p: Array) -> Array:

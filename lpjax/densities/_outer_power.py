@@ -10,8 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lpjax._numerics.backend import settle
-from lpjax._numerics.blocks import Kernel, reduce_leading
-from lpjax._numerics.counts import reduced_log_weights
+from lpjax._numerics.blocks import reduce_leading
 from lpjax._numerics.elementary import at_least, eps, leading, or_nan, tiny
 from lpjax._numerics.logarithm import log
 from lpjax._numerics.logsums import (
@@ -78,38 +77,26 @@ def survival(generator: Generator, p: Array, log_z: Array) -> Array:
     origin, dim = reduce_leading(jnp.logical_and, log_z <= LOG_ZERO), len(log_z)
     log_z = jnp.where(origin[None], -1, log_z)
     log_rho = norm(generator, log_z, p)
-    value = generator.phi(log_rho, dim)
+    value = settle(generator.phi(log_rho, dim))
     if generator.ends_at_one:
         value = jnp.where(_near_the_edge(generator, log_z, log_rho, dim)[0], 0, value)
     return jnp.where(origin, 1, value)
 
 
-def cdf(generator: Generator, p: Array, dim: int) -> Kernel:
-    def value(generator: Generator, u: Array) -> Array:
-        log_x = generator.log_inverse(jnp.where(u == 1, 0.5, u), dim)
-        return survival(generator, p, jnp.where(u == 1, LOG_ZERO, log_x))
-
-    return lambda u: generator.on_best_scale(dim, value, u)
+def cdf(p: Array, generator: Generator, u: Array) -> Array:
+    log_x = generator.log_inverse(jnp.where(u == 1, 0.5, u), len(u))
+    return survival(generator, p, jnp.where(u == 1, LOG_ZERO, log_x))
 
 
-def logpdf(generator: Generator, p: Array, dim: int) -> Kernel:
-    log_weights = reduced_log_weights(1 / p, dim)[-1]
-
-    def value(generator: Generator, u: Array) -> Array:
-        return _log_density(generator, p, log_weights, checked_inverse(generator, u, dim))
-
-    return lambda u: generator.on_best_scale(dim, value, u)
+def logpdf(p: Array, table: Array, generator: Generator, u: Array) -> Array:
+    """`table` is that of `reduced_log_weights`."""
+    return _log_density(generator, p, table[-1], checked_inverse(generator, u, len(u)))
 
 
-def logpdf_from_logs(generator: Generator, p: Array, dim: int) -> Kernel:
-    """The kernel takes the rows of log u, followed by those of log(1 - u)."""
-    log_weights = reduced_log_weights(1 / p, dim)[-1]
-
-    def value(generator: Generator, logs: Array) -> Array:
-        log_x = generator.log_inverse_from_logs(logs[:dim], logs[dim:], dim)
-        return _log_density(generator, p, log_weights, log_x)
-
-    return lambda logs: generator.on_best_scale(dim, value, logs)
+def logpdf_from_logs(p: Array, table: Array, generator: Generator, logs: Array) -> Array:
+    """`logs` is the pair of log u and log(1 - u)."""
+    log_x = generator.log_inverse_from_logs(logs[0], logs[1], len(table))
+    return _log_density(generator, p, table[-1], log_x)
 
 
 def _log_density(generator: Generator, p: Array, log_weights: Array, log_x: Array) -> Array:

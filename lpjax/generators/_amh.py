@@ -5,12 +5,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lpjax._base.checks import Interval
-from lpjax._numerics.backend import settle
-from lpjax._numerics.elementary import at_most, decay, eps, log1p, log_gap, log_huge, log_softplus
-from lpjax._numerics.logarithm import log, polynomial
-from lpjax._numerics.streams import Stream
-from lpjax.generators._counting import CountingGenerator, Expansion, log_geometric
+from lpjax.extend import (
+    Interval,
+    Stream,
+    decay,
+    eps,
+    exp,
+    log,
+    log1p,
+    log_gap,
+    log_geometric,
+    log_softplus,
+    polynomial,
+)
+from lpjax.generators._counting import CountingGenerator, Expansion
 
 
 class AMH(CountingGenerator):
@@ -23,13 +31,13 @@ class AMH(CountingGenerator):
 
     def _parts(self, log_x: Array) -> tuple[Array, Array, Array]:
         """x, e^-x and 1 - theta e^-x."""
-        x = settle(jnp.exp(at_most(log_x, log_huge(log_x))))
+        x = exp(log_x)
         power, gap = decay(x)
         return x, power, (1 - self.theta) + self.theta * gap
 
     def phi(self, log_x: Array, dim: int) -> Array:
         _, power, rest = self._parts(log_x)
-        return settle((1 - self.theta) * power / rest)
+        return (1 - self.theta) * power / rest
 
     def _expansion(self, log_x: Array, phi: Array, j: np.ndarray) -> Expansion:
         x, _, rest = self._parts(log_x)

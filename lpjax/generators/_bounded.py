@@ -3,11 +3,17 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from lpjax._numerics.elementary import at_least, leading, log1mexp, log_gap, log_minus_log, tiny
-from lpjax._numerics.logarithm import log
+from lpjax.extend import (
+    at_least,
+    log,
+    log1mexp,
+    log_gap,
+    log_minus_log,
+    power_terms,
+    tiny,
+)
 from lpjax.generators._base import Generator
 
 
@@ -32,9 +38,8 @@ class BoundedClayton(Generator):
     def log_terms(self, log_x: Array, order: int, dim: int) -> Array:
         k = jnp.arange(order, dtype=log_x.dtype)
         ratios = at_least(1 + k * self.theta, tiny(log_x)) / (-self.theta * (k + 1))
-        coefficients = leading(jnp.cumsum(jnp.pad(jnp.log(ratios), (1, 0))), log_x)
-        powers = leading(np.arange(order + 1), log_x) * (log_x - log_room(log_x))[None]
-        return coefficients + powers + self.log_phi(log_x, dim)[None]
+        coefficients = jnp.cumsum(jnp.pad(jnp.log(ratios), (1, 0)))
+        return power_terms(coefficients, log_x - log_room(log_x), self.log_phi(log_x, dim))
 
     def log_inverse(self, u: Array, dim: int) -> Array:
         return log1mexp(-self.theta * log(u))

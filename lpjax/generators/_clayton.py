@@ -9,27 +9,30 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from lpjax._base.checks import Interval
-from lpjax._numerics import loops
-from lpjax._numerics.backend import settle
-from lpjax._numerics.blocks import Layout
-from lpjax._numerics.elementary import (
+from lpjax.extend import (
+    Interval,
+    Stream,
     at_most,
+    cond,
     eps,
-    leading,
+    exp,
+    exponential_sum,
+    floored,
+    log,
     log1mexp,
     log1p,
     log1p_over,
     log_decay_ratio,
     log_huge,
     log_minus_log,
+    log_positive,
+    log_unit_gamma,
+    negative_log,
+    polynomial,
+    power_terms,
     product_above_minus_one,
     tiny,
 )
-from lpjax._numerics.logarithm import log, log_positive, polynomial
-from lpjax._numerics.logsums import floored
-from lpjax._numerics.streams import Stream
-from lpjax._numerics.variates import log_unit_gamma
 from lpjax.generators._base import Generator
 from lpjax.generators._bounded import BoundedClayton
 
@@ -71,7 +74,7 @@ class Clayton(Generator):
 
     def log_phi(self, log_x: Array, dim: int) -> Array:
         below, above = self._split(log_x)
-        x = settle(jnp.exp(below))
+        x = exp(below)
         inside = -(log1p_over(self.theta, x) + above)
         return jnp.where(self.theta * x <= -1, -jnp.inf, inside)
 
@@ -96,9 +99,7 @@ class Clayton(Generator):
         far = large & (y > 1)
         inverted = jnp.where(far, 1 / jnp.where(far, y, 1), y)
         log_odds = jnp.where(far, 0, below + jnp.log(scale)) - log1p(inverted)
-        log_odds, log_phi = settle((log_odds, self.log_phi(log_x, dim)))
-        k = leading(np.arange(order + 1), log_x)
-        return leading(settle(coefficients), log_x) + k * log_odds + log_phi
+        return power_terms(coefficients, log_odds, self.log_phi(log_x, dim))
 
     def has_frailty(self, dim: int) -> bool | Array:
         return dim > _FEW and self.theta >= 0
@@ -108,13 +109,8 @@ class Clayton(Generator):
 
     def draw_log_radius(self, stream: Stream, dim: int) -> Array:
         # log(1 + theta R) is theta times a sum of exponentials with the rates 1 + k theta.
-        layout = Layout(dim)
         size = jnp.maximum(jnp.abs(self.theta), eps(self.theta) ** 2)
-        scales = settle(size / self._rates(dim, dim))
-        exponentials = stream.exponential(layout.columns())
-        total = layout.reduce(
-            jnp.add, settle(exponentials * jnp.expand_dims(scales, 1 - layout.axis))
-        )
+        total = exponential_sum(stream, size / self._rates(dim, dim))
         return jnp.where(self.theta > 0, total, 0) + log_positive(-jnp.expm1(-total) / size)
 
     def log_radius_end(self, dim: int) -> Array:
@@ -136,7 +132,7 @@ class Clayton(Generator):
         return erlang + polynomial(series, jnp.where(narrow, self.theta, 0)), narrow
 
     def log_inverse(self, u: Array, dim: int) -> Array:
-        depth = settle(-log(u))
+        depth = negative_log(u)
         return log(depth) + log_decay_ratio(-self.theta * depth)
 
     def log_inverse_from_logs(self, log_u: Array, log_complement: Array, dim: int) -> Array:
@@ -158,7 +154,7 @@ class Clayton(Generator):
         switch = -min(0.01, 0.5 / (dim - 1))
         bounded = self.theta < switch
         near_zero = jax.tree.map(lambda theta: jnp.where(bounded, 0, theta), self)
-        return loops.cond(
+        return cond(
             bounded,
             lambda: function(BoundedClayton(at_most(self.theta, switch)), points),
             lambda: function(near_zero, points),

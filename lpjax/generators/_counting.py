@@ -17,6 +17,7 @@ from jax.typing import ArrayLike
 
 from lpjax._base.checks import NotApplicableError
 from lpjax._numerics import loops
+from lpjax._numerics.backend import settle
 from lpjax._numerics.elementary import at_least, eps, leading, tiny
 from lpjax._numerics.logarithm import log
 from lpjax._numerics.logsums import LOG_ZERO, log_sum_exp, log_weighted_sum
@@ -73,13 +74,6 @@ def _log_polynomials(log_table: Array, log_y: Array) -> Array:
     return log(jnp.where(large, falling, rising)) + degrees * jnp.where(large, log_y, 0)
 
 
-def log_geometric(exponential: Array, log_rate: Array) -> Array:
-    """log M for P(M > k) = exp(-rate k), also where M passes the largest float."""
-    log_ratio, exact = log(exponential) - log_rate, -math.log(eps(log_rate))
-    count = 1 + jnp.floor(jnp.exp(jnp.minimum(log_ratio, exact)))
-    return jnp.where(log_ratio < exact, log(count), log_ratio)
-
-
 class CountingGenerator(Generator):
     has_whole_frailty: ClassVar[bool] = True
 
@@ -101,7 +95,7 @@ class CountingGenerator(Generator):
                 f"dim = {dim}: gradients of {type(self).__name__} go up to dim = {MAX_ORDER}"
             )
         table = _log_table(order).astype(log_x.dtype)
-        phi = self.phi(log_x, dim)
+        phi = settle(self.phi(log_x, dim))
         b = self._expansion(log_x, phi, np.arange(2, order + 1, dtype=log_x.dtype))
         sums, rest = leading(table[:, 0], log_x), []
         if order > 1:

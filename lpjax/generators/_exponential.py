@@ -1,20 +1,18 @@
 """The exponential generator."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from lpjax._numerics.backend import settle
-from lpjax._numerics.elementary import (
-    at_most,
-    leading,
+from lpjax.extend import (
+    Stream,
+    exp,
+    log,
     log_factorials,
     log_gap,
-    log_huge,
     log_minus_log,
+    negative_log,
+    power_terms,
 )
-from lpjax._numerics.logarithm import log
-from lpjax._numerics.streams import Stream
 from lpjax.generators._base import Generator
 
 
@@ -22,12 +20,10 @@ class Exponential(Generator):
     """φ(x) = exp(-x). Its outer power copula is Gumbel's."""
 
     def log_phi(self, log_x: Array, dim: int) -> Array:
-        return -settle(jnp.exp(at_most(log_x, log_huge(log_x))))
+        return -exp(log_x)
 
     def log_terms(self, log_x: Array, order: int, dim: int) -> Array:
-        k = leading(np.arange(order + 1), log_x)
-        log_phi = self.log_phi(log_x, dim)
-        return k * log_x[None] - leading(log_factorials(order + 1), log_x) + log_phi[None]
+        return power_terms(-log_factorials(order + 1), log_x, self.log_phi(log_x, dim))
 
     def has_frailty(self, dim: int) -> bool:
         return True
@@ -36,7 +32,7 @@ class Exponential(Generator):
         return stream.zeros()
 
     def log_inverse(self, u: Array, dim: int) -> Array:
-        return log(settle(-log(u)))
+        return log(negative_log(u))
 
     def log_inverse_from_logs(self, log_u: Array, log_complement: Array, dim: int) -> Array:
         return log_minus_log(log_u, log_complement)

@@ -7,8 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lpjax._numerics.elementary import leading, log1mexp, log_factorials, log_gap, log_minus_log
-from lpjax._numerics.streams import Stream
+from lpjax.extend import (
+    Stream,
+    log1mexp,
+    log_factorials,
+    log_gap,
+    log_minus_log,
+    power_terms,
+)
 from lpjax.generators._base import Generator
 from lpjax.generators._bounded import log_room
 
@@ -27,8 +33,7 @@ class Extremal(Generator):
         binomials = np.where(
             k < dim, factorials[dim - 1] - factorials[k] - factorials[dim - 1 - k], -np.inf
         )
-        log_odds = log_x - log_room(log_x)
-        return leading(binomials, log_x) + leading(k, log_x) * log_odds + self.log_phi(log_x, dim)
+        return power_terms(binomials, log_x - log_room(log_x), self.log_phi(log_x, dim))
 
     def draw_log_radius(self, stream: Stream, dim: int) -> Array:
         return stream.zeros()

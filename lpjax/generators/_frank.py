@@ -7,27 +7,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lpjax._base.checks import Interval
-from lpjax._numerics.backend import settle
-from lpjax._numerics.bernoulli import bernoulli
-from lpjax._numerics.elementary import (
+from lpjax.extend import (
+    Interval,
+    Stream,
     at_least,
     at_most,
+    bernoulli,
     decay,
     eps,
+    exp,
     inside_unit_interval,
+    log,
     log1mexp,
     log1p,
     log1p_over,
     log_decay_ratio,
     log_gap,
-    log_huge,
+    log_geometric,
     log_minus_log,
+    log_positive,
+    negative_log,
+    polynomial,
     tiny,
 )
-from lpjax._numerics.logarithm import log, log_positive, polynomial
-from lpjax._numerics.streams import Stream, minus_log
-from lpjax.generators._counting import CountingGenerator, Expansion, log_geometric
+from lpjax.generators._counting import CountingGenerator, Expansion
 
 
 class Frank(CountingGenerator):
@@ -43,28 +46,27 @@ class Frank(CountingGenerator):
         # far above, a common factor comes out first.
         theta, reach = self.theta, 1 - math.log(eps(log_x))
         lift = at_least(jnp.where(-log_x < theta, -log_x, theta) - reach, 0)
-        x = settle(jnp.exp(at_most(log_x + lift, log_huge(log_x))))
+        x = exp(log_x + lift)
         exponent = lift - theta - x
-        (power, gap), tilted = decay(x), jnp.exp(at_most(exponent, reach))
+        (power, gap), tilted = decay(x), exp(at_most(exponent, reach))
         # Near z = 0 the sum would round z away, so z/theta is formed on its own.
         size = jnp.where(theta < 0, -theta, theta)
         share = jnp.exp(log_decay_ratio(size)) * jnp.where(theta < 0, tilted, power)
-        share, total = settle((share, gap + tilted))
         near = size * share < 0.5
-        far = (lift - at_least(exponent - reach, 0) - log_positive(total)) / jnp.where(
+        far = (lift - at_least(exponent - reach, 0) - log_positive(gap + tilted)) / jnp.where(
             size < 0.25, 1, theta
         )
-        return settle(jnp.where(near, log1p_over(-theta, jnp.where(near, share, 0)), far))
+        return jnp.where(near, log1p_over(-theta, jnp.where(near, share, 0)), far)
 
     def has_plain_phi(self) -> Array:
         return self.theta > eps(self.theta)
 
     def plain_phi(self, x: Array) -> Array:
         (power, gap), (rest, share) = decay(x), decay(self.theta)
-        return minus_log(settle(gap + rest * power), share * power) * (1 / self.theta)
+        return negative_log(gap + rest * power, share * power) * (1 / self.theta)
 
     def _expansion(self, log_x: Array, phi: Array, j: np.ndarray) -> Expansion:
-        x = jnp.exp(at_most(log_x, log_huge(log_x)))
+        x = exp(log_x)
         log_lead = log_decay_ratio(self.theta) - x + self.theta * phi
         return Expansion(log_lead, log_lead, self.theta, self.theta, jnp.asarray(1 / j))
 
@@ -102,14 +104,14 @@ class Frank(CountingGenerator):
         y = theta * jnp.exp(at_most(jnp.where(log_share < least, least, log_share), 1))
         near = jnp.abs(y) < 0.5
         near_ratio = log1p_over(jnp.where(near, y, 0), jnp.ones_like(y))
-        growth = jnp.logaddexp(-jnp.exp(at_most(log_x, log_huge(log_x))), theta + gap)
+        growth = jnp.logaddexp(-exp(log_x), theta + gap)
         ratio = jnp.where(near, near_ratio, growth / jnp.where(near, 1, theta))
         upper = log(ratio) + jnp.where(near, log_share, 0)
         return jnp.where(phi < 0.5, log1p(-at_most(phi, 0.5)), upper)
 
     def log_relative_slope(self, log_x: Array, dim: int) -> Array:
         # For negative theta, theta φ' is y/(1 + y) with y = (e^-theta - 1) e^-x.
-        theta, x = at_most(self.theta, -1), jnp.exp(at_most(log_x, log_huge(log_x)))
+        theta, x = at_most(self.theta, -1), exp(log_x)
         plateau = -jax.nn.softplus(x + theta - log1mexp(theta))
         return jnp.where(self.theta < -1, plateau, super().log_relative_slope(log_x, dim))
 
@@ -128,10 +130,8 @@ class Frank(CountingGenerator):
 
     def draw_log_frailty(self, stream: Stream) -> Array:
         # The logarithmic law is geometric, given a uniform share of theta (Kemp, 1981).
-        share = settle(jnp.maximum(self.theta * stream.uniform(0), tiny(self.theta)))
-        return log_geometric(
-            stream.exponential(1), settle(log_minus_log(settle(log1mexp(-share)), -share))
-        )
+        share = jnp.maximum(self.theta * stream.uniform(0), tiny(self.theta))
+        return log_geometric(stream.exponential(1), log_minus_log(log1mexp(-share), -share))
 
     def draw_frailty_step(self, stream: Stream) -> tuple[Array, Array]:
         # Given the share u, P(M > m) is (1 - e^(-theta u))^m.
@@ -141,4 +141,4 @@ class Frank(CountingGenerator):
         # In two dimensions, -φ'(R) is a uniform share of -φ'(Z_1).
         u, share = stream.uniform(0), stream.uniform(1)
         level = log1p_over(self.theta, share * u * jnp.exp(log_decay_ratio(-self.theta * u)))
-        return self.log_inverse(settle(inside_unit_interval(level)), dim)
+        return self.log_inverse(inside_unit_interval(level), dim)

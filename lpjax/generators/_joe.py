@@ -6,22 +6,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lpjax._base.checks import Interval
-from lpjax._numerics.backend import settle
-from lpjax._numerics.elementary import (
-    at_most,
+from lpjax.extend import (
+    Interval,
+    Stream,
     decay,
     eps,
+    exp,
+    log,
     log1mexp,
     log1p,
     log_decay_ratio,
     log_gap,
-    log_huge,
     log_minus_log,
+    negative_log,
+    polynomial,
+    tanh_sinh,
 )
-from lpjax._numerics.logarithm import log, polynomial
-from lpjax._numerics.quadrature import tanh_sinh
-from lpjax._numerics.streams import Stream, minus_log
 from lpjax.generators._counting import CountingGenerator, Expansion
 
 # Stirling's series for log Γ(z), in odd powers of 1/z. It is exact to rounding from z = 10 on.
@@ -52,18 +52,18 @@ class Joe(CountingGenerator):
         return {"theta": Interval(1, note="theta >= 1")}
 
     def phi(self, log_x: Array, dim: int) -> Array:
-        return settle(decay(settle(log_gap(log_x)) * (-1 / self.theta))[1])
+        return decay(log_gap(log_x) * (-1 / self.theta))[1]
 
     def has_plain_phi(self) -> bool:
         return True
 
     def plain_phi(self, x: Array) -> Array:
         power, gap = decay(x)
-        return decay(settle(minus_log(settle(gap), power) * (1 / self.theta)))[1]
+        return decay(negative_log(gap, power) * (1 / self.theta))[1]
 
     def _expansion(self, log_x: Array, phi: Array, j: np.ndarray) -> Expansion:
         alpha, gap = 1 / self.theta, log_gap(log_x)
-        log_y = -jnp.exp(at_most(log_x, log_huge(log_x))) - gap
+        log_y = -exp(log_x) - gap
         constants = jnp.cumprod(jnp.where(j == 2, 1, j - 1 - alpha) / j)
         first = (self.theta - 1) * alpha
         return Expansion(
@@ -88,8 +88,8 @@ class Joe(CountingGenerator):
         """The log of the least k >= 1 for which Γ(k + 1 - alpha)/Γ(k + 1) is below e^-level."""
         # The ratio lies between (k + 1)^-alpha and k^-alpha, which leaves two candidates.
         log_guess, exact = self.theta * level, -math.log(eps(level))
-        k = settle(jnp.maximum(jnp.floor(jnp.exp(jnp.minimum(log_guess, exact))), 1))
-        count = settle(jnp.where(_log_gamma_ratio(k + 1, 1 / self.theta) < -level, k, k + 1))
+        k = jnp.maximum(jnp.floor(exp(jnp.minimum(log_guess, exact))), 1)
+        count = jnp.where(_log_gamma_ratio(k + 1, 1 / self.theta) < -level, k, k + 1)
         return jnp.where(log_guess < exact, log(count), log_guess)
 
     def end_rates(self, dim: int) -> tuple[Array, float]:
@@ -111,7 +111,7 @@ class Joe(CountingGenerator):
     def draw_log_frailty(self, stream: Stream) -> Array:
         # Sibuya's law has P(M > k) = Γ(k + 1 - alpha)/(Γ(k + 1) Γ(1 - alpha)).
         rest = (self.theta - 1) / self.theta
-        return self._log_count(settle(stream.exponential(0)) - lax.lgamma(rest))
+        return self._log_count(stream.exponential(0) - lax.lgamma(rest))
 
     def draw_frailty_step(self, stream: Stream) -> tuple[Array, Array]:
         # At theta = 1, M is 1 while mass sets out for every m. So m + 1 is drawn as M given M > 1.

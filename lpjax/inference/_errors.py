@@ -27,8 +27,8 @@ def held_apart(hessian: Array, inside: Array) -> Array:
 
 
 @jax.jit
-def standard_errors(found: Curvature, u: Array, weights: Array, inside: Array) -> Array:
-    """The sandwich estimate for the parameters that are `inside`, with the others held."""
+def sandwich(found: Curvature, u: Array, weights: Array, inside: Array) -> Array:
+    """The covariance of the numbers that are `inside`, with the others held."""
 
     def add_column(total: Array, column: tuple[Array, Array]) -> tuple[Array, None]:
         return total - _later_sums(*column), None
@@ -36,4 +36,5 @@ def standard_errors(found: Curvature, u: Array, weights: Array, inside: Array) -
     pulls = lax.scan(add_column, found.scores, (u.T, jnp.moveaxis(found.by_u, 1, 0)))[0]
     pulls = jnp.where(inside, pulls - weights @ pulls / weights.sum(), 0)
     hessian = held_apart(found.hessian, inside)
-    return jnp.sqrt(weights @ (pulls @ jnp.linalg.inv(hessian)) ** 2) / weights.sum()
+    moves = pulls @ jnp.linalg.inv(hessian) / weights.sum()
+    return (weights * moves.T) @ moves

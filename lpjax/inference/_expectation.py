@@ -9,8 +9,9 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from lpjax._base.checks import MAX_ROWS, as_count, is_traced
+from lpjax._base.coupled import Jump, Nudge
 from lpjax.copulas import Copula
-from lpjax.sampling._coupled import Jump, Nudge
+from lpjax.copulas._base import require_copula
 
 
 @jax.custom_jvp
@@ -58,10 +59,15 @@ def expectation(
         copula: Any copula.
         n: The number of rows.
         dtype: float32 or float64; by default JAX's own default.
+
+    >>> def mean_of_larger(copula):
+    ...     return lpjax.expectation(jax.random.key(0), jnp.max, copula, 100_000)
+    >>> slope = jax.grad(mean_of_larger)(lpjax.GumbelCopula(1.0, dim=2))
+    >>> print(f"{slope.p:.2f}")  # It is -2 log(2)/9.
+    -0.15
     """
     n = as_count("n", n, 1, MAX_ROWS)
-    if not isinstance(copula, Copula):
-        raise ValueError(f"copula = {copula!r} must be a copula, such as GumbelCopula(2.0, 3)")
+    require_copula(copula)
     drawn, each = copula.sample_coupled(key, n, dtype=dtype), jax.vmap(f)
     if not is_traced((drawn.rows, copula)) and jnp.isnan(drawn.rows).any():
         raise RuntimeError(f"some rows of {copula} passed the cap on points")

@@ -1,8 +1,9 @@
 """Fit a copula's parameters to pseudo-observations."""
 
+import contextlib
 import functools
 from collections.abc import Collection, Iterator, Sequence
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +11,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from lpjax._base.checks import Interval, NotApplicableError, as_count, as_points, is_traced
+from lpjax._base.checks import NotApplicableError, as_count, as_points, is_traced
 from lpjax._base.frozen import Frozen, cast, static
+from lpjax._base.interval import Interval
+from lpjax._base.named import parameters
 from lpjax._numerics.elementary import or_nan
-from lpjax.copulas import Copula, OuterPowerCopula
-from lpjax.copulas._parameters import parameters
-from lpjax.densities._galambos import MAX_DENSITY_DIM
+from lpjax.copulas import Copula
+from lpjax.copulas._base import require_copula
+from lpjax.copulas._contract import FitMethod
 from lpjax.inference._context import gathered, own_settings, varying_together
 from lpjax.inference._conversion import as_numbers, column_names
 from lpjax.inference._degenerate import is_degenerate, refuse_degenerate
@@ -25,12 +28,7 @@ from lpjax.inference._matching import match_tau
 from lpjax.inference._model_checks import doubts_of_fit
 from lpjax.inference._problem import Estimate, Problem
 from lpjax.inference._rank_checks import heavy_ties, trends, uneven_margins
-from lpjax.measures import NegativeLogistic
 
-FitMethod = Literal["likelihood", "pairwise", "tau"]
-
-# Rows times d 2^d, beyond which a full Galambos likelihood takes minutes.
-_GALAMBOS_BUDGET = 12_000_000
 _INSIDE = Interval(0, 1, True, True, note="rank the data with lpjax.pseudo_observations first")
 
 
@@ -56,24 +54,14 @@ class Fit(Frozen):
 
 
 def _choose_method(copula: Copula, rows: int, method: Any) -> FitMethod:
-    galambos = isinstance(copula.core, NegativeLogistic)
     if method is None:
-        if galambos:
-            dim = copula.dim
-            affordable = dim == 2 or (
-                dim <= MAX_DENSITY_DIM and rows * dim * 2**dim <= _GALAMBOS_BUDGET
-            )
-            return "likelihood" if affordable else "pairwise"
-        if isinstance(copula, OuterPowerCopula) and copula.core.ranges(copula.dim):
-            return "likelihood"  # Only a start can lie on an atom.
-        has_density = copula.has_density()
-        return "likelihood" if is_traced(has_density) or has_density else "tau"
+        return copula.fit_method(rows)
     if method not in ("likelihood", "pairwise", "tau"):
         raise ValueError(f"method = {method!r} must be 'likelihood', 'pairwise' or 'tau'")
-    if method == "pairwise" and not galambos:
-        raise NotApplicableError("method = 'pairwise' applies to the Galambos copula alone")
-    if method == "likelihood" and not copula.core.ranges(copula.dim):
-        copula._check_density("logpdf")
+    if method == "pairwise":
+        copula.pair()  # It raises if there is none.
+    if method == "likelihood" and copula.fit_method(rows) != method:
+        copula.check_density("logpdf")
     return method
 
 
@@ -82,6 +70,8 @@ def _read(name: str, values: Any) -> Any:
 
 
 def _free_values(copula: Copula, fixed: Collection[str], method: FitMethod) -> np.ndarray:
+    if not jax.tree.leaves(copula):
+        raise ValueError(f"{copula} has no parameter to fit")
     named, held = parameters(copula), {fixed} if isinstance(fixed, str) else set(fixed)
     if unknown := held - named.keys():
         raise ValueError(f"fixed names {min(unknown)!r}, but the parameters are {list(named)}")
@@ -108,8 +98,7 @@ def used_rows(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
 def pose(
     copula: Copula, u: Any, weights: ArrayLike | None, fixed: Collection[str], method: Any
 ) -> tuple[Problem, FitMethod]:
-    if not isinstance(copula, Copula):
-        raise ValueError(f"copula = {copula!r} must be a copula, such as GumbelCopula(2.0, 3)")
+    require_copula(copula)
     copula.check()
     points = as_points("u", _read("u", u), copula.dim, _INSIDE)
     if points.ndim != 2 or len(points) < 3:
@@ -200,8 +189,9 @@ def _doubts(problem: Problem, result: Fit, labels: Sequence[Label]) -> Iterator[
             yield from uneven_margins(np.asarray(problem.u), np.asarray(problem.weights), labels)
         if not is_traced(result) and result.converged:
             bounded = [name for name, flag in parameters(result.at_bound).items() if flag.any()]
-            tau, by_tau = result.copula.tau(), result.method == "tau"
-            yield from doubts_of_fit(rows, weights, labels, tau, bounded, by_tau)
+            with contextlib.suppress(NotApplicableError):  # A kind of copula may have no tau.
+                tau, by_tau = result.copula.tau(), result.method == "tau"
+                yield from doubts_of_fit(rows, weights, labels, tau, bounded, by_tau)
     if not is_traced(result) and not result.converged:
         if result.method != "tau":
             reason = "the search did not converge"
@@ -238,6 +228,11 @@ def fit(
         max_evaluations: The most evaluations of the likelihood.
         warn: Whether to look for signs that the result misleads, and issue a `FitWarning` for each.
             Traced values cannot be looked at.
+
+    >>> losses = lpjax.GumbelCopula(2.0, dim=2).sample(jax.random.key(0), 300) ** 3
+    >>> result = lpjax.fit(lpjax.GumbelCopula(1.5, dim=2), lpjax.pseudo_observations(losses))
+    >>> bool(result.converged and abs(result.copula.p - 2) < 3 * result.stderr.p)
+    True
     """
     limit = as_count("max_evaluations", max_evaluations, 1, 10**6)
     with own_settings():

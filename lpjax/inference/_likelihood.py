@@ -7,14 +7,14 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from lpjax._base.checks import Interval
+from lpjax._base.interval import Interval
+from lpjax._numerics import loops
 from lpjax._numerics.elementary import eps
-from lpjax.copulas import Copula, GalambosCopula
+from lpjax.copulas import Copula
 from lpjax.copulas._parameters import REACH
-from lpjax.inference._context import varying_together
-from lpjax.inference._errors import held_apart, standard_errors
+from lpjax.inference._errors import held_apart, sandwich
 from lpjax.inference._optimiser import Search, minimise
 from lpjax.inference._problem import (
     Estimate,
@@ -34,15 +34,15 @@ _ON_END, _NEAR_END = 2e-3, 5e-2
 
 def _pairwise_logpdf(copula: Copula, u: Array) -> Array:
     """The sum over pairs of columns: all of them, or beyond 65 columns each with its neighbours."""
-    pair, dim = GalambosCopula(copula.p, 2), copula.dim
+    pair, dim = copula.pair(), copula.dim
 
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    @loops.recomputed
     def add(total: Array, lag: Array) -> tuple[Array, None]:
         logs = pair.logpdf(jnp.stack([u, jnp.roll(u, lag, axis=1)], axis=-1)).sum(axis=1)
         return total + jnp.where(2 * lag == dim, logs / 2, logs), None
 
-    zeros = varying_together((jnp.zeros(len(u), u.dtype), u))[0]
-    return lax.scan(add, zeros, np.arange(1, min(dim // 2, MAX_LAGS) + 1))[0]
+    lags = np.arange(1, min(dim // 2, MAX_LAGS) + 1)
+    return loops.scan(add, jnp.zeros(len(u), u.dtype), lags)[0]
 
 
 @jax.jit
@@ -52,10 +52,16 @@ def _starts(problem: Problem) -> Array:
     start = unconstrained_start(problem)
     start = jnp.where(closed, jnp.maximum(start, 0.1), start)
     levels = [
-        [np.nan] if span is None else np.array([0.4, 1.5, 3]) - (0 if is_closed else 1.5)
+        np.full(3, np.nan) if span is None else np.array([0.4, 1.5, 3]) - (0 if is_closed else 1.5)
         for span, is_closed in zip(spans(copula), closed, strict=True)
     ]
-    grid = np.array(list(itertools.product(*levels)), start.dtype)
+    # Beyond a few parameters, all of them take the same level.
+    choices = (
+        itertools.product(*map(np.unique, levels))
+        if len(levels) <= 3
+        else zip(*levels, strict=True)
+    )
+    grid = np.array(list(choices), start.dtype)
     return jnp.concatenate([start[None], jnp.where(np.isnan(grid), start, grid)])
 
 
@@ -82,8 +88,8 @@ def _rounding(problem: Problem) -> Array:
 def _towards_ends(problem: Problem, z: Array) -> Array:
     """For each value, a move towards the finite end of its range that it may be at, or 0."""
     ends = [span or Interval() for span in spans(problem.copula)]
-    below = np.array([math.isfinite(end.low) and end.low_open for end in ends])
-    above = np.array([math.isfinite(end.high) for end in ends])
+    below = np.array([end.has_low and end.low_open for end in ends])
+    above = np.array([end.has_high for end in ends])
     moves = jnp.where(below & (z < 0), -2, jnp.where(above & (jnp.abs(z) > 2), 2 * jnp.sign(z), 0))
     near = closed_below(problem.copula) & (jnp.abs(z) >= _ON_END) & (jnp.abs(z) < _NEAR_END)
     return jnp.where(near, -0.75 * z, moves)
@@ -128,10 +134,12 @@ def _judge(
 
 @jax.jit
 def _estimate(
-    problem: Problem, z: Array, spread: Array, loss: Array, at_bound: Array, converged: Array
+    problem: Problem, z: Array, covariance: Array, loss: Array, at_bound: Array, converged: Array
 ) -> Estimate:
-    values, stderr = jax.jvp(functools.partial(values_at, problem), (z,), (spread,))
-    stderr = jnp.where(problem.free & ~at_bound & converged, jnp.abs(stderr), jnp.nan)
+    # A value moves with every number that its range depends on.
+    values, slopes = values_at(problem, z), jax.jacfwd(values_at, 1)(problem, z)
+    stderr = jnp.sqrt(jnp.sum(slopes @ covariance * slopes, axis=1))
+    stderr = jnp.where(problem.free & ~at_bound & converged, stderr, jnp.nan)
     return Estimate(values, stderr, at_bound, -loss * problem.weights.sum(), converged)
 
 
@@ -142,5 +150,5 @@ def maximise_likelihood(problem: Problem, pairwise: bool, limit: int) -> Estimat
     around = look_around(evaluate, found.z, found.gradient, moves, problem)
     z, at_bound, converged = _judge(problem, found, around, limit)
     inside = problem.free & ~at_bound
-    spread = standard_errors(around.curvature, problem.u, problem.weights, inside)
-    return _estimate(problem, z, spread, found.loss, at_bound, converged)
+    covariance = sandwich(around.curvature, problem.u, problem.weights, inside)
+    return _estimate(problem, z, covariance, found.loss, at_bound, converged)

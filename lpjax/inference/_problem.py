@@ -1,8 +1,6 @@
 """What every method of fitting takes and gives."""
 
-import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +8,9 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from lpjax._base.checks import Interval
+from lpjax._base.interval import Interval
 from lpjax.copulas import Copula
-from lpjax.copulas._parameters import constrain, ranges, unconstrain
+from lpjax.copulas._parameters import constrain, placed, ranges, unconstrain
 
 
 class Problem(NamedTuple):
@@ -43,25 +41,28 @@ def spans(copula: Copula) -> list[Interval | None]:
 
 def closed_below(copula: Copula) -> np.ndarray:
     """Which parameter values can sit on the lower end of their range."""
-    return np.array(
-        [s is not None and math.isfinite(s.low) and not s.low_open for s in spans(copula)]
-    )
-
-
-def _each(function: Callable[[Array, Any], Array], vector: Array, copula: Copula) -> Array:
-    return jnp.stack([function(*pair) for pair in zip(vector, spans(copula), strict=True)])
+    return np.array([span is not None and span.includes_low for span in spans(copula)])
 
 
 def unconstrained_start(problem: Problem) -> Array:
-    return _each(unconstrain, ravel_pytree(problem.copula)[0], problem.copula)
-
-
-def values_at(problem: Problem, z: Array) -> Array:
-    """The parameter values for unconstrained numbers. Those that are held keep their own."""
-    return jnp.where(
-        problem.free, _each(constrain, z, problem.copula), ravel_pytree(problem.copula)[0]
-    )
+    leaves = zip(jax.tree.leaves(problem.copula), ranges(problem.copula), strict=True)
+    return ravel_pytree([unconstrain(*pair) for pair in leaves])[0]
 
 
 def copula_at(problem: Problem, z: Array) -> Copula:
-    return ravel_pytree(problem.copula)[1](values_at(problem, z))
+    """The copula for unconstrained numbers. Parameters that are held keep their values."""
+    leaves = jax.tree.leaves(problem.copula)
+    as_leaves = ravel_pytree(leaves)[1]
+    numbers, free = as_leaves(z), as_leaves(problem.free.astype(z.dtype))
+
+    def leaves_in(found: list[Interval | None]) -> list[Array]:
+        return [
+            jnp.where(fitted > 0, constrain(number, span), held)
+            for number, fitted, span, held in zip(numbers, free, found, leaves, strict=True)
+        ]
+
+    return placed(problem.copula, leaves_in)
+
+
+def values_at(problem: Problem, z: Array) -> Array:
+    return ravel_pytree(copula_at(problem, z))[0]

@@ -1,11 +1,12 @@
 """What a radial measure supplies."""
 
 import abc
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
+from lpjax._base.checks import MAX_DIM_MAXID, as_count
 from lpjax._base.frozen import RadialLaw
 from lpjax._numerics.elementary import log_huge
 from lpjax._numerics.roots import find_level
@@ -15,8 +16,8 @@ class Measure(RadialLaw, abc.ABC):
     """A measure ν on (0, ∞) with tail G(r) = ν(r, ∞], and φ(y) = ∫ (1 - y/r)₊^(d-1) ν(dr)."""
 
     has_atoms: ClassVar[bool] = False
-    is_negative_logistic: ClassVar[bool] = False
-    """Whether φ(y) is 1/y, for which there are tuned draws and a density."""
+
+    # Required.
 
     @abc.abstractmethod
     def log_radius(self, arrival: Array, dim: int) -> Array:
@@ -25,6 +26,8 @@ class Measure(RadialLaw, abc.ABC):
     @abc.abstractmethod
     def phi(self, log_y: Array, dim: int) -> Array:
         """φ(y), which is -log P(Y_j ≤ y)."""
+
+    # Closed forms and facts. Each has a general default.
 
     def log_mass(self) -> Array | None:
         """log c, for a family c ν whose parameters only scale its mass."""
@@ -47,3 +50,12 @@ class Measure(RadialLaw, abc.ABC):
         return find_level(
             lambda log_y: -self.phi(log_y, dim), -x, jnp.zeros_like(x) - 1, rising=True
         )
+
+
+def check_measure(measure: Any, dim: Any) -> int:
+    """Refuse anything but a valid measure, and return `dim`."""
+    if not isinstance(measure, Measure):
+        raise ValueError(f"measure = {measure!r} must be a measure, such as NegativeLogistic()")
+    dim = as_count("dim", dim, 2, MAX_DIM_MAXID)
+    measure.check(dim)
+    return dim

@@ -9,11 +9,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from lpjax._base.checks import Interval
-from lpjax._numerics import loops
-from lpjax._numerics.bernoulli import bernoulli
-from lpjax._numerics.elementary import at_most, log1p, tiny
-from lpjax._numerics.logarithm import log, polynomial
+from lpjax.extend import (
+    Interval,
+    at_most,
+    bernoulli,
+    log,
+    log1p,
+    polynomial,
+    scan,
+    tiny,
+)
 from lpjax.measures._base import Measure
 
 # With n y >= 2 the direct sum falls by e^-2 a term; below, the series falls by 1/pi a term.
@@ -29,7 +34,7 @@ def _direct_sum(y: Array, power: int) -> Array:
         return total + jnp.where(inside, term, 0), None
 
     count = min(_DIRECT_TERMS, power // _SWITCH + 1)
-    return loops.scan(add, jnp.zeros_like(y), jnp.arange(1, count + 1, dtype=y.dtype))[0]
+    return scan(add, jnp.zeros_like(y), jnp.arange(1, count + 1, dtype=y.dtype))[0]
 
 
 def _bernoulli_sum(y: Array, power: int) -> Array:

@@ -16,6 +16,7 @@ from lpjax._base.checks import NotApplicableError
 from lpjax._base.compiling import standard_promotion
 from lpjax._numerics.elementary import or_nan
 from lpjax.copulas import Copula
+from lpjax.copulas._base import require_copula
 from lpjax.numpyro._box import Box, includes_ends
 from lpjax.numpyro._law import LOG_HALF, Law
 from lpjax.numpyro._margins import common_support, law_of
@@ -40,8 +41,7 @@ class CopulaDistribution(Stackable):
     support = constraints.independent(constraints.unit_interval, 1)
 
     def __init__(self, copula: Copula, *, validate_args: bool | None = None) -> None:
-        if not isinstance(copula, Copula):
-            raise ValueError(f"copula = {copula!r} must be a copula, such as GumbelCopula(2.0, 3)")
+        require_copula(copula)
         self.copula = copula
         super().__init__((), (), validate_args)
 

@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, ExpandedDistribution, constraints
 
@@ -17,11 +16,6 @@ from lpjax._base.checks import as_real, is_traced
 from lpjax.copulas import Copula
 
 Shape = tuple[int, ...]
-
-
-def batch_shape_of(copula: Copula) -> Shape:
-    """The shape of a scalar parameter. Others, such as a user's `params`, may have more axes."""
-    return min(map(np.shape, jax.tree.leaves(copula)), key=len, default=())
 
 
 class Stackable(Distribution):
@@ -52,7 +46,7 @@ class Stackable(Distribution):
 
     def _stack_and_batch(self) -> tuple[Shape, Shape]:
         built, batch = self._built_shapes
-        now, own = batch_shape_of(self.copula), len(batch) - len(built)
+        now, own = self.copula.batch_shape, len(batch) - len(built)
         added, removed = max(len(now) - len(built), 0), max(len(built) - len(now), 0)
         shared = zip(now[added:], built[removed:], batch[own + removed :], strict=True)
         return now[:added], batch[:own] + tuple(
@@ -118,7 +112,7 @@ class Expanded(Stackable):
         if isinstance(base_dist, Expanded) and not base_dist._stack_and_batch()[0]:
             base_dist = base_dist.base_dist
         self.base_dist: Stackable = base_dist
-        super().__init__(batch_shape_of(self.copula), batch, validate_args=False)
+        super().__init__(self.copula.batch_shape, batch, validate_args=False)
 
     @property
     def copula(self) -> Copula:  # pyright: ignore[reportIncompatibleVariableOverride]

@@ -3,8 +3,7 @@
 They share all other randomness with the row, so their terms cancel most of its noise.
 """
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,32 +13,6 @@ from lpjax._numerics.blocks import Layout
 from lpjax._numerics.logarithm import log_positive
 from lpjax._numerics.streams import Stream
 from lpjax.sampling._vp import log_vp_factors
-
-
-class Nudge(NamedTuple):
-    """Adds the derivative of f at `rows` along `direction`, for a unit change of `parameter`."""
-
-    parameter: Any
-    rows: Array
-    direction: Array
-
-
-class Jump(NamedTuple):
-    """Adds `weight` (f(`on`) - f(`off`)), for a unit change of `parameter`."""
-
-    parameter: Any
-    weight: Array
-    on: Array
-    off: Array
-
-
-@dataclasses.dataclass(frozen=True)
-class Coupled:
-    """Exact rows with the derivatives of their paths, and the terms that complete the slope."""
-
-    rows: Array
-    nudges: tuple[Nudge, ...] = ()
-    jumps: tuple[Jump, ...] = ()
 
 
 class SwitchedVp(NamedTuple):

@@ -12,11 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from lpjax._base.coupled import Coupled, Nudge
 from lpjax._numerics import loops
 from lpjax._numerics.elementary import at_most, log1p_over
 from lpjax._numerics.streams import Stream
 from lpjax.generators import Generator
-from lpjax.sampling._coupled import Coupled, Nudge, SwitchedVp, draw_log_simplex
+from lpjax.sampling._coupled import SwitchedVp, draw_log_simplex
 from lpjax.sampling._engine import run
 from lpjax.sampling._radius_rule import Radial, RadiusRule
 from lpjax.sampling._sampler import Block, Draw

@@ -1,25 +1,20 @@
 """The paper's objects as pure functions, in the manner of `jax.random`."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from lpjax._base.checks import (
-    AT_LEAST_ONE,
-    MAX_DIM,
-    MAX_DIM_MAXID,
-    Method,
-    Shape,
-    as_count,
-    as_method,
-)
+from lpjax._base.checks import MAX_DIM, Method, Shape, as_count, as_method
 from lpjax._base.compiling import compiled
 from lpjax._base.frozen import as_parameter
+from lpjax._base.interval import AT_LEAST_ONE
 from lpjax._numerics.counts import count_weights
 from lpjax.generators import Generator
+from lpjax.generators._base import check_generator
 from lpjax.measures import Measure
+from lpjax.measures._base import check_measure
 from lpjax.sampling._engine import run
 from lpjax.sampling._maxid import MaxIdSampler, as_max_points
 from lpjax.sampling._radial_points import Points
@@ -38,24 +33,6 @@ class MaxIdSample(NamedTuple):
     """For each row, whether it was finished within the cap."""
     points: Array
     """For each row, the number of Poisson points that it used."""
-
-
-def check_generator(generator: Any, dim: Any) -> int:
-    """Refuse anything but a generator that is valid in `dim` dimensions, and return `dim`."""
-    if not isinstance(generator, Generator):
-        raise ValueError(f"generator = {generator!r} must be a generator, such as Clayton(2.0)")
-    dim = as_count("dim", dim, 2, MAX_DIM)
-    generator.check(dim)
-    return dim
-
-
-def check_measure(measure: Any, dim: Any) -> int:
-    """Refuse anything but a valid measure, and return `dim`."""
-    if not isinstance(measure, Measure):
-        raise ValueError(f"measure = {measure!r} must be a measure, such as NegativeLogistic()")
-    dim = as_count("dim", dim, 2, MAX_DIM_MAXID)
-    measure.check(dim)
-    return dim
 
 
 @compiled(1)

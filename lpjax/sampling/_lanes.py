@@ -92,7 +92,7 @@ def run_lanes(block: Block, advance: Callable[[Progress], Step], parts: int, cap
         target = jnp.where(done, lanes.row, block.rows).ravel()
         result = jax.tree.map(
             lambda whole, part: whole.at[target].set(
-                layout.flip(part), mode="drop", wrap_negative_indices=False
+                layout.flip(part), mode="promise_in_bounds", wrap_negative_indices=False
             ),
             result,
             (log_y, winners, jnp.where(exact, step.points, -step.points)),
@@ -110,8 +110,9 @@ def run_lanes(block: Block, advance: Callable[[Progress], Step], parts: int, cap
     zero = jnp.zeros(rows.shape, dtype)
     values = layout.flip(jnp.zeros((count, layout.dim), dtype))
     lanes = _Lanes(rows, jnp.zeros_like(rows), zero, zero - jnp.inf, values, (values,) * parts)
-    blank = jnp.zeros((block.rows, layout.dim), dtype)
-    result = (blank, (blank,) * parts, jnp.zeros((block.rows, 1), np.int32))
+    # One spare row takes what the unfinished lanes write.
+    blank = jnp.zeros((block.rows + 1, layout.dim), dtype)
+    result = (blank, (blank,) * parts, jnp.zeros((block.rows + 1, 1), np.int32))
     end = loops.while_loop(lambda s: any_left(s[0].row < block.rows), one_round, (lanes, result))
-    log_y, winners, points = end[1]
+    log_y, winners, points = jax.tree.map(lambda whole: whole[:-1], end[1])
     return Maxima(log_y, winners, points > 0, jnp.abs(points))

@@ -8,25 +8,23 @@ M^q/Γ(1 + q). Points are proposed from an envelope of g and thinned, so no inte
 
 import functools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lpjax._base.checks import Method
 from lpjax._numerics import loops
 from lpjax._numerics.backend import settle
 from lpjax._numerics.blocks import Layout
 from lpjax._numerics.elementary import at_most, decay, log1mexp, tiny
 from lpjax._numerics.logarithm import log_positive
 from lpjax._numerics.streams import both_tails, minus_log
+from lpjax.measures._negative_logistic import MAX_Q
 from lpjax.sampling._lanes import Maxima, Progress, Step, depth, run_lanes
-from lpjax.sampling._radial_points import Points
+from lpjax.sampling._radial_points import ChooseCap, Points
 from lpjax.sampling._sampler import Block
-
-# Beyond this q the law differs from independence by under d^2 2^-100.
-MAX_Q = 100.0
 
 
 def _log_intensity(m: Array, log_m: Array, q: Array, dim: int) -> Array:
@@ -93,9 +91,11 @@ class LargestFirst(NamedTuple):
     log_mass: Array
     cap: Array
 
+    has_paths_at_one = True
+
     @staticmethod
-    def of(p: Array, dim: int, choose_cap: Callable[[Array], Array]) -> "LargestFirst":
-        q = _power(p)
+    def of(model: Points, dim: int, method: Method, choose_cap: ChooseCap) -> "LargestFirst":
+        q = _power(model.p)
         envelope = Envelope.of(q, dim)
         log_mass = jnp.log(envelope.width() * dim) + envelope.log_top - lax.lgamma(1 + q)
         return LargestFirst(q, envelope, log_mass, choose_cap(jnp.exp(log_mass) * depth(dim)))
@@ -139,9 +139,11 @@ class Bivariate(NamedTuple):
     q: Array
     cap: Array
 
+    has_paths_at_one = True
+
     @staticmethod
-    def of(p: Array, dim: int, choose_cap: Callable[[Array], Array]) -> "Bivariate":
-        q = _power(p)
+    def of(model: Points, dim: int, method: Method, choose_cap: ChooseCap) -> "Bivariate":
+        q = _power(model.p)
         return Bivariate(q, choose_cap((1 + q) * depth(dim)))
 
     def _advance(self, layout: Layout, lane: Progress) -> Step:

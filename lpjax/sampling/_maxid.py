@@ -1,6 +1,7 @@
 """The max-infinitely divisible vector Y, and the reciprocal copula exp(-φ(Y))."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -8,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lpjax._base.checks import AT_LEAST_ONE, Method, as_count
+from lpjax._base.checks import Method, as_count
+from lpjax._base.interval import AT_LEAST_ONE
 from lpjax._numerics.backend import Tuning, settle
 from lpjax._numerics.blocks import block_rows
 from lpjax._numerics.elementary import inside_unit_interval, or_nan
+from lpjax.measures import Measure, NegativeLogistic
 from lpjax.sampling._largest_first import Bivariate, LargestFirst
 from lpjax.sampling._radial_points import Points, RadialPoints
 from lpjax.sampling._sampler import Block, Draw, Sampler
@@ -19,6 +22,17 @@ from lpjax.sampling._sampler import Block, Draw, Sampler
 MAX_DEFAULT_CAP = 2**24
 
 Route = Bivariate | LargestFirst | RadialPoints
+
+
+@functools.singledispatch
+def route_for(measure: Measure, dim: int) -> type[Route]:
+    """The fastest exact route. A measure with a tuned one registers it here."""
+    return RadialPoints
+
+
+@route_for.register
+def _(measure: NegativeLogistic, dim: int) -> type[Route]:
+    return Bivariate if dim == 2 else LargestFirst
 
 
 def as_max_points(max_points: Any) -> int | None:
@@ -38,21 +52,18 @@ class MaxIdSampler(Sampler):
         cap = jnp.minimum(mean_points + 10 * jnp.sqrt(mean_points) + 50, MAX_DEFAULT_CAP)
         return jnp.nan_to_num(cap, nan=1).astype(np.int32)
 
-    def _by_radius(self, model: Points) -> bool:
-        return self.method == "paper" or not model.measure.is_negative_logistic
+    def _route(self, model: Points) -> type[Route]:
+        return RadialPoints if self.method == "paper" else route_for(model.measure, self.dim)
 
     def is_valid(self, model: Points) -> Array:
         return AT_LEAST_ONE.contains(model.p) & model.measure.is_valid(self.dim)
 
     def lacks_path(self, model: Points) -> Points:
-        # At p = 1, V_p is an atom, and mass that leaves it follows no path.
-        on_atom = (model.p == 1) & self._by_radius(model)
+        on_atom = (model.p == 1) & (not self._route(model).has_paths_at_one)
         return Points(jax.tree.map(lambda _: False, model.measure), on_atom)
 
     def prepare(self, model: Points) -> Route:
-        if self._by_radius(model):
-            return RadialPoints.of(model, self.dim, self.method, self.cap)
-        return (Bivariate if self.dim == 2 else LargestFirst).of(model.p, self.dim, self.cap)
+        return self._route(model).of(model, self.dim, self.method, self.cap)
 
     def draw(self, model: Points, shared: Route, block: Block) -> Draw:
         rows = shared.maxima(block)

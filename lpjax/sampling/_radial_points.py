@@ -23,6 +23,9 @@ from lpjax.sampling._radius_rule import Radial, RadiusRule
 from lpjax.sampling._sampler import Block
 from lpjax.sampling._vp import log_vp_by_product, log_vp_by_table, uses_table
 
+ChooseCap = Callable[[Array], Array]
+"""From a bound on the mean number of points that a row needs, to the most that it may use."""
+
 
 class Points(NamedTuple):
     """The model of Y."""
@@ -108,10 +111,11 @@ class RadialPoints(NamedTuple):
     """P(N > k)."""
     rule: RadiusRule
 
+    # At p = 1, V_p is an atom, and mass that leaves it follows no path.
+    has_paths_at_one = False
+
     @staticmethod
-    def of(
-        model: Points, dim: int, method: Method, choose_cap: Callable[[Array], Array]
-    ) -> "RadialPoints":
+    def of(model: Points, dim: int, method: Method, choose_cap: ChooseCap) -> "RadialPoints":
         cap = choose_cap(_points_above(model.measure, dim, depth(dim), model.p.dtype))
         tail = exceedances(count_weights(1 / model.p, dim))
         rule = RadiusRule.of(model.p, dim, dim)

@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpjax._base.checks import AT_LEAST_ONE
+from lpjax._base.interval import AT_LEAST_ONE
 from lpjax._numerics.backend import settle
 from lpjax._numerics.blocks import Layout
 from lpjax._numerics.logarithm import log

@@ -11,7 +11,8 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from lpjax._base.checks import AT_LEAST_ONE, Method
+from lpjax._base.checks import Method
+from lpjax._base.interval import AT_LEAST_ONE
 from lpjax._numerics import loops
 from lpjax._numerics.backend import Tuning, settle
 from lpjax._numerics.blocks import Layout, block_rows
@@ -118,7 +119,7 @@ def _phi_without_logs(
     in_range = jnp.max(jnp.abs(log_scale)) < log_huge(p) + 2 * math.log(eps(p))
     return loops.cond(
         (p == 1) & generator.has_plain_phi() & in_range,
-        lambda: settle(generator.plain_phi(settle(jnp.exp(log_scale)) * exponentials)),
+        lambda: generator.plain_phi(settle(jnp.exp(log_scale)) * exponentials),
         general if known is None else lambda: known,
     )
 
@@ -129,7 +130,7 @@ class OuterPowerSampler(SurvivalSampler):
         return super().is_valid(model) & model.generator.has_margins(self.dim)
 
     def finish(self, model: Radial, raw: Array) -> Array:
-        return model.generator.phi(raw, self.dim)
+        return settle(model.generator.phi(raw, self.dim))
 
     def round(self, value: Array) -> Array:
         return inside_unit_interval(value)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lpjax._base.checks import AT_LEAST_ONE, MAX_DIM_MAXID, Method
+from lpjax._base.checks import MAX_DIM_MAXID, Method
+from lpjax._base.interval import AT_LEAST_ONE
 from lpjax._numerics.backend import Tuning, settle
 from lpjax._numerics.blocks import WIDE, Layout, block_rows
 from lpjax._numerics.counts import count_weights, exceedances

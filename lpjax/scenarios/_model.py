@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from lpjax._base.atomic import open_atomically
 from lpjax.copulas import Copula
-from lpjax.families import FAMILIES
+from lpjax.families import FAMILIES, describe
 from lpjax.inference._conversion import as_numbers
 from lpjax.scenarios._margins import Margin
 
@@ -28,16 +28,6 @@ _KINDS = {
     (dict,): "an object",
     _NUMBER: "a number",
 }
-
-
-def describe(copula: Copula) -> tuple[str, dict[str, float]]:
-    """The name of the copula's family, and its parameters."""
-    if isinstance(copula, Copula):
-        for name, family in FAMILIES.items():
-            if type(copula.core) is family.core:
-                core = {key: float(getattr(copula.core, key)) for key in family.parameter_names}
-                return name, core | {"p": float(copula.p)}
-    raise ValueError(f"a model file holds one of {', '.join(FAMILIES)}, not {copula!r}")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -160,7 +150,7 @@ def _read(document: dict[str, Any]) -> tuple[Copula, list[str], list[Margin], An
     name = _field(document, "family", str)
     if name not in FAMILIES:
         raise ValueError(f"family is {reprlib.repr(name)}, not one of {', '.join(FAMILIES)}")
-    given, expected = _field(document, "parameters", dict), [*FAMILIES[name].parameter_names, "p"]
+    given, expected = _field(document, "parameters", dict), list(FAMILIES[name].ranges(2))
     if set(given) != set(expected):
         raise ValueError(f"{name} has the parameters {expected}, not {reprlib.repr(list(given))}")
     parameters = {key: float(_field(given, key, *_NUMBER)) for key in expected}

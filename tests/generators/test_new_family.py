@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import lpjax
-from lpjax._base.checks import Interval
 from lpjax.cli import main
-from lpjax.families import FAMILIES, Family
+from lpjax.families import FAMILIES
 from tests.sampling.test_gradients import (
     estimates,
     exact_spread_gradient,
@@ -27,7 +26,7 @@ class TwoPoint(lpjax.generators.Generator):
 
     @classmethod
     def ranges(cls, dim):
-        return {"theta": Interval(1)}
+        return {"theta": lpjax.Interval(1)}
 
     def log_phi(self, log_x, dim):
         return self.log_terms(log_x, 0, dim)[0]
@@ -38,8 +37,10 @@ class TwoPoint(lpjax.generators.Generator):
         return jnp.logaddexp(first, second) - jax.lax.lgamma(k + 1) - np.log(2).item()
 
 
-def test_one_class_and_one_line(monkeypatch, tmp_path):
-    monkeypatch.setitem(FAMILIES, "twopoint", Family(TwoPoint))
+def test_one_class_and_one_call(monkeypatch, tmp_path):
+    monkeypatch.setitem(FAMILIES, "twopoint", None)  # So that the name is removed afterwards.
+    del FAMILIES["twopoint"]
+    lpjax.register_family("twopoint", TwoPoint)
     case = cases_of("twopoint", 2)[1]._replace(parameter=8.0, p=1.5)
     assert_conforms(case.copula().sample(jax.random.key(0), 20_000), case.cdf, case.tau())
     drawn = estimates(sample_gradient, "auto", "float32", case.copula(), groups=20)

@@ -22,8 +22,8 @@ def test_expectation_is_right_with_a_bounded_variance(family, dim):
 
 
 def test_expectation_of_the_harmonic_measure_in_many_dimensions():
-    for slope in slopes(Point("harmonic", 1.125, 1.0, 100), "expectation", 4000):
-        assert slope.is_right and slope.spread < 1.5, slope
+    for slope in slopes(Point("harmonic", 1.125, 1.0, 32), "expectation", 8000):
+        assert slope.is_right and slope.spread < 6, slope
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,151 @@
+"""What a kind of copula supplies. `Copula` builds the methods that users call from these."""
+
+import abc
+from typing import TYPE_CHECKING, Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lpjax._base.checks import Method, NotApplicableError, as_real, is_traced, require_scalar
+from lpjax._base.frozen import Frozen
+from lpjax._base.named import leaf_ranges, parameters
+from lpjax.sampling._by_rows import RowSampler
+from lpjax.sampling._sampler import Sampler
+
+FitMethod = Literal["likelihood", "pairwise", "tau"]
+
+
+class CopulaContract(Frozen, abc.ABC):
+    """Annotated attributes are a copula's fields: parameters, unless marked `static()`.
+
+    A kernel takes points with the columns on the first axis and the rows on the second. They lie
+    inside the cube, and the parameters are in their precision.
+    """
+
+    if TYPE_CHECKING:
+        dim: int
+
+    def __post_init__(self) -> None:
+        leaves = [as_real(name, value) for name, value in parameters(self).items()]
+        self._set(**vars(jax.tree.structure(self).unflatten(leaves)))
+        self.check()
+
+    def _lacks(self, what: str) -> NotApplicableError:
+        return NotApplicableError(f"{type(self).__name__} has no {what}")
+
+    # Required.
+
+    @abc.abstractmethod
+    def ranges(self) -> dict[str, Any]:
+        """An `Interval` for each field that has a range.
+
+        A field that holds a generator or a copula takes that one's `ranges`, and a tuple a list.
+        """
+
+    @abc.abstractmethod
+    def draw_row(self, key: Array, dtype: np.dtype) -> Array:
+        """One exact row. It is differentiated as it stands, so it must move smoothly."""
+
+    @abc.abstractmethod
+    def cdf_kernel(self, u: Array) -> Array:
+        """C(u). Here a coordinate may also be 1."""
+
+    # Optional: without one, the method that needs it raises `NotApplicableError`.
+
+    def logpdf_kernel(self, u: Array) -> Array:
+        """The log-density, for `logpdf`, `fit` and NumPyro's `log_prob`."""
+        raise self._lacks("density")
+
+    def logpdf_from_logs_kernel(self, log_u: Array, log_complement: Array, **setup: Any) -> Array:
+        """The same from both logs. The default gives NaN where u itself has too few digits."""
+        limits = jnp.finfo(log_u.dtype)
+        held = (log_u > np.log(limits.tiny).item()) & (
+            log_complement > np.log(limits.eps).item() / 2
+        )
+        value = self.logpdf_kernel(jnp.exp(jnp.where(held, log_u, -1)), **setup)
+        return jnp.where(held.all(axis=0), value, jnp.nan)
+
+    def rosenblatt_kernel(self, u: Array) -> Array:
+        """Each coordinate's cdf given those before it."""
+        raise self._lacks("Rosenblatt transform")
+
+    def conditional_kernel(self, values: Array, given: tuple[int, ...]) -> Array:
+        """Keep the `given` columns, and turn the uniforms in the others into their quantiles.
+
+        The others go in order, each given all before it. `inverse_rosenblatt` gives `(0,)`.
+        """
+        raise self._lacks("conditional laws")
+
+    def edge_slopes_kernel(self, u: Array) -> Array:
+        """The cdf's one-sided slope in each coordinate that is 0 or 1. The default is NaN."""
+        return jnp.full_like(u, jnp.nan)
+
+    def tau_formula(self) -> Array:
+        """Kendall's tau: one number if every pair has the same, and else a matrix."""
+        raise self._lacks("formula for Kendall's tau")
+
+    def tail_dependence_formula(self) -> tuple[Array, Array]:
+        """The lower and upper coefficients of tail dependence, shaped as tau is."""
+        raise self._lacks("formula for its tail dependence")
+
+    def pair(self) -> Any:
+        """The copula of any two columns, for a pairwise likelihood."""
+        raise NotApplicableError(
+            f"method = 'pairwise' applies to the Galambos copula, not to {type(self).__name__}"
+        )
+
+    # With defaults that suit most kinds.
+
+    @property
+    def kind(self) -> type:
+        """The class that `register_family` names it by, in model files."""
+        return type(self)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The axes that `vmap` has put before every parameter. The default needs a scalar one."""
+        return min(map(np.shape, jax.tree.leaves(self)), key=len, default=())
+
+    def is_valid(self) -> Array:
+        """Whether the parameters are in range, as a boolean array."""
+        spans = zip(leaf_ranges(self, self.ranges()), jax.tree.leaves(self), strict=True)
+        return jnp.array([span.contains(leaf).all() for span, leaf in spans if span], bool).all()
+
+    def check(self) -> None:
+        """Raise `ValueError` if a concrete parameter is out of range, say after an update."""
+        named = parameters(self)
+        if self.batch_shape:
+            require_scalar(*min(named.items(), key=lambda item: np.ndim(item[1])))
+        for span, (name, value) in zip(
+            leaf_ranges(self, self.ranges()), named.items(), strict=True
+        ):
+            if span:
+                span.require(name, value)
+
+    def has_density(self) -> bool | Array:
+        """Whether `logpdf` applies to this law, in a dimension within its limit."""
+        return type(self).logpdf_kernel is not CopulaContract.logpdf_kernel
+
+    def check_density(self, purpose: str) -> None:
+        """Raise `NotApplicableError` if the method of this name cannot serve these parameters."""
+
+    def fit_method(self, rows: int) -> FitMethod:
+        """The method that `fit` takes by default."""
+        has_density = self.has_density()
+        return "likelihood" if is_traced(has_density) or has_density else "tau"
+
+    # Hooks for speed. They are internal, and may change.
+
+    def _sampler(self, method: Method, max_points: int | None) -> tuple[Sampler, Any]:
+        """A sampler and its model. Its first extra, if any, says whether each row is exact."""
+        return RowSampler(self.dim), self
+
+    def _density_setup(self) -> dict[str, Any]:
+        """Work that all rows share, as keywords for the density's and the conditional kernels."""
+        return {}
+
+    def _row_cost(self, kernel: str) -> tuple[int, int]:
+        """Intermediate values for one row, in all and in the largest array. They size a block."""
+        return self.dim, self.dim
