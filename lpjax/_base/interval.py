@@ -13,6 +13,13 @@ def _is_number(end: Any) -> bool:
     return isinstance(end, int | float)
 
 
+def _slack(end: Any, value: Any) -> Any:
+    """An end such as -1/3, or a computed one, has no exact float: its neighbours count as it."""
+    if _is_number(end) and float(np.float32(end)) == end:
+        return 0
+    return 2 * float(jnp.finfo(value.dtype).eps) * (abs(end) + (0 if _is_number(end) else 1))
+
+
 @dataclasses.dataclass(frozen=True)
 class Interval:
     """The allowed range of a parameter. Infinite ends are always open.
@@ -48,15 +55,12 @@ class Interval:
 
     def contains(self, value: Any) -> Any:
         """Works on NumPy and JAX values alike."""
-        if not self.includes_low:
-            above = value > self.low
-        elif _is_number(self.low) and float(np.float32(self.low)) != self.low:
-            # An end such as -1/3 has no exact float, so its neighbours count as the end.
-            above = value >= self.low - 2 * float(jnp.finfo(value.dtype).eps) * abs(self.low)
-        else:
-            above = value >= self.low
-        closed_above = self.has_high and not self.high_open
-        return above & (value <= self.high if closed_above else value < self.high)
+        above = (
+            value >= self.low - _slack(self.low, value) if self.includes_low else value > self.low
+        )
+        if self.has_high and not self.high_open:
+            return above & (value <= self.high + _slack(self.high, value))
+        return above & (value < self.high)
 
     def require(self, name: str, value: Any) -> None:
         """Raise `ValueError` for a concrete value outside."""
