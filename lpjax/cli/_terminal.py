@@ -23,5 +23,6 @@ def progress(total: int, unit: str, shown: bool = True) -> Iterator[Callable[[in
 
     tqdm.set_lock(threading.RLock())  # Its own is a semaphore, which a signal would leak.
     layout = f"{{percentage:.0f}}% of {total:,} {unit} |{{bar}}| {{remaining}} left"
-    with tqdm(total=total, bar_format=layout, miniters=1, leave=False, file=sys.stderr) as bar:
+    # Left to measure the terminal, tqdm shows nothing on one that reports no size.
+    with tqdm(total=total, bar_format=layout, ncols=0, nrows=20, miniters=1, leave=False) as bar:
         yield bar.update
