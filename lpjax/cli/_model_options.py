@@ -5,13 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lpjax._base.checks import MAX_DIM, MAX_DIM_MAXID, Interval
+from lpjax._base.interval import Interval
 from lpjax.cli._arguments import whole_number
 from lpjax.cli._errors import UsageError, refusing
 from lpjax.copulas import Copula
 from lpjax.families import FAMILIES
 from lpjax.inference._comparison_table import title_of
-from lpjax.measures import Measure
 from lpjax.scenarios._model import Model
 
 # What to draw from, the names of its columns if it has any, and a line that describes it.
@@ -81,21 +80,16 @@ def source_from_options(options: argparse.Namespace) -> Source:
     if options.family is None:
         raise UsageError(f"--family is required: one of {', '.join(FAMILIES)}; or give --model")
     family = FAMILIES[options.family]
-    names = ("p", *family.parameter_names)
-    for parameter in _families_by_parameter():
+    names = ["p"] * ("p" in family.ranges(2)) + list(family.parameter_names)
+    for parameter in ("p", *_families_by_parameter()):
         if parameter not in names and getattr(options, parameter) is not None:
-            raise UsageError(
-                f"the {options.family} family does not take {_flag(parameter)}, "
-                f"only {' and '.join(map(_flag, names))}"
-            )
-    widest = MAX_DIM_MAXID if issubclass(family.core, Measure) else MAX_DIM
-    dim = whole_number("--dim", options.dim, 2, widest)
-    ranges = {"p": (family.shorthand or Copula).p_range, **family.core.ranges(dim)}
+            taken = " and ".join(map(_flag, names or ["dim"]))
+            refusal = f"the {options.family} family does not take {_flag(parameter)}"
+            raise UsageError(f"{refusal}, only {taken}")
+    dim = whole_number("--dim", options.dim, 2, family.max_dim)
+    ranges = family.ranges(dim)
     texts = vars(options) | {"p": "1" if options.p is None else options.p}
-    values = {
-        name: read_parameter(name, texts[name], ranges.get(name, Interval()), options.dtype)
-        for name in names
-    }
+    values = {k: read_parameter(k, texts[k], ranges[k], options.dtype) for k in names}
     with refusing():
         copula = family.build(dim=dim, **values)
     title = ", ".join([options.family, *(f"{name} = {v:.10g}" for name, v in values.items())])

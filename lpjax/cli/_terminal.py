@@ -22,7 +22,7 @@ def progress(total: int, unit: str, shown: bool = True) -> Iterator[Callable[[in
     from tqdm import tqdm
 
     tqdm.set_lock(threading.RLock())  # Its own is a semaphore, which a signal would leak.
-    layout = f"{{percentage:.0f}}% of {total:,} {unit} |{{bar}}| {{remaining}} left"
+    layout = f"{{percentage:.0f}}% of {total:,} {unit} |{{bar:10}}| {{remaining}} left"
     # Left to measure the terminal, tqdm shows nothing on one that reports no size.
-    with tqdm(total=total, bar_format=layout, ncols=0, nrows=20, miniters=1, leave=False) as bar:
+    with tqdm(total=total, bar_format=layout, ncols=79, nrows=20, miniters=1, leave=False) as bar:
         yield bar.update

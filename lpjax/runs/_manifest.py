@@ -8,8 +8,8 @@ from typing import Any
 import jax
 
 import lpjax
+from lpjax.families import describe
 from lpjax.runs._run import Run
-from lpjax.scenarios._model import describe
 
 FORMAT_VERSION = 1
 NAME = "_manifest.json"  # Readers of datasets skip names that start with _ or a dot.

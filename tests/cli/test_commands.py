@@ -87,6 +87,26 @@ def test_a_new_family_brings_its_own_option(capsys, monkeypatch):
     assert printed_rows(capsys, f"{line} --tail-rate 2").shape == (50, 3)
 
 
+def test_a_family_without_p_refuses_it(capsys, monkeypatch):
+    class Level(lpjax.Copula):
+        level: jax.Array
+        dim: int = lpjax.static()
+        draw_row = cdf_kernel = None
+
+        def ranges(self):
+            return {"level": lpjax.Interval(0, 1)}
+
+        def sample(self, key, shape, **options):
+            return np.full((shape, self.dim), float(self.level))
+
+    monkeypatch.setitem(FAMILIES, "level", Family(Level))  # So that it is removed afterwards.
+    lpjax.register_family("level", Level)
+    line = "sample --family level --level 0.25 --dim 3 -n 50"
+    np.testing.assert_array_equal(printed_rows(capsys, line), np.full((50, 3), 0.25))
+    assert main(f"{line} --p 2".split()) == 2
+    assert "does not take --p, only --level" in capsys.readouterr().err
+
+
 def test_chunks_share_one_shape_and_change_no_row(capsys, monkeypatch):
     expected, calls, sample = clayton_rows(), [], lpjax.Copula.sample
 

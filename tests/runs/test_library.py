@@ -12,6 +12,7 @@ import pytest
 import lpjax
 from lpjax import runs
 from lpjax.cli import main
+from lpjax.families import FAMILIES, Family
 from lpjax.tables import _writers as writers
 
 SEED = 2**62 + 1
@@ -72,6 +73,17 @@ def test_python_and_the_command_finish_each_others_folders(run, capsys):
     parts.write()
     assert contents("d") == whole
     assert capsys.readouterr() == ("", "")
+
+
+def test_a_parameter_named_like_a_setting_is_compared_too(monkeypatch):
+    class Counted(lpjax.generators.Exponential):
+        n: jax.Array
+
+    monkeypatch.setitem(FAMILIES, "counted", Family(Counted))
+    first, second = (runs.Run(lpjax.OuterPowerCopula(Counted(n), 2.0, 3), 50) for n in (1, 2))
+    runs.open_parts(first, "d")
+    with pytest.raises(ValueError, match=r"counted\.n = 1\.0, not 2\.0"):
+        runs.open_parts(second, "d")
 
 
 def test_a_failed_part_is_named_and_can_be_tried_again(run, monkeypatch):
