@@ -3,7 +3,6 @@
 python -m experiments.covariates
 """
 
-import argparse
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -69,9 +68,7 @@ def train(key: Array, steps: int = STEPS) -> eqx.nn.MLP:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m experiments.covariates", description=__doc__)
-    plotting.add_out_option(parser)
-    out = parser.parse_args(argv).out
+    out = plotting.parse_folder("covariates", __doc__, argv)
     network, x = train(jax.random.key(0)), jnp.linspace(-1, 1, 200)
     learned = jax.vmap(lambda x: predict(network, x).p)(x)
     print(f"root mean square error of p: {jnp.sqrt(jnp.mean((learned - true_p(x)) ** 2)):.3f}")
@@ -80,7 +77,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     axes.plot(x, learned, label="learned")
     axes.set(xlabel="covariate", ylabel="$p$")
     axes.legend()
-    print(plotting.save(figure, out, "covariates"))
+    plotting.save(figure, out, "covariates")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """By simulation: the coverage of `fit`'s intervals, and the level and power of the test of fit."""
 
-import argparse
 import warnings
 from collections.abc import Sequence
 
@@ -12,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from scipy.stats import norm
 
 import lpjax
+from experiments import command
 from lpjax.generators import Clayton
 
 MODELS = {
@@ -102,7 +102,7 @@ def print_rejections(key: Array, repeats: int) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m experiments.coverage", description=__doc__)
+    parser = command.parser("coverage", __doc__)
     parser.add_argument("--fits", type=int, default=500, help="for each model (default: 500)")
     parser.add_argument("--tests", type=int, default=200, help="for each source (default: 200)")
     parser.add_argument(

@@ -1,6 +1,5 @@
 """The slope in p of a portfolio's expected shortfall: python -m experiments.expected_shortfall"""
 
-import argparse
 import functools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,6 +13,7 @@ from matplotlib.figure import Figure
 
 import lpjax
 from experiments import plotting
+from experiments.summaries import mean_and_error, standard_error
 from lpjax.generators import Clayton
 
 DIM, THETA, P = 10, 1.0, 1.5
@@ -57,10 +57,6 @@ def estimates(key: Array, steps: Sequence[float], groups: int, rows: int) -> Est
     return Estimates(*at(P, keys), np.array(common), np.array(independent))
 
 
-def standard_error(values: np.ndarray) -> np.ndarray:
-    return values.std(axis=-1, ddof=1) / np.sqrt(values.shape[-1])
-
-
 def plot(drawn: Estimates) -> Figure:
     figure, (slopes, errors) = plotting.panels(2, width=4.8, height=3.6)
     figure.suptitle(f"The slope in $p$ of the {LEVEL:.1%} expected shortfall of {DIM} losses")
@@ -85,9 +81,7 @@ def plot(drawn: Estimates) -> Figure:
 
 
 def print_table(drawn: Estimates) -> None:
-    def cell(values: np.ndarray) -> str:
-        return f"{values.mean():.3f} ± {standard_error(values):.3f}"
-
+    cell = functools.partial(mean_and_error, digits=3)
     print(f"Expected shortfall {cell(drawn.shortfall)}; by jax.grad, {cell(drawn.gradient)}.\n")
     print("| Step | Common random numbers | Independent |\n| --- | --- | --- |")
     for step, common, independent in zip(STEPS, drawn.common, drawn.independent, strict=True):
@@ -95,18 +89,11 @@ def print_table(drawn: Estimates) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(
-        prog="python -m experiments.expected_shortfall", description=__doc__
-    )
-    plotting.add_out_option(parser)
-    out = parser.parse_args(argv).out
+    out = plotting.parse_folder("expected_shortfall", __doc__, argv)
     with jax.enable_x64(True):
         drawn = estimates(jax.random.key(0), STEPS, GROUPS, ROWS)
     print_table(drawn)
-    try:
-        print(plotting.save(plot(drawn), out, "expected_shortfall"))
-    except OSError as error:
-        parser.exit(1, f"cannot write to {out}: {error.strerror}\n")
+    plotting.save(plot(drawn), out, "expected_shortfall")
 
 
 if __name__ == "__main__":

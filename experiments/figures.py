@@ -1,6 +1,5 @@
 """Redraw Figures 1 and 2 of Mai and Wang: python -m experiments.figures"""
 
-import argparse
 from collections.abc import Sequence
 
 import jax
@@ -34,14 +33,9 @@ def figure2(key: jax.Array, a: float = 1.125) -> Figure:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m experiments.figures", description=__doc__)
-    plotting.add_out_option(parser)
-    out = parser.parse_args(argv).out
+    out = plotting.parse_folder("figures", __doc__, argv)
     for draw, key in zip((figure1, figure2), jax.random.split(jax.random.key(0)), strict=True):
-        try:
-            print(plotting.save(draw(key), out, draw.__name__))
-        except OSError as error:
-            parser.exit(1, f"cannot write to {out}: {error.strerror}\n")
+        plotting.save(draw(key), out, draw.__name__)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """A scatter plot of each family: python -m experiments.gallery"""
 
-import argparse
 from collections.abc import Sequence
 
 import jax
@@ -44,13 +43,8 @@ def gallery(key: jax.Array) -> Figure:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m experiments.gallery", description=__doc__)
-    plotting.add_out_option(parser)
-    out = parser.parse_args(argv).out
-    try:
-        print(plotting.save(gallery(jax.random.key(0)), out, "gallery"))
-    except OSError as error:
-        parser.exit(1, f"cannot write to {out}: {error.strerror}\n")
+    out = plotting.parse_folder("gallery", __doc__, argv)
+    plotting.save(gallery(jax.random.key(0)), out, "gallery")
 
 
 if __name__ == "__main__":

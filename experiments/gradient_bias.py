@@ -1,6 +1,5 @@
 """Bias and variance of three gradients in p: python -m experiments.gradient_bias"""
 
-import argparse
 import functools
 from collections.abc import Sequence
 
@@ -12,7 +11,8 @@ from matplotlib.figure import Figure
 
 import lpjax
 from experiments import plotting
-from lpjax._numerics.streams import Stream
+from experiments.summaries import mean_and_error, standard_error
+from lpjax.extend import Stream
 from lpjax.generators import Extremal
 from lpjax.sampling import _paper as paper
 
@@ -64,10 +64,6 @@ def estimates(key: Array, powers: np.ndarray, groups: int, rows: int) -> dict[st
     return dict(zip(MEANS, np.asarray(_slopes(key, powers, groups, rows)), strict=True))
 
 
-def standard_error(slopes: np.ndarray) -> np.ndarray:
-    return slopes.std(axis=-1, ddof=1) / np.sqrt(slopes.shape[-1])
-
-
 def row_variance(slopes: np.ndarray) -> np.ndarray:
     return ROWS * slopes.var(axis=-1, ddof=1)
 
@@ -100,25 +96,18 @@ def print_table(drawn: dict[str, np.ndarray]) -> None:
     print("| --- " * (2 + 2 * len(drawn)) + "|")
     for index, p in enumerate(POWERS):
         cells = (
-            f"{s.mean():.5f} ± {standard_error(s):.5f} | {row_variance(s):.2g} |"
+            f"{mean_and_error(s, 5)} | {row_variance(s):.2g} |"
             for s in (slopes[index] for slopes in drawn.values())
         )
         print(f"| {p:g} | {exact_slope(p):.5f} |", *cells)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(
-        prog="python -m experiments.gradient_bias", description=__doc__
-    )
-    plotting.add_out_option(parser)
-    out = parser.parse_args(argv).out
+    out = plotting.parse_folder("gradient_bias", __doc__, argv)
     with jax.enable_x64(True):
         drawn = estimates(jax.random.key(0), POWERS, GROUPS, ROWS)
     print_table(drawn)
-    try:
-        print(plotting.save(plot(drawn), out, "gradient_bias"))
-    except OSError as error:
-        parser.exit(1, f"cannot write to {out}: {error.strerror}\n")
+    plotting.save(plot(drawn), out, "gradient_bias")
 
 
 if __name__ == "__main__":

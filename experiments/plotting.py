@@ -2,7 +2,9 @@
 
 import argparse
 import io
+import sys
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +12,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 from PIL import Image
+
+from experiments import command
 
 IMAGES = Path(__file__).resolve().parent.parent / "docs" / "images"
 COLOURS = ("#1f4e79", "#c8553d", "#3a8a5b", "#8a6bb1", "#666666")
@@ -22,10 +26,13 @@ def _folder(text: str) -> Path:
     return path
 
 
-def add_out_option(parser: argparse.ArgumentParser) -> None:
+def parse_folder(module: str, description: str | None, argv: Sequence[str] | None) -> Path:
+    """The `--out` of an experiment that has no other option."""
+    parser = command.parser(module, description)
     parser.add_argument(
         "--out", type=_folder, default=IMAGES, help="folder for the pictures (default: docs/images)"
     )
+    return parser.parse_args(argv).out
 
 
 def panels(count: int, width: float = 4.0, height: float = 4.0) -> tuple[Figure, list[Axes]]:
@@ -45,15 +52,24 @@ def scatter_unit_square(axes: Axes, points: ArrayLike, title: str) -> None:
     axes.set_title(title, fontsize=11)
 
 
-def save(figure: Figure, folder: Path, name: str) -> Path:
-    """Write `name`.png with a palette, which keeps it small, and return its path."""
+def _write_png(figure: Figure, path: Path) -> None:
+    """With a palette, which keeps the file small."""
     full_colour = io.BytesIO()
     figure.savefig(full_colour, format="png", dpi=110)
     image = Image.open(full_colour).convert("RGB").quantize(64, Image.Quantize.MAXCOVERAGE)
-    folder.mkdir(parents=True, exist_ok=True)
-    path = folder / f"{name}.png"
-    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
         draft = Path(scratch, path.name)
         image.save(draft, optimize=True)
         draft.replace(path)
-    return path
+
+
+def save(figure: Figure, folder: Path, name: str) -> None:
+    """Write `name`.png and print its path, or say why not and exit with the status 1."""
+    path = folder / f"{name}.png"
+    try:
+        _write_png(figure, path)
+    except OSError as error:
+        print(f"cannot write to {folder}: {error.strerror}", file=sys.stderr)
+        sys.exit(1)
+    print(path)

@@ -1,6 +1,5 @@
 """Fit GEV margins and a copula jointly to the sea levels of Dover and Harwich, as R's evd does."""
 
-import argparse
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +11,7 @@ import optax
 from jax import Array
 
 import lpjax
+from experiments import command
 
 PORTS = ("dover", "harwich")
 LABELS = [
@@ -116,7 +116,7 @@ def _print(name: str, ours: JointFit, published: JointFit) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m experiments.sea_levels", description=__doc__)
+    parser = command.parser("sea_levels", __doc__)
     parser.add_argument("path", type=Path, help="evd's sealevel as CSV, with dover and harwich")
     path = parser.parse_args(argv).path
     try:

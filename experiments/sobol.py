@@ -1,6 +1,5 @@
 """Scrambled Sobol points against plain draws: python -m experiments.sobol"""
 
-import argparse
 import time
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -80,9 +79,8 @@ def picture(errors: dict[str, dict[str, np.ndarray]]) -> Figure:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m experiments.sobol", description=__doc__)
-    plotting.add_out_option(parser)
-    out, rows = parser.parse_args(argv).out, int(SIZES[-1])
+    out = plotting.parse_folder("sobol", __doc__, argv)
+    rows = int(SIZES[-1])
     with jax.enable_x64(True):
         draws = samplers(lpjax.GumbelCopula(P, DIM), rows)
         runs = {name: repeat(draw, REPEATS) for name, draw in draws.items()}
@@ -97,10 +95,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             print(
                 f"| {title} | {name} | {slope(SIZES, curve):.2f} | {curve[-1]:.1e} | {cost:.2g} |"
             )
-    try:
-        print(plotting.save(picture(errors), out, "sobol"))
-    except OSError as error:
-        parser.exit(1, f"cannot write to {out}: {error.strerror}\n")
+    plotting.save(picture(errors), out, "sobol")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """Recover parameters by the energy distance: python -m experiments.train_through_sampler"""
 
-import argparse
 import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -118,21 +117,14 @@ def plot(solutions: Sequence[list[Parameters]]) -> Figure:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(
-        prog="python -m experiments.train_through_sampler", description=__doc__
-    )
-    plotting.add_out_option(parser)
-    out = parser.parse_args(argv).out
+    out = plotting.parse_folder("train_through_sampler", __doc__, argv)
     solutions = list(map(solve, jax.random.split(jax.random.key(0), len(PROBLEMS)), PROBLEMS))
     print("| Model | Parameter | Truth | Start → end |\n| --- | --- | --- | --- |")
     for problem, paths in zip(PROBLEMS, solutions, strict=True):
         for name, truth in problem.truth.items():
             ends = ", ".join(f"{path[name][0]:.3g} → {path[name][-1]:.3f}" for path in paths)
             print(f"| {problem.name} | {name} | {truth:g} | {ends} |")
-    try:
-        print(plotting.save(plot(solutions), out, "train_through_sampler"))
-    except OSError as error:
-        parser.exit(1, f"cannot write to {out}: {error.strerror}\n")
+    plotting.save(plot(solutions), out, "train_through_sampler")
 
 
 if __name__ == "__main__":

@@ -1,10 +1,10 @@
 """Time lpjax against its peers, and print Markdown tables."""
 
-import argparse
 from collections.abc import Callable, Sequence
 
 import jax
 
+from experiments import command
 from experiments.benchmark import density, draw, fitting, gradient, report, scaling, writing
 from experiments.benchmark.timing import Options
 
@@ -20,7 +20,7 @@ SECTIONS: dict[str, Callable[[Options], int]] = {
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m experiments.benchmark", description=__doc__)
+    parser = command.parser("benchmark", __doc__)
     names = ", ".join(SECTIONS)
     parser.add_argument("sections", nargs="*", metavar="section", help=f"{names} (default: all)")
     parser.add_argument(

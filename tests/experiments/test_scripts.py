@@ -97,3 +97,14 @@ def test_figures_script_draws_both_figures(tmp_path):
         pixels = image.imread(path)
         is_point = pixels[..., 2] - pixels[..., 0] > 0.2
         assert all(half.sum() > 2500 for half in np.array_split(is_point, 2, axis=1))
+
+
+def test_a_picture_that_cannot_be_written_ends_in_one_line(tmp_path, capsys):
+    pytest.importorskip("matplotlib")
+    from experiments import plotting
+
+    (tmp_path / "file").touch()
+    folder = plotting.parse_folder("gallery", None, ["--out", str(tmp_path / "file" / "below")])
+    with pytest.raises(SystemExit, match="1"):
+        plotting.save(plotting.panels(1)[0], folder, "empty")
+    assert capsys.readouterr() == ("", f"cannot write to {folder}: Not a directory\n")
