@@ -1,0 +1,1 @@
+"""This checkout timed against another one, in one interleaved run."""
