@@ -10,14 +10,14 @@ from jax.scipy import special
 import lpjax
 from lpjax._numerics.taylor import taylor
 from lpjax.generators import Clayton, FromFunction, FromRadial, Joe
-from tests.sampling.test_gradients import (
+from tests.support.cases import Case
+from tests.support.slopes import (
     derivative,
     estimates,
     exact_spread_gradient,
     is_unbiased,
     sample_gradient,
 )
-from tests.support.cases import Case
 from tests.support.stats import assert_conforms, assert_frequency
 
 KEY = jax.random.key(19)

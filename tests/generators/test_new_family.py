@@ -9,13 +9,13 @@ import numpy as np
 import lpjax
 from lpjax.cli import main
 from lpjax.families import FAMILIES
-from tests.sampling.test_gradients import (
+from tests.support.cases import cases_of
+from tests.support.slopes import (
     estimates,
     exact_spread_gradient,
     is_unbiased,
     sample_gradient,
 )
-from tests.support.cases import cases_of
 from tests.support.stats import assert_conforms
 
 
