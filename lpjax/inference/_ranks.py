@@ -28,6 +28,9 @@ def pseudo_observations(x: Any) -> Array:
 
     Ties share their average rank. NaN stays NaN, and does not count in its column's n. `x` may be
     a masked array or a table of pandas, polars or Arrow, whose missing values become NaN.
+
+    >>> lpjax.pseudo_observations([[30.0, 7.0], [10.0, 7.0], [20.0, 9.0]]).tolist()
+    [[0.75, 0.375], [0.25, 0.375], [0.5, 0.75]]
     """
     # Concrete data are ranked by NumPy, where rounding to float32 cannot make new ties.
     xp = jnp if is_traced(x) else np
