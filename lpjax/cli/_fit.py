@@ -4,18 +4,17 @@ import argparse
 import contextlib
 import dataclasses
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from lpjax import Comparison, Model, Table, plots
 from lpjax._base.checks import Interval
 from lpjax.cli._arguments import LARGEST, whole_number
-from lpjax.cli._errors import CommandError, UsageError, writing_to
+from lpjax.cli._errors import CommandError, UsageError, refusing, writing_to
 from lpjax.cli._files import open_output, require_distinct, same_file
 from lpjax.cli._fit_checks import report
 from lpjax.cli._model_options import read_parameter
 from lpjax.cli._reading import add_reading_arguments, read_from_options
 from lpjax.cli._terminal import progress, tell
-from lpjax.copulas import Copula
 from lpjax.families import FAMILIES
 from lpjax.inference._comparison import (
     MAX_REPLICATES,
@@ -46,16 +45,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-@contextlib.contextmanager
-def _reported_as(kind: type[CommandError]) -> Iterator[None]:
-    try:
-        yield
-    except (ValueError, ImportError) as error:
-        raise kind(str(error)) from error
-
-
 def _held_p(text: str | None, names: Sequence[str]) -> float | None:
-    ranges = [(FAMILIES[name].shorthand or Copula).p_range for name in names]
+    ranges = [FAMILIES[name].ranges(2).get("p") for name in names]
     widest = min(filter(None, ranges), key=lambda allowed: allowed.low, default=Interval())
     return None if text is None else read_parameter("p", text, widest, "float64")
 
@@ -69,13 +60,16 @@ def _bootstrap(options: argparse.Namespace, seed: int) -> Bootstrap | None:
 
 
 def _compare(table: Table, names: list[str], p: float | None, test: Bootstrap | None) -> Comparison:
-    with _reported_as(UsageError):
+    with refusing():
         ranked = check_and_rank(table)
     if test is not None and len(ranked.u) > MAX_TEST_ROWS:
         raise UsageError(f"--gof takes up to {MAX_TEST_ROWS:,} rows, not {len(ranked.u):,}")
     report(ranked.findings)
-    with _reported_as(CommandError), progress(len(names), "families") as advance:
-        fits = compare_ranked(ranked, names, p, test, lambda done, total: advance(1))
+    try:
+        with progress(len(names), "families") as advance:
+            fits = compare_ranked(ranked, names, p, test, lambda done, total: advance(1))
+    except ValueError as error:
+        raise CommandError(str(error)) from error
     for failure in fits.failures:
         tell("note", failure)
     if fits.best is not None:
@@ -93,7 +87,7 @@ def _print(fits: Comparison, to_stderr: bool) -> None:
 
 def run(options: argparse.Namespace) -> None:
     asked = None if options.family is None else map(str.strip, options.family.split(","))
-    with _reported_as(UsageError):
+    with refusing():
         names = family_names(asked, "--family")
         p = _held_p(options.p, names)
         seed = whole_number("--seed", options.seed, 0, LARGEST)
@@ -116,7 +110,7 @@ def run(options: argparse.Namespace) -> None:
             raise CommandError("no fit converged, so no file was written")
         model = Model.from_data(fits.best.copula, table.values, table.columns)
         model = dataclasses.replace(model, fit=fits.summary())
-        contents = {"-o": model.to_json()}
+        contents = {} if options.output is None else {"-o": model.to_json()}
         if options.plot is not None:
             try:
                 contents["--plot"] = plots.render(plots.fitted(model, table, seed), file_format)

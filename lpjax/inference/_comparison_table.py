@@ -9,7 +9,7 @@ import numpy as np
 from lpjax._base.text import printable
 from lpjax.copulas import Copula
 from lpjax.copulas._parameters import parameters
-from lpjax.scenarios._model import describe
+from lpjax.families import describe
 
 if TYPE_CHECKING:
     from lpjax.inference._comparison_result import Comparison, FamilyFit

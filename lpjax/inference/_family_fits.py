@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from lpjax.copulas._parameters import with_parameters
 from lpjax.families import FAMILIES
 from lpjax.inference._comparison_result import Bootstrap, FamilyFit
 from lpjax.inference._fitting import fit
@@ -26,7 +27,7 @@ class Outcome(NamedTuple):
 
 
 def _has_p(name: str, dim: int) -> bool:
-    return True
+    return "p" in FAMILIES[name].ranges(dim)
 
 
 def _fit(name: str, u: np.ndarray, p: float | None) -> FamilyFit:
@@ -35,7 +36,7 @@ def _fit(name: str, u: np.ndarray, p: float | None) -> FamilyFit:
     if p is not None:
         if not _has_p(name, dim):
             raise ValueError("it has no p")
-        start, fixed = start.with_p(jax.device_put(np.asarray(p, start.p.dtype))), ("p",)
+        start, fixed = with_parameters(start, {"p": p}), ("p",)
     found = fit(start, u, fixed=fixed, warn=False)  # Only the best fit is checked.
     by_tau = found.method == "tau"
     if by_tau and fixed and not family.parameter_names:

@@ -55,8 +55,12 @@ def pairs(
         heading = f"{title}\n{extent}" if title else extent
         figure.suptitle(printable(heading, keep="\n"), parse_math=False)
         grid = figure.add_gridspec(side, side)
+        above, left = {}, {}  # Gaps would give each panel its own limits, under one set of labels.
         for column, row in itertools.combinations_with_replacement(range(side), 2):
-            axes = figure.add_subplot(grid[row, column])
+            axes = figure.add_subplot(
+                grid[row, column], sharex=above.get(column), sharey=left.get(row)
+            )
+            above[column] = left[row] = axes
             pair = [column, row + 1]
             scatter(axes, table[:, pair], [str(columns[i]) for i in pair], size)
             set_scales(axes, None if unit else table[:, pair])

@@ -4,6 +4,7 @@ import numbers
 import re
 import unicodedata
 from collections.abc import Sequence
+from typing import Any
 
 from lpjax.tables._messages import TableError, option
 from lpjax.tables._table import listed, shown
@@ -49,7 +50,7 @@ def _find(argument: str, asked: Choice, names: Sequence[str]) -> Sequence[int]:
     raise TableError(f"{option(argument)}: there is no column {shown(asked)} among {listed(names)}")
 
 
-def _position(argument: str, asked: object, width: int) -> int:
+def _position(argument: str, asked: Any, width: int) -> int:
     whole = isinstance(asked, numbers.Integral) and not isinstance(asked, bool)
     if not whole or not 0 <= int(asked) < width:
         raise TableError(
