@@ -15,8 +15,8 @@ import pytest
 from scipy import optimize, stats
 
 import lpjax
-from lpjax.cli import fit as cli_fit
 from lpjax.cli import main
+from lpjax.inference import _family_fits as family_fits
 from lpjax.scenarios._model import Model
 
 ROWS = 300
@@ -51,16 +51,15 @@ def table_rows(out):
 
 
 def alter_clayton(monkeypatch, **changes):
-    fit = lpjax.fit
-
     def altered(copula, u, **options):
-        found = fit(copula, u, **options)
-        is_clayton = isinstance(copula.core, lpjax.generators.Clayton)
+        found = lpjax.fit(copula, u, **options)
+        is_clayton = "theta" in lpjax.parameters(copula)
         return dataclasses.replace(found, **changes) if is_clayton else found
 
-    monkeypatch.setattr(lpjax, "fit", altered)
+    monkeypatch.setattr(family_fits, "fit", altered)
 
 
+@pytest.mark.compile_bound
 def test_a_held_p_gives_the_textbook_estimate(values):
     u, v = stats.rankdata(values, axis=0).T / (ROWS + 1)
 
@@ -74,6 +73,7 @@ def test_a_held_p_gives_the_textbook_estimate(values):
     assert saved()["fit"]["aic"] == pytest.approx(2 + 2 * expected.fun)
 
 
+@pytest.mark.compile_bound
 def test_the_table_is_ranked_and_its_first_row_is_saved(capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     assert main(FIT) == 0
@@ -85,9 +85,10 @@ def test_the_table_is_ranked_and_its_first_row_is_saved(capsys, monkeypatch):
     assert rows[0].startswith("*  clayton")
     assert sum("1 (held)" in row for row in rows) == 1
     assert saved()["fit"]["aic"] == pytest.approx(aics[0], abs=0.05)
-    assert "2 of 2 families" in err
+    assert "% of 2 families" in err
 
 
+@pytest.mark.compile_bound
 def test_gaps_leave_the_fit_but_not_the_margins(capsys, values):
     write([*values.tolist(), [1e9, ""]])
     assert main([*FIT, "-o", "-"]) == 0
@@ -99,6 +100,7 @@ def test_gaps_leave_the_fit_but_not_the_margins(capsys, values):
     assert document["margins"][0]["values"] == [*sorted(values[:, 0]), 1e9]
 
 
+@pytest.mark.compile_bound
 def test_a_bound_and_a_poor_fit_are_named(capsys, values):
     write((values * [1, -1]).tolist())
     assert main([*FIT, "--family", "gumbel"]) == 0
@@ -107,6 +109,7 @@ def test_a_bound_and_a_poor_fit_are_named(capsys, values):
     assert "but the data have -0." in err
 
 
+@pytest.mark.compile_bound
 def test_a_fit_that_did_not_converge_is_shown_and_never_saved(capsys, monkeypatch):
     alter_clayton(monkeypatch, converged=False)
     assert main([*FIT, "--family", "clayton"]) == 1
@@ -116,6 +119,7 @@ def test_a_fit_that_did_not_converge_is_shown_and_never_saved(capsys, monkeypatc
     assert saved()["family"] == "gumbel"
 
 
+@pytest.mark.compile_bound
 def test_another_likelihood_is_not_ranked_with_the_full_one(capsys, monkeypatch):
     alter_clayton(monkeypatch, method="pairwise")
     assert main(FIT) == 0
@@ -124,12 +128,14 @@ def test_another_likelihood_is_not_ranked_with_the_full_one(capsys, monkeypatch)
     assert saved()["family"] == "gumbel"
 
 
+@pytest.mark.compile_bound
 def test_the_test_rejects_the_wrong_family(capsys):
     assert main([*FIT, "--family", "gumbel", "--gof", "--replicates", "39"]) == 0
     assert "rejects" in capsys.readouterr().err
     assert saved()["fit"]["gof"]["pvalue"] == pytest.approx(1 / 40)
 
 
+@pytest.mark.compile_bound
 def test_names_stay_text(capsys, values):
     pytest.importorskip("matplotlib")
     names = ("=$x^$", 'b,"\x1b[2J')
@@ -145,18 +151,20 @@ def warnings_of(capsys, *options):
     return [line for line in capsys.readouterr().err.splitlines() if "warning" in line]
 
 
+@pytest.mark.compile_bound
 def test_heavy_ties_are_named(capsys, values):
     values[:, 1] = np.maximum(values[:, 1], np.quantile(values[:, 1], 0.7))
     write(values.tolist())
     assert "heavy ties in the column 'b' (70% of" in warnings_of(capsys)[0]
 
 
+@pytest.mark.compile_bound
 def test_each_warning_names_the_option_that_mends_it(capsys, monkeypatch, values):
     coded = np.vstack([values, [[1, -99]] * 5])
     extra = [coded.sum(axis=1), np.arange(len(coded)) % 7 == 0]
     write(np.column_stack([coded, *extra]).tolist(), ("a", "b", "a + b", "flag"))
     with monkeypatch.context() as patch:
-        patch.setattr(cli_fit, "fit_families", lambda *_: ([], ["stopped"]))
+        patch.setattr(family_fits, "_fit_family", lambda *_: family_fits.Outcome([], ["stopped"]))
         main(FIT)
     said = capsys.readouterr().err
     options = re.findall(r" with (--na=\S+|--exclude (?:'.*?'|\w+))", said)
@@ -176,6 +184,22 @@ def test_galambos_on_a_short_table_of_returns():
     assert saved()["parameters"]["p"] == pytest.approx(0.8615, abs=1e-4)
 
 
+def test_a_missing_file_or_extra_is_one_line(capsys, monkeypatch):
+    assert main(["fit", "none.csv"]) == 2
+    assert capsys.readouterr().err.startswith("lpjax: error: cannot read none.csv: No such file")
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    assert main([*FIT, "--plot", "f.png"]) == 2
+    assert "--plot needs matplotlib" in capsys.readouterr().err
+
+
+@pytest.mark.compile_bound
+def test_the_library_prints_the_same_table(capsys):
+    assert main(FIT) == 0
+    fits = lpjax.compare(lpjax.read_table("d.csv"), ["gumbel", "clayton"])
+    assert capsys.readouterr().out == f"{fits}\n"
+
+
+@pytest.mark.compile_bound
 def test_a_family_with_nothing_to_fit_is_not_saved(capsys):
     assert main([*FIT, "--family", "extremal", "--p", "2"]) == 1
     assert "extremal with p = 2 was not fitted" in capsys.readouterr().err
@@ -192,7 +216,9 @@ def test_a_family_with_nothing_to_fit_is_not_saved(capsys):
         ("-o ./d.csv", None, "different files"),
         ("-o f.png --plot f.png", None, "different files"),
         ("-o missing/m.json", None, "No such file"),
-        ("--plot f.gif", None, ".png"),
+        ("--plot f.gif", None, "--plot must end in one of .png"),
+        ("--decimal dot", None, "--decimal must be point or comma"),
+        ("--columns a,decimal=", None, "--columns: there is no column 'decimal='"),
         ("", [[0.5, ""], ["", 0.5], [1.5, ""], ["", 1.5]] * 10, "rows"),
         ("", [[i / 2, 2] for i in range(20)], "'b'"),
         ("", [[i / 7 % 1, i / 7 % 1 * 2] for i in range(20)], "'a' and 'b' are perfectly"),
@@ -200,7 +226,7 @@ def test_a_family_with_nothing_to_fit_is_not_saved(capsys):
     ],
 )
 def test_refusals_come_before_any_fit(capsys, monkeypatch, extra, rows, said):
-    monkeypatch.delattr(lpjax, "fit")
+    monkeypatch.delattr(family_fits, "fit")
     if rows:
         write(rows)
     before = Path("d.csv").read_bytes()

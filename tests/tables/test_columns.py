@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from lpjax.cli._errors import UsageError
-from lpjax.tables import add_reading_arguments, read_from_options, read_table
+from lpjax.cli._reading import add_reading_arguments, read_from_options
+from lpjax.tables import read_table
 
 ROWS = np.arange(40)
 RANDOM = np.random.default_rng(0)

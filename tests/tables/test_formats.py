@@ -12,7 +12,6 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from lpjax.cli._errors import UsageError
 from lpjax.tables import _limits as limits
 from lpjax.tables import read_table
 
@@ -45,7 +44,7 @@ def test_xlsx(tmp_path):
 
 def test_several_sheets(tmp_path):
     path = workbook(tmp_path, ["One", "Two"])
-    with pytest.raises(UsageError, match="'One', 'Two'; give --sheet"):
+    with pytest.raises(ValueError, match="'One', 'Two'; give sheet="):
         read_table(path)
     np.testing.assert_array_equal(read_table(path, sheet="two").values, VALUES)
 
@@ -54,7 +53,7 @@ def test_several_sheets(tmp_path):
     ("address", "message"), [("B7", "row 7.*'oops'"), ("Z1000000", "cells in a sheet")]
 )
 def test_a_stray_cell(tmp_path, address, message):
-    with pytest.raises(UsageError, match=message):
+    with pytest.raises(ValueError, match=message):
         read_table(workbook(tmp_path, **{address: "oops"}))
 
 
@@ -79,7 +78,7 @@ def test_a_huge_duration_is_no_number_and_other_huge_numbers_are(tmp_path):
     data = read_table(with_formats(path, {"D6": "[h]:mm:ss", "C5": "#,##0.00"}))
     np.testing.assert_array_equal(data.values, [[VALUES[0, 0], 123456789012.5], *VALUES[1:]])
     path = workbook(tmp_path, C5=1e10)
-    with pytest.raises(UsageError, match="row 5, column 'b': '10000000000 days'"):
+    with pytest.raises(ValueError, match="row 5, column 'b': '10000000000 days'"):
         read_table(with_formats(path, {"C5": "[h]:mm"}))
 
 
@@ -101,13 +100,13 @@ def test_unpacked_size(tmp_path, monkeypatch):
     with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("padding.xml", " " * 200_000)
     monkeypatch.setattr(limits, "MAX_WORKBOOK_BYTES", 100_000)
-    with pytest.raises(UsageError, match="unpacked bytes"):
+    with pytest.raises(ValueError, match="unpacked bytes"):
         read_table(path)
 
 
 def test_a_missing_extra(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "python_calamine", None)
-    with pytest.raises(UsageError, match=r"lpjax\[excel\]"):
+    with pytest.raises(ImportError, match=r"lpjax\[excel\]"):
         read_table(workbook(tmp_path))
 
 
@@ -120,7 +119,7 @@ def test_parquet(tmp_path, monkeypatch):
     assert (data.columns, len(data.notices)) == (["a", "b"], 2)
     np.testing.assert_array_equal(data.values, [[VALUES[0, 0], np.nan], *VALUES[1:]])
     monkeypatch.setattr(limits, "MAX_ROWS", 11)
-    with pytest.raises(UsageError, match="12 rows"):
+    with pytest.raises(ValueError, match="12 rows"):
         read_table(tmp_path / "t.parquet")
 
 
@@ -169,7 +168,7 @@ def test_npy_with_many_fields(tmp_path, fields):
     names = [f"the loss of the line of business number {j} in euros, gross" for j in range(fields)]
     np.save(tmp_path / "t.npy", values.view([(name, "f8") for name in names])[:, 0])
     if fields > limits.MAX_COLUMNS:
-        with pytest.raises(UsageError, match="1,001 columns"):
+        with pytest.raises(ValueError, match="1,001 columns"):
             read_table(tmp_path / "t.npy")
         return
     data = read_table(tmp_path / "t.npy")
@@ -180,7 +179,7 @@ def test_npy_with_many_fields(tmp_path, fields):
 @pytest.mark.parametrize("header", [b"{'descr': (", b"{[]: 1}", b"(" * 500, b"{'a': 1, 2: 3}"])
 def test_a_damaged_npy_header(tmp_path, header):
     (tmp_path / "t").write_bytes(b"\x93NUMPY\x01\x00" + len(header).to_bytes(2, "little") + header)
-    with pytest.raises(UsageError, match="not a readable"):
+    with pytest.raises(ValueError, match="not a readable"):
         read_table(tmp_path / "t")
 
 
@@ -197,7 +196,7 @@ def test_npy(tmp_path):
 )
 def test_npy_refusals(tmp_path, array, message):
     np.save(tmp_path / "t.npy", array)
-    with pytest.raises(UsageError, match=message):
+    with pytest.raises(ValueError, match=message):
         read_table(tmp_path / "t.npy")
 
 
@@ -205,12 +204,12 @@ def test_npy_is_refused_from_its_header(tmp_path):
     with open(tmp_path / "t.npy", "wb") as file:
         header = {"descr": "<f8", "fortran_order": False, "shape": (10**9, 2)}
         np.lib.format.write_array_header_1_0(file, header)
-    with pytest.raises(UsageError, match="past the limit"):
+    with pytest.raises(ValueError, match="past the limit"):
         read_table(tmp_path / "t.npy")
 
 
 @pytest.mark.parametrize("start", [b"PK\x03\x04", b"PAR1\x15", b"\x93NUMPY"])
 def test_truncated_files(tmp_path, start):
     (tmp_path / "t").write_bytes(start + b"\x01\x00")
-    with pytest.raises(UsageError, match="not a readable"):
+    with pytest.raises(ValueError, match="not a readable"):
         read_table(tmp_path / "t")

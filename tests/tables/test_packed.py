@@ -11,7 +11,6 @@ import numpy as np
 import openpyxl
 import pytest
 
-from lpjax.cli._errors import UsageError
 from lpjax.tables import _limits as limits
 from lpjax.tables import read_table
 
@@ -70,12 +69,12 @@ def test_any_format_can_be_packed(read, pack):
 def test_the_limit_is_on_unpacked_bytes(read, pack, monkeypatch):
     packed = pack(CSV + b"\n" * 100_000)
     monkeypatch.setattr(limits, "MAX_FILE_BYTES", 50_000)
-    with pytest.raises(UsageError, match="unpacked, it is past the limit of 50,000"):
+    with pytest.raises(ValueError, match=": unpacked, it is past the limit of 50,000"):
         read(packed)
 
 
 def test_a_cut_file_is_refused(read, pack):
-    with pytest.raises(UsageError, match="not a readable"):
+    with pytest.raises(ValueError, match="not a readable"):
         read(pack(CSV)[:-6])
 
 
@@ -88,12 +87,12 @@ def test_an_archive_holds_one_table(read):
     data = read(zipped(CSV, ["data/", "__MACOSX/data/._table", "README.txt"]))
     np.testing.assert_array_equal(data.values, VALUES)
     assert data.notices == ["read 'data/table' from the archive"]
-    with pytest.raises(UsageError, match=r"several files, 'data/table', 'more\.csv'"):
+    with pytest.raises(ValueError, match=r"several files, 'data/table', 'more\.csv'"):
         read(zipped(CSV, ["more.csv"]))
 
 
 def test_endless_layers_are_refused(read):
-    with pytest.raises(UsageError, match="packed more than 3 times"):
+    with pytest.raises(ValueError, match="packed more than 3 times"):
         read(zipped(zipped(zipped(zipped(CSV)))))
 
 

@@ -5,10 +5,11 @@ import argparse
 import numpy as np
 import pytest
 
-from lpjax.cli._errors import UsageError
+from lpjax.cli._reading import add_reading_arguments, read_from_options
 from lpjax.tables import _limits as limits
 from lpjax.tables import _rows as rows
-from lpjax.tables import add_reading_arguments, read_from_options, read_table
+from lpjax.tables import read_table
+from lpjax.tables._messages import options_as_flags
 
 VALUES = np.array([[1000.25 * i * (-1) ** i, (7 * i) % 13 + 0.5] for i in range(1, 13)])
 
@@ -164,8 +165,11 @@ SETTLED = [
 
 @pytest.mark.parametrize(("text", "message", "options", "first"), SETTLED)
 def test_the_named_option_settles_it(read, text, message, options, first):
-    with pytest.raises(UsageError, match=message):
+    with pytest.raises(ValueError, match=message), options_as_flags():
         read(text)
+    with pytest.raises(ValueError, match=f"{next(iter(options))}=") as caught:
+        read(text)
+    assert " --" not in str(caught.value)
     np.testing.assert_equal(read(text, **options).values[0, 0], first)
 
 
@@ -183,14 +187,14 @@ def test_the_named_option_settles_it(read, text, message, options, first):
         (CLEAN + "$1,1\n£2,1\n", {}, "line 15.*currency"),
         (CLEAN, {"columns": ["a", "c"]}, "no column 'c'"),
         (CLEAN, {"columns": ["a", "A"]}, "twice"),
-        (CLEAN, {"decimal": "comma"}, "line 2.*--decimal"),
+        (CLEAN, {"decimal": "comma"}, "line 2.*with decimal=','"),
         (CLEAN, {"encoding": "nonsense"}, "not a known"),
         (body(",".join(["{a}"] * 1001)), {}, "1,001 columns"),
     ],
     ids=lambda value: str(value)[:20],
 )
 def test_refusals(read, text, options, message):
-    with pytest.raises(UsageError, match=message) as caught:
+    with pytest.raises(ValueError, match=message) as caught:
         read(text, **options)
     assert "\n" not in str(caught.value)
 
@@ -198,7 +202,7 @@ def test_refusals(read, text, options, message):
 @pytest.mark.parametrize("limit", ["MAX_ROWS", "MAX_VALUES", "MAX_FILE_BYTES"])
 def test_limits(read, monkeypatch, limit):
     monkeypatch.setattr(limits, limit, 11)
-    with pytest.raises(UsageError, match="limit of 11"):
+    with pytest.raises(ValueError, match="limit of 11"):
         read(CLEAN)
 
 

@@ -1,0 +1,87 @@
+"""What the pictures show, and their files."""
+
+import os
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+
+import lpjax
+from lpjax import plots
+
+matplotlib = pytest.importorskip("matplotlib")
+
+VALUES = np.random.default_rng(0).lognormal(0, [3, 0.1], (50, 2))
+NAMES = ["$x^$_%", "b\x1b"]
+
+
+@pytest.fixture
+def model(monkeypatch):
+    """Its scenarios are twice the data, so that nothing compiles and the panels can be told."""
+    monkeypatch.setattr(lpjax.Model, "sample", lambda self, key, n: 2 * VALUES[:n])
+    return lpjax.Model.from_data(lpjax.GumbelCopula(2.0, 2), VALUES, NAMES)
+
+
+def points(axes):
+    return axes.lines[0].get_xydata()
+
+
+def test_pairs_shows_the_corner_of_a_large_table():
+    values = np.random.default_rng(0).random((6000, 7))
+    figure = plots.pairs(values, list("abcdefg"), title="run", rows=10**6)
+    assert figure.get_suptitle() == "run\nfirst 5,000 of 1,000,000 rows, first 5 of 7 columns"
+    assert len(figure.axes) == 10
+    np.testing.assert_array_equal(points(figure.axes[-1]), values[:5000, 3:5])
+
+
+def test_a_wide_span_gets_a_log_axis_in_spite_of_gaps():
+    (axes,) = plots.pairs([*VALUES, [np.nan, 1]], NAMES, unit=False).axes
+    assert (axes.get_xscale(), axes.get_yscale()) == ("log", "linear")
+
+
+def test_gaps_leave_the_panels_of_a_row_on_one_scale():
+    figure = plots.pairs([[1, 2, 3], [2, 1, 4], [np.nan, 5, 90]], list("abc"), unit=False)
+    assert figure.axes[1].get_ylim() == figure.axes[2].get_ylim()
+
+
+def test_a_fit_sets_the_complete_rows_beside_scenarios(model):
+    figure = plots.fitted(model, [*VALUES, [np.nan, 1]])
+    assert figure.get_suptitle() == "gumbel, p = 2\n50 of 50 rows, 2 of 2 columns"
+    ranks, _, data, scenarios = map(points, figure.axes)
+    np.testing.assert_allclose(np.sort(ranks[:, 0]), np.arange(1, 51) / 51)
+    assert sorted(data.tolist()) == sorted(VALUES.tolist())
+    np.testing.assert_array_equal(scenarios, 2 * VALUES)
+
+
+def test_names_stay_text_whatever_the_settings(model):
+    with matplotlib.rc_context({"text.usetex": True, "svg.fonttype": "path"}):
+        for figure in (plots.pairs(VALUES, NAMES), plots.fitted(model, VALUES)):
+            texts = set(ElementTree.fromstring(plots.render(figure, "svg")).itertext())
+            assert {"$x^$_%", "b\\x1b"} <= texts
+        assert matplotlib.rcParams["text.usetex"]
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    figure, path = plots.pairs(VALUES, NAMES), tmp_path / "f.PNG"
+    plots.save(figure, path)
+
+    def fail(descriptor):
+        raise OSError("the disk is full")
+
+    monkeypatch.setattr(os, "fsync", fail)
+    before = path.read_bytes()
+    with pytest.raises(OSError, match="full"):
+        plots.save(plots.pairs(VALUES[:5], NAMES), path)
+    assert before.startswith(b"\x89PNG")
+    assert (os.listdir(tmp_path), path.read_bytes()) == (["f.PNG"], before)
+
+
+def test_refusals(model):
+    with pytest.raises(ValueError, match=r"\.png, \.svg, \.pdf, not 'f\.gif'"):
+        plots.format_of("f.gif")
+    with pytest.raises(ValueError, match=r"shape \(50, 2\), not \(rows, 3\)"):
+        plots.pairs(VALUES, list("abc"))
+    with pytest.raises(ValueError, match=r"shape \(2, 50\), not \(rows, 2\)"):
+        plots.fitted(model, VALUES.T)
+    with pytest.raises(ValueError, match="the model's order"):
+        plots.fitted(model, lpjax.Table(NAMES[::-1], VALUES, []))
