@@ -16,6 +16,7 @@ nav:
       - gradients.md
       - densities.md
       - custom.md
+      - extending.md
       - fitting.md
       - pipelines.md
       - reproducibility.md

@@ -20,8 +20,9 @@ from lpjax._numerics.counts import count_weights_and_rates, exceedances
 from lpjax._numerics.elementary import eps
 from lpjax.generators import Generator
 
-# Limits on the share of the flow ∫|∂S| d log ρ that passes where draws are rare. The law of ρ has
-# such places far to the left, and between the peaks of a whole-number frailty. Each pair is a
+# As a parameter moves, probability flows past each ρ at the rate |∂S|. These are the limits on the
+# share of that flow, over all log ρ, that passes where draws are rare. The law of ρ has such places
+# far to the left, and between the peaks of a whole-number frailty. Each pair is a
 # probability for one unit of the logit of a quantile, and the share allowed below it: first of
 # the flow itself, then of the flow weighted by how far it moves a coordinate of the copula.
 _RARE, _ALLOWED = (1e-6, 1e-4), (0.02, 0.006)
