@@ -19,7 +19,7 @@ class Family(NamedTuple):
     names: str
     centre: Callable[..., Any]
     has_icdf: bool = True
-    """Whether NumPyro's `icdf` works with no further package."""
+    """Whether NumPyro's `icdf` needs no further package, and keeps the digits of a small u."""
     quantile: Callable[..., Array] | None = None
     """From log P(X > x). A family with neither is inverted numerically."""
 
@@ -41,7 +41,7 @@ _BY_NAME = {
     "AsymmetricLaplace": Family(formulas.asymmetric_laplace, "loc scale asymmetry", _first),
     "AsymmetricLaplaceQuantile": Family(formulas.quantile_laplace, "loc scale quantile", _first),
     "Beta": Family(formulas.beta, _SHAPES, _beta_centre, False),
-    "Cauchy": Family(formulas.cauchy, "loc scale", _first),
+    "Cauchy": Family(formulas.cauchy, "loc scale", _first, False, formulas.cauchy_quantile),
     "Dagum": Family(formulas.dagum, "scale concentration sharpness", _first),
     "Exponential": Family(formulas.exponential, "rate", lambda rate: 1 / rate),
     "Gamma": Family(formulas.gamma, "concentration rate", lambda a, rate: a / rate, False),
@@ -53,7 +53,7 @@ _BY_NAME = {
     "Kumaraswamy": Family(
         formulas.kumaraswamy, _SHAPES, _beta_centre, False, formulas.kumaraswamy_quantile
     ),
-    "Laplace": Family(formulas.laplace, "loc scale", _first),
+    "Laplace": Family(formulas.laplace, "loc scale", _first, False, formulas.laplace_quantile),
     "Levy": Family(formulas.levy, "loc scale", lambda loc, scale: loc + scale),
     "Logistic": Family(formulas.logistic, "loc scale", _first),
     "LogUniform": Family(formulas.log_uniform, "low high", _middle),

@@ -148,6 +148,23 @@ def weibull(x: Array, scale: Array, shape: Array) -> Logs:
     return _from_hazard(jnp.exp(log_hazard), log_hazard, jnp.log(shape) + log_hazard - jnp.log(x))
 
 
+def _smaller_tail(log_upper: Array) -> tuple[Array, Array]:
+    """The side of the median, as 1 or -1, and the probability beyond."""
+    above = log_upper < LOG_HALF
+    tail = jnp.where(above, jnp.exp(log_upper), -jnp.expm1(log_upper))
+    return jnp.where(above, 1, -1).astype(tail.dtype), tail
+
+
+def cauchy_quantile(log_upper: Array, loc: Array, scale: Array) -> Array:
+    side, tail = _smaller_tail(log_upper)
+    return loc + side * scale / jnp.tan(math.pi * tail)
+
+
+def laplace_quantile(log_upper: Array, loc: Array, scale: Array) -> Array:
+    side, tail = _smaller_tail(log_upper)
+    return loc - side * scale * jnp.log(2 * tail)
+
+
 def weibull_quantile(log_upper: Array, scale: Array, shape: Array) -> Array:
     return scale * (-log_upper) ** (1 / shape)
 

@@ -47,6 +47,8 @@ def exact_quantiles(law):
     ("margin", "exact"),
     [
         (dist.Gamma(0.5, 2.0), exact_quantiles(stats.gamma(0.5, scale=0.5))),
+        (dist.Cauchy(1.0, 2.0), exact_quantiles(stats.cauchy(1, 2))),
+        (dist.Laplace(1.0, 2.0), exact_quantiles(stats.laplace(1, 2))),
         (dist.Gamma(5000.0, 2.0), exact_quantiles(stats.gamma(5000, scale=0.5))),
         (dist.Weibull(2.0, 0.7), exact_quantiles(stats.weibull_min(0.7, scale=2))),
         (dist.Kumaraswamy(1.0, 4.0), exact_quantiles(stats.beta(1, 4))),
