@@ -1,6 +1,7 @@
 """The named families, which the commands, `compare` and model files know."""
 
 import dataclasses
+import inspect
 import re
 from typing import Any
 
@@ -120,6 +121,9 @@ def register_family(name: str, kind: type) -> None:
     bases = [base for base in getattr(kind, "__mro__", ()) if base in _FAMILY_TYPES]
     if not bases:
         raise ValueError(f"kind = {kind!r} must be a subclass of Generator, Measure or Copula")
+    if inspect.isabstract(kind):
+        lacking = ", ".join(sorted(vars(kind)["__abstractmethods__"]))
+        raise ValueError(f"kind = {kind.__name__} lacks the methods {lacking}")
     if name in FAMILIES and FAMILIES[name].core.__qualname__ != kind.__qualname__:
         raise ValueError(f"name = {name!r} is taken, by {FAMILIES[name].core.__name__}")
     FAMILIES[name] = _FAMILY_TYPES[bases[0]](kind)

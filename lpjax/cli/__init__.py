@@ -1,5 +1,6 @@
 """The `lpjax` command."""
 
+import argparse
 import sys
 from collections.abc import Sequence
 
@@ -9,7 +10,7 @@ import lpjax
 from lpjax.cli import _fit as fit
 from lpjax.cli import _sample as sample
 from lpjax.cli._arguments import Parser
-from lpjax.cli._errors import CommandError
+from lpjax.cli._errors import CommandError, UsageError
 from lpjax.cli._signals import Stopped, die_of, signals_as_exceptions
 from lpjax.cli._terminal import tell
 
@@ -27,7 +28,10 @@ def build_parser() -> Parser:
         subparser = commands.add_parser(
             command.NAME, help=command.SUMMARY, description=command.SUMMARY
         )
-        command.add_arguments(subparser)
+        try:
+            command.add_arguments(subparser)
+        except argparse.ArgumentError as error:
+            raise UsageError(f"a family's parameter is named as an option: {error}") from error
         subparser.set_defaults(run=command.run)
     return parser
 

@@ -1,8 +1,9 @@
 """Errors that reach the user as one line."""
 
 import contextlib
-import re
 from collections.abc import Iterator
+
+from lpjax._base.options import options_as_flags
 
 
 class CommandError(Exception):
@@ -18,13 +19,13 @@ class UsageError(CommandError):
 
 
 @contextlib.contextmanager
-def refusing(**flags: str) -> Iterator[None]:
-    """Report the library's refusal, with a flag in place of each `name` that it quotes."""
+def refusing(kind: type[CommandError] = UsageError, /, **flags: str) -> Iterator[None]:
+    """Report the library's refusal. Its messages name flags, as in `options_as_flags`."""
     try:
-        yield
+        with options_as_flags(**flags):
+            yield
     except (ValueError, ImportError) as error:
-        message = re.sub(r"`(\w+)`", lambda name: flags.get(name[1], name[0]), str(error))
-        raise UsageError(message) from error
+        raise kind(str(error)) from error
 
 
 @contextlib.contextmanager

@@ -60,7 +60,7 @@ def _join(options: argparse.Namespace) -> runs.Share:
         index = whole_number("--process-id", options.process_id, 0, count - 1)
     coordinator, bind = options.coordinator, options.coordinator_bind
     try:
-        with refusing(join="--distributed", **_JOB_FLAGS):
+        with refusing(join="--distributed"):
             return runs.join(coordinator, count, index, coordinator_bind=bind, timeout=seconds)
     except TimeoutError as error:
         # A normal exit would wait in JAX's exit handler for a job that never formed.

@@ -4,9 +4,8 @@ import argparse
 import csv
 from typing import Any
 
-from lpjax.cli._errors import UsageError
+from lpjax.cli._errors import UsageError, refusing
 from lpjax.tables import Table, read_table
-from lpjax.tables._messages import options_as_flags
 
 
 def _names(text: str) -> list[str]:
@@ -33,9 +32,7 @@ def read_from_options(options: argparse.Namespace) -> Table:
     keywords = read_table.__kwdefaults__ or {}  # Each has a flag of its name.
     given = {name: value for name in keywords if (value := getattr(options, name)) is not None}
     try:
-        with options_as_flags():
+        with refusing():
             return read_table(options.file, options.columns, **given)
     except OSError as error:
         raise UsageError(f"cannot read {options.file}: {error.strerror or error}") from error
-    except (ValueError, ImportError) as error:
-        raise UsageError(str(error)) from error

@@ -97,8 +97,7 @@ def _write_table(draws: runs.Run, stream: BinaryIO, ending: str, keep: int = 0) 
 
 def _write_parts(draws: runs.Run, folder: str, size: str | None, share: runs.Share) -> None:
     part_rows = None if size is None else whole_number("--part-rows", size, 1, LARGEST)
-    flags = {"part_rows": "--part-rows", "write_parts": "--parts"}
-    with writing_to(repr(folder), UsageError), refusing(**flags):
+    with writing_to(repr(folder), UsageError), refusing(write_parts="--parts"):
         parts = runs.open_parts(draws, folder, part_rows=part_rows, share=share)
     for path in parts.damaged:
         tell("note", f"{path!r} is damaged, and will be written again")

@@ -1,1 +1,3 @@
 """Estimation with copulas."""
+
+__all__: list[str] = []

@@ -1,5 +1,6 @@
 """Fit and test named families, a few at a time."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
@@ -9,6 +10,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from lpjax._base.checks import NotApplicableError
 from lpjax.copulas._parameters import with_parameters
 from lpjax.families import FAMILIES
 from lpjax.inference._comparison_result import Bootstrap, FamilyFit
@@ -42,10 +44,13 @@ def _fit(name: str, u: np.ndarray, p: float | None) -> FamilyFit:
     if by_tau and fixed and not family.parameter_names:
         raise ValueError("it has no likelihood, and no other parameter to fit")
     converged = bool(found.converged) and (by_tau or math.isfinite(found.aic))
+    tau, tails = math.nan, (math.nan, math.nan)
     try:
-        tau, tails = found.copula.tau(), tuple(found.copula.tail_dependence())
+        with contextlib.suppress(NotApplicableError):  # A kind of copula may have no formula.
+            tau = found.copula.tau()
+            tails = tuple(found.copula.tail_dependence())
     except ValueError:  # A search that fails can end outside the range.
-        converged, tau, tails = False, math.nan, (math.nan, math.nan)
+        converged = False
     # Kendall's tau settles one number, which is p unless that is held.
     held = family.parameter_names if by_tau and not fixed and _has_p(name, dim) else fixed
     fields = {field.name: getattr(found, field.name) for field in dataclasses.fields(found)}

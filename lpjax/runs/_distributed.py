@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 
 from lpjax._base.checks import as_count
+from lpjax._base.options import argument
 
 MAX_PROCESSES = 10**6
 DEFAULT_TIMEOUT, MAX_TIMEOUT = 300, 86_400
@@ -33,7 +34,8 @@ class Share(NamedTuple):
 def _split(name: str, address: str) -> tuple[str, int]:
     match = _ADDRESS.fullmatch(address) if isinstance(address, str) else None
     if match is None or not 0 < int(match[2]) < 2**16:
-        raise ValueError(f"`{name}` must be HOST:PORT, with a port of 1 to 65535, not {address!r}")
+        form = "HOST:PORT, with a port of 1 to 65535"
+        raise ValueError(f"{argument(name)} must be {form}, not {address!r}")
     return match[1].strip("[]"), int(match[2])
 
 
@@ -50,12 +52,15 @@ def _launcher() -> str:
         return "ompi"
     if "OMPI_COMM_WORLD_SIZE" in os.environ:
         if importlib.util.find_spec("mpi4py") is None:
-            raise ImportError("`join` needs mpi4py under Open MPI 5: `pip install mpi4py`")
+            raise ImportError(
+                f"{argument('join')} needs mpi4py under Open MPI 5: `pip install mpi4py`"
+            )
         return "mpi4py"
     if all(name in os.environ for name in _SLURM):
         return "slurm"
     raise ValueError(
-        "`join` found no srun or mpirun: give `coordinator`, `num_processes` and `process_id`"
+        f"{argument('join')} found no srun or mpirun: give {argument('coordinator')}, "
+        f"{argument('num_processes')} and {argument('process_id')}"
     )
 
 
@@ -75,7 +80,10 @@ def job_arguments(
     count = as_count("num_processes", num_processes, 1, MAX_PROCESSES)
     index = as_count("process_id", process_id, 0, count - 1)
     if coordinator is None:
-        raise ValueError("`coordinator` is required with `num_processes`: HOST:PORT of process 0")
+        raise ValueError(
+            f"{argument('coordinator')} is required with {argument('num_processes')}: "
+            f"HOST:PORT of process 0"
+        )
     explicit = {"num_processes": count, "process_id": index}
     return job | explicit | {"cluster_detection_method": "deactivate"}
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection, Iterator
 from typing import BinaryIO
 
 from lpjax._base.atomic import staged
+from lpjax._base.options import argument
 from lpjax.runs import _manifest as manifest
 
 COMPLETE = "_SUCCESS"
@@ -53,7 +54,7 @@ class PartFolder:
         except FileExistsError:
             if not os.path.isdir(self.path):
                 raise ValueError(
-                    f"`write_parts` needs a folder, and {self.path!r} is not one"
+                    f"{argument('write_parts')} needs a folder, and {self.path!r} is not one"
                 ) from None
         # Listed first: a part that another process adds comes after its manifest.
         with os.scandir(self.path) as entries:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from lpjax._base.checks import as_count
+from lpjax._base.options import argument
 from lpjax.runs._chunks import OnChunk, chunk_rows, pieces, reported
 from lpjax.runs._distributed import Share
 from lpjax.runs._manifest import settings_of
@@ -96,7 +97,9 @@ def _rows_in_a_part(run: Run, asked: int | None) -> int:
     if asked is not None:
         rows = as_count("part_rows", asked, 1, LARGEST)
     if rows < (fewest := -(-run.n // MAX_PARTS)):
-        raise ValueError(f"`part_rows` must be at least {fewest}: the limit is {MAX_PARTS:,} parts")
+        raise ValueError(
+            f"{argument('part_rows')} must be at least {fewest}: the limit is {MAX_PARTS:,} parts"
+        )
     return min(rows, run.n)
 
 

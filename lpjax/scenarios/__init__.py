@@ -1,1 +1,3 @@
 """A copula with margins and names, and its file."""
+
+__all__: list[str] = []

@@ -10,9 +10,8 @@ import numpy as np
 from lpjax._base.extras import require_extra
 from lpjax.tables import _limits as limits
 from lpjax.tables._cells import gap_spellings
-from lpjax.tables._messages import TableError
 from lpjax.tables._numbers import ColumnParser
-from lpjax.tables._table import DATES, EMPTY, FLAGS, INDEX, Column, RawTable, Settings
+from lpjax.tables._table import DATES, EMPTY, FLAGS, INDEX, Column, RawTable, Settings, TableError
 
 BLOCK_ROWS = 20_000
 # NumPy parses the header as Python, and lets the parser's errors through.

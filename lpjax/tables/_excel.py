@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from typing import IO, Any, BinaryIO
 
 from lpjax._base.extras import require_extra
+from lpjax._base.options import option
 from lpjax.tables import _limits as limits
 from lpjax.tables._cells import is_blank
-from lpjax.tables._messages import TableError, option
 from lpjax.tables._odd_cells import is_sheet, may_have_odd_cells, without_odd_cells
 from lpjax.tables._rows import table_from_rows
-from lpjax.tables._table import RawTable, Row, Settings, listed, shown
+from lpjax.tables._table import RawTable, Row, Settings, TableError, listed, shown
 
 # The address of a cell that has content, not just a style.
 _ADDRESS = re.compile(rb"""[<:]c\s[^<>]*?\br=["']([A-Z]{1,7})(\d{1,10})["'][^<>]*(?<!/)>""")

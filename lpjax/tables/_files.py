@@ -5,14 +5,14 @@ import os
 from collections.abc import Iterable
 from typing import Any, BinaryIO
 
+from lpjax._base.options import option
 from lpjax.tables import _limits as limits
 from lpjax.tables._arrays import read_npy, read_parquet
 from lpjax.tables._excel import read_excel
-from lpjax.tables._messages import TableError, option
 from lpjax.tables._packed import unpack
 from lpjax.tables._positions import Choice
 from lpjax.tables._selection import select
-from lpjax.tables._table import RawTable, Settings, Table
+from lpjax.tables._table import RawTable, Settings, Table, TableError
 from lpjax.tables._text import read_text
 
 DECIMALS = {".": ".", "point": ".", ",": ",", "comma": ","}

@@ -4,11 +4,11 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from lpjax._base.options import option
 from lpjax.tables import _limits as limits
 from lpjax.tables._annotations import after_comments, has_date, is_annotation
 from lpjax.tables._cells import Kind, is_blank, parse
-from lpjax.tables._messages import TableError, option
-from lpjax.tables._table import Cell, Row, shown
+from lpjax.tables._table import Cell, Row, TableError, shown
 
 
 class Layout(NamedTuple):

@@ -1,6 +1,6 @@
 """How large a table may be."""
 
-from lpjax.tables._messages import TableError
+from lpjax.tables._table import TableError
 
 MIN_ROWS = 10
 MAX_ROWS = 5_000_000

@@ -7,8 +7,8 @@ from typing import cast
 import numpy as np
 import orjson
 
+from lpjax._base.options import option
 from lpjax.tables._cells import CURRENCIES, DATE, OPEN, OPEN_NUMBER, OTHER, SURE, Kind, parse
-from lpjax.tables._messages import option
 from lpjax.tables._table import DATES, TEXT, Cell, Column, shortened, shown
 
 _SETTLING_CELL = re.compile(rf"^(?! *{OPEN_NUMBER} *$).*[.,].*$", re.MULTILINE)

@@ -13,8 +13,7 @@ from pathlib import PurePosixPath
 from typing import IO, Any, BinaryIO
 
 from lpjax.tables import _limits as limits
-from lpjax.tables._messages import TableError
-from lpjax.tables._table import listed, shown
+from lpjax.tables._table import TableError, listed, shown
 
 _MAX_LAYERS = 3  # An archive can hold itself.
 _BLOCK_BYTES = 2**20

@@ -6,8 +6,8 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
-from lpjax.tables._messages import TableError, option
-from lpjax.tables._table import listed, shown
+from lpjax._base.options import option
+from lpjax.tables._table import TableError, listed, shown
 
 Choice = str | int
 """A position from 0, or text: a name, or else a position or a range that counts from 1."""

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from lpjax._base.options import option
 from lpjax.tables import _limits as limits
 from lpjax.tables._cells import gap_spellings, is_blank
 from lpjax.tables._header import find_layout
-from lpjax.tables._messages import TableError, option
 from lpjax.tables._numbers import ColumnParser
-from lpjax.tables._table import INDEX, RawTable, Row, Settings, shown
+from lpjax.tables._table import INDEX, RawTable, Row, Settings, TableError, shown
 
 BLOCK_CELLS = 20_000
 _IS_SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|mean|average):?", re.IGNORECASE).fullmatch

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lpjax._base.options import option
 from lpjax.tables import _limits as limits
 from lpjax.tables._labels import labels_among
-from lpjax.tables._messages import TableError, option
 from lpjax.tables._positions import Choice, find_all, only
-from lpjax.tables._table import EMPTY, Column, RawTable, Table, listed, shown
+from lpjax.tables._table import EMPTY, Column, RawTable, Table, TableError, listed, shown
 
 
 def select(

@@ -72,3 +72,7 @@ def shown(cell: Cell) -> str:
 
 def listed(names: Sequence[Cell]) -> str:
     return ", ".join(map(shown, names[:12])) + (", ..." if len(names) > 12 else "")
+
+
+class TableError(ValueError):
+    """A refusal of ours, as opposed to the `ValueError` of a parser that met a damaged file."""

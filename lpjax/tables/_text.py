@@ -7,13 +7,13 @@ import itertools
 import re
 from collections.abc import Iterable, Iterator
 
+from lpjax._base.options import option
 from lpjax.tables import _limits as limits
 from lpjax.tables._annotations import after_comments
 from lpjax.tables._cells import is_number
 from lpjax.tables._header import usual_width
-from lpjax.tables._messages import TableError, option
 from lpjax.tables._rows import table_from_rows
-from lpjax.tables._table import RawTable, Row, Settings
+from lpjax.tables._table import RawTable, Row, Settings, TableError
 
 # UTF-32 comes first because its mark begins with that of UTF-16.
 MARKS = {

@@ -13,6 +13,7 @@ import orjson
 
 from lpjax._base.atomic import open_atomically
 from lpjax._base.extras import require_extra
+from lpjax._base.options import argument
 from lpjax._base.text import printable
 from lpjax.inference._conversion import as_numbers
 
@@ -114,14 +115,18 @@ def ending_of(path: str | None) -> str:
     """The key of `WRITERS` for a file. None and a name without an ending get CSV."""
     ending = os.path.splitext(path or "")[1].lower() or ".csv"
     if ending not in WRITERS:
-        raise ValueError(f"`path` must end in one of {', '.join(WRITERS)}, not {path!r}")
+        raise ValueError(
+            f"{argument('path')} must end in one of {', '.join(WRITERS)}, not {path!r}"
+        )
     return ending
 
 
 def writer_for(ending: str) -> Writer:
     """The writer of a format, once it is certain that it can run."""
     if ending not in WRITERS:
-        raise ValueError(f"`ending` must be one of {', '.join(WRITERS)}, not {ending!r}")
+        raise ValueError(
+            f"{argument('ending')} must be one of {', '.join(WRITERS)}, not {ending!r}"
+        )
     if ending == ".parquet":
         require_extra("Parquet output", "pyarrow.parquet", "parquet")
     return WRITERS[ending]

@@ -76,6 +76,8 @@ def test_one_call_gives_it_files_and_commands(monkeypatch, tmp_path):
     assert type(loaded) is Polynomial and abs(loaded.a - 0.5) < 0.15
     with pytest.raises(ValueError, match="taken"):
         lpjax.register_family("gumbel", Polynomial)
+    with pytest.raises(ValueError, match="lacks the methods cdf_kernel, draw_row, ranges"):
+        lpjax.register_family("nothing", lpjax.Copula)
 
 
 def test_a_range_may_depend_on_another_parameter():

@@ -167,7 +167,8 @@ def test_unconstrained_numbers_cannot_leave_the_range(family, dtype):
 
 def test_unnamed_parameters_stay():
     template = lpjax.OuterPowerCopula(Frank(-3), 2, 2)
-    assert lpjax.parameters(lpjax.from_unconstrained(template, {"p": 0.0})) == {"theta": -3, "p": 1}
+    moved = lpjax.from_unconstrained(template, {"p": 0.0})
+    assert lpjax.parameters(moved) == {"theta": -3, "p": 1 + 2**-23}
     with pytest.raises(ValueError, match="'a'"):
         lpjax.from_unconstrained(template, {"a": 0.0})
 

@@ -6,6 +6,7 @@ PYTHONPATH=/tmp/release python tests/release/record.py
 
 import contextlib
 import hashlib
+import pickle
 import shutil
 import sys
 from pathlib import Path
@@ -40,6 +41,13 @@ def record_model():
     Path("claims.csv").unlink()
 
 
+def record_pickle():
+    copula = lpjax.OuterPowerCopula(lpjax.generators.Clayton(2.0), 1.5, 2)
+    # NumPy's leaves keep the file free of JAX's own classes.
+    model = lpjax.Model.from_data(jax.device_get(copula), [[1, 2], [3, 4]], ["a", "b"])
+    Path("model.pickle").write_bytes(pickle.dumps(model))
+
+
 def record_half_finished(folder, command):
     """What a kill during the second of three parts leaves."""
     shutil.rmtree(folder, ignore_errors=True)
@@ -53,6 +61,7 @@ def record():
     jax.config.update("jax_enable_x64", True)
     rows = {name: np.stack(call()) for name, call in CALLS.items()}
     record_model()
+    record_pickle()
     rows["Model.sample"] = lpjax.Model.load("model.json").sample(key(), ROWS, start=5)
     np.savez_compressed("rows.npz", **rows)
     for name, command in COMMANDS.items():

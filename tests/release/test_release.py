@@ -1,6 +1,7 @@
 """Later code gives the rows of release 0.1.0, opens its model files and finishes its runs."""
 
 import json
+import pickle
 import shutil
 from pathlib import Path
 
@@ -98,3 +99,9 @@ def test_a_released_run_resumes_under_a_new_version(name, monkeypatch, capsys):
     assert before == {path: (path.stat().st_ino, path.read_bytes()) for path in before}
     assert (folder / "_SUCCESS").exists()
     assert_same_table(sorted(folder.glob("part-*")), f"{name}.csv")
+
+
+def test_a_released_pickle_opens():
+    model = pickle.loads((RELEASE / "model.pickle").read_bytes())
+    assert repr(model.copula) == "OuterPowerCopula(generator=Clayton(theta=2.0), p=1.5, dim=2)"
+    assert [margin.values.tolist() for margin in model.margins] == [[1, 3], [2, 4]]

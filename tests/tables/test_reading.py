@@ -5,11 +5,11 @@ import argparse
 import numpy as np
 import pytest
 
+from lpjax._base.options import options_as_flags
 from lpjax.cli._reading import add_reading_arguments, read_from_options
 from lpjax.tables import _limits as limits
 from lpjax.tables import _rows as rows
 from lpjax.tables import read_table
-from lpjax.tables._messages import options_as_flags
 
 VALUES = np.array([[1000.25 * i * (-1) ** i, (7 * i) % 13 + 0.5] for i in range(1, 13)])
 
