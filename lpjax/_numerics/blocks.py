@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -102,7 +102,8 @@ def fill_rows(compute: Callable[[Array], Tree], rows: int, size: int) -> Tree:
 
 def _map_groups(function: Kernel, groups: Array, cost: int, peak: int) -> Array:
     """Map (groups, rows, values). A block takes rows from every group, so no group is moved."""
-    parts, count, width = groups.shape
+    parts, width = groups.shape[::2]
+    count: Any = groups.shape[1]  # It may be symbolic.
 
     def apply(block: Array) -> Array:
         result = function(settle(block.reshape(-1, width).T)).T
@@ -116,7 +117,7 @@ def _map_groups(function: Kernel, groups: Array, cost: int, peak: int) -> Array:
             # A size that divides the rows spares a padded copy of them.
             fewest = -(-count // size)
             size = next((count // n for n in range(fewest, 2 * fewest) if count % n == 0), size)
-        blocks = max_dim((count + size - 1) // size, 1)
+        blocks: Any = max_dim((count + size - 1) // size, 1)
         if blocks * size == count:
             padded = groups
         else:

@@ -97,7 +97,7 @@ def find_breaks(
     homes = jnp.concatenate([seen[:-1], seen[1:]])
     found = jnp.tile(jnp.any(seen[:-1] != seen[1:], axis=1), 2)
 
-    def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(ends: tuple[Array, ...]) -> tuple[Array, ...]:
         middle = ends[0] + (ends[1] - ends[0]) / 2
         same = jnp.all(outcomes(function, params, middle) == homes, axis=1)
         return jnp.where(same, middle, ends[0]), jnp.where(same, ends[1], middle)

@@ -16,9 +16,11 @@ from lpjax.families import FAMILIES
 from lpjax.inference._comparison_result import Bootstrap, FamilyFit
 from lpjax.inference._fitting import fit
 from lpjax.inference._goodness import goodness_of_fit
+from lpjax.inference._likelihood import FITTING_ONCE
 
 # Compiling takes most of the time and releases the interpreter's lock. Tracing holds it.
 THREADS = 2
+_SMALL_ROWS, _SMALL_DIM = 5000, 4
 
 
 class Outcome(NamedTuple):
@@ -101,6 +103,7 @@ def fit_families(
     x64, device = jax.enable_x64.value, jax.default_device.value
 
     def work(name: str) -> Outcome:
+        FITTING_ONCE.set(len(u) <= _SMALL_ROWS and u.shape[1] <= _SMALL_DIM)
         with jax.enable_x64(x64), jax.default_device(device):  # Settings belong to a thread.
             return _fit_family(name, u, p, test)
 

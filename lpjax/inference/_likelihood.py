@@ -1,5 +1,6 @@
 """Maximum pseudo-likelihood."""
 
+import contextvars
 import functools
 import itertools
 import math
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lpjax._base.checks import is_traced
 from lpjax._base.interval import Interval
 from lpjax._numerics import loops
 from lpjax._numerics.elementary import eps
@@ -65,8 +67,7 @@ def _starts(problem: Problem) -> Array:
     return jnp.concatenate([start[None], jnp.where(np.isnan(grid), start, grid)])
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _evaluate(problem: Problem, pairwise: bool, z: Array) -> Evaluation:
+def _evaluation(problem: Problem, pairwise: bool, z: Array) -> Evaluation:
     def loss(z: Array, u: Array) -> tuple[Array, Array]:
         model = copula_at(problem, z)
         logs = _pairwise_logpdf(model, u) if pairwise else model.logpdf(u)
@@ -75,6 +76,19 @@ def _evaluate(problem: Problem, pairwise: bool, z: Array) -> Evaluation:
 
     (value, logs), (by_z, by_u) = jax.value_and_grad(loss, (0, 1), has_aux=True)(z, problem.u)
     return Evaluation(value, jnp.where(problem.free, by_z, 0), logs, by_u)
+
+
+_evaluate = jax.jit(_evaluation, static_argnums=1)
+_evaluate_unoptimised = jax.jit(
+    _evaluation,
+    static_argnums=1,
+    compiler_options={
+        "xla_backend_optimization_level": 0,
+        "xla_llvm_disable_expensive_passes": True,
+    },
+)
+FITTING_ONCE = contextvars.ContextVar("fitting_once", default=False)
+"""Set for one eager fit to a small table, where optimising the code takes longer than its run."""
 
 
 @jax.jit
@@ -144,7 +158,8 @@ def _estimate(
 
 
 def maximise_likelihood(problem: Problem, pairwise: bool, limit: int) -> Estimate:
-    evaluate = functools.partial(_evaluate, problem, pairwise)
+    compiled = _evaluate_unoptimised if FITTING_ONCE.get() and not is_traced(problem) else _evaluate
+    evaluate = functools.partial(compiled, problem, pairwise)
     found = minimise(lambda z: evaluate(z)[:2], _starts(problem), _rounding(problem), limit)
     moves = _towards_ends(problem, found.z)
     around = look_around(evaluate, found.z, found.gradient, moves, problem)

@@ -95,13 +95,14 @@ class _CoupledSampler(OuterPowerSampler):
     with_nudges: bool
 
     def prepare(self, model: Radial) -> RadiusRule:
-        return RadiusRule.for_radius_alone(self.dim, model.p.dtype)
+        return RadiusRule.at_one(self.dim, self.dim, model.p.dtype)
 
     def lacks_path(self, model: Radial) -> Radial:
         none = jax.tree.map(lambda _: False, model)
         if _has_moves(model.generator, self.dim) or not jax.tree.leaves(model.generator):
             return none
-        return none._replace(generator=super().lacks_path(model).generator)
+        radius = model._replace(p=jnp.ones_like(model.p))
+        return none._replace(generator=super().lacks_path(radius).generator)
 
     def _nudge(self, model: Radial, log_z: Array, slope: Array | float) -> tuple[Array, Array]:
         tangent = slope + jnp.zeros_like(log_z)

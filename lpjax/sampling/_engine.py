@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import max_dim
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.sharding import NamedSharding
 
@@ -106,7 +107,7 @@ def _draw_rows(
     model = jax.tree.map(functools.partial(or_nan, valid), model)
     source = Stream.from_key(key, request.dtype).skip(Word(start[0], start[1]).plus(offset))
     shared, layout = sampler.prepare(model), Layout(sampler.dim)
-    drawn = jax.core.max_dim(rows, 1)
+    drawn = max_dim(rows, 1)
 
     def run(tuning: Tuning) -> Any:
         size = sampler.block_rows(model, drawn, tuning)
@@ -178,7 +179,7 @@ def _differentiable_jvp(request: _Request, primals: Any, tangents: Any) -> Any:
 
 
 @compiled(0)
-def _run(request: _Request, model: Any, key: Array, start: Array) -> Any:
+def _run(request: _Request, model: Any, key: Array, start: Any) -> Any:
     return _differentiable(request, model, key, start)
 
 

@@ -51,10 +51,11 @@ class RadiusRule(NamedTuple):
         return RadiusRule(dim, p, *count_weights_and_rates(1 / p, order))
 
     @staticmethod
-    def for_radius_alone(dim: int, dtype: np.dtype) -> "RadiusRule":
-        """The rule for R, where N is d whatever p is."""
-        weights = jnp.zeros(dim, dtype).at[-1].set(1)
-        return RadiusRule(dim, jnp.ones((), dtype), weights, jnp.zeros_like(weights))
+    def at_one(dim: int, order: int, dtype: np.dtype) -> "RadiusRule":
+        """The rule at p = 1, where N is `order`. With `order` = d, it is the rule for R."""
+        k = np.arange(1, order + 1)
+        rates = np.append(k[:-1] / (order - k[:-1]), 0)
+        return RadiusRule(dim, *(jnp.asarray(part, dtype) for part in (1, k == order, rates)))
 
     def _survival_and_density(self, model: Radial, log_rho: Array) -> tuple[Array, Array]:
         """A function with the derivatives of S, and the density of log ρ as a constant."""
@@ -78,7 +79,7 @@ class RadiusRule(NamedTuple):
         inside = survival / jnp.where(at_end, 1, density)
         return jnp.where(at_end, log_end, inside).reshape(log_rho.shape)
 
-    def _flow_is_unseen(self, model: Radial) -> Radial:
+    def flow_is_unseen(self, model: Radial) -> Radial:
         """For each number in the model, whether much of its ∂S passes where no draw lands."""
         # At p = 1, ρ is about d times a coordinate, so these follow its quantiles.
         logits, step = np.linspace(-_GRID_REACH, _GRID_REACH, _GRID_POINTS, retstep=True)
@@ -101,17 +102,18 @@ class RadiusRule(NamedTuple):
         excesses = lax.map(flows, tuple(part.reshape(-1, batch) for part in points))
         return jax.tree.map(lambda excess: ~jnp.all(excess.sum(axis=0) <= 0, axis=0), excesses)
 
-    def lacks_path(self, model: Radial) -> Radial:
-        """For each number in the model, whether the mean of the rule's slopes would be wrong."""
-        generator, plain = model.generator, self.p == 1
-        # At p = 1 an atom holds all the mass, and mass that leaves it follows no path.
-        on_atom = plain & generator.has_atom(self.dim) & (len(self.weights) == self.dim)
-        broken = on_atom | jnp.logical_not(generator.has_paths(self.dim))
-        unseen = loops.cond(
-            plain,
-            lambda: self._flow_is_unseen(model),
-            lambda: jax.tree.map(lambda leaf: jnp.zeros_like(leaf, bool), model),
-        )
-        # Below the least R, p = 1 has no draws that could stand for the new mass.
-        unseen = unseen._replace(p=unseen.p | (plain & (not generator.reaches_zero)))
-        return jax.tree.map(lambda flag: flag | broken, unseen)
+
+def lacks_path(model: Radial, dim: int, order: int) -> Radial:
+    """For each number in the model, whether the mean of the rule's slopes would be wrong."""
+    generator, plain = model.generator, model.p == 1
+    # At p = 1 an atom holds all the mass, and mass that leaves it follows no path.
+    on_atom = plain & generator.has_atom(dim) & (order == dim)
+    broken = on_atom | jnp.logical_not(generator.has_paths(dim))
+    unseen = loops.cond(
+        plain,
+        lambda: RadiusRule.at_one(dim, order, model.p.dtype).flow_is_unseen(model),
+        lambda: jax.tree.map(lambda leaf: jnp.zeros_like(leaf, bool), model),
+    )
+    # Below the least R, p = 1 has no draws that could stand for the new mass.
+    unseen = unseen._replace(p=unseen.p | (plain & (not generator.reaches_zero)))
+    return jax.tree.map(lambda flag: flag | broken, unseen)

@@ -21,7 +21,7 @@ from lpjax._numerics.logarithm import log_positive
 from lpjax._numerics.streams import Stream
 from lpjax._numerics.variates import log_stable_power
 from lpjax.generators import Generator
-from lpjax.sampling._radius_rule import Radial, RadiusRule
+from lpjax.sampling._radius_rule import Radial, RadiusRule, lacks_path
 from lpjax.sampling._sampler import Block, Draw, Sampler
 from lpjax.sampling._vp import log_vp_by_paper, log_vp_by_product
 
@@ -73,7 +73,7 @@ class SurvivalSampler(Sampler):
         return RadiusRule.of(model.p, self.dim, self.dim)
 
     def lacks_path(self, model: Radial) -> Radial:
-        return self.prepare(model).lacks_path(model)
+        return lacks_path(model, self.dim, self.dim)
 
     def block_rows(self, model: Radial, rows: int, tuning: Tuning) -> int:
         return block_rows(rows, tuning, self.dim, model.generator.term_cost(self.dim))

@@ -18,7 +18,7 @@ from lpjax._numerics.streams import Stream
 from lpjax._numerics.variates import log_unit_gamma
 from lpjax.generators import Extremal
 from lpjax.sampling import _paper as paper
-from lpjax.sampling._radius_rule import Radial, RadiusRule
+from lpjax.sampling._radius_rule import Radial, RadiusRule, lacks_path
 from lpjax.sampling._sampler import Block, Draw, Sampler
 
 
@@ -73,7 +73,7 @@ class VpSampler(Sampler):
         return RadiusRule.of(model, self.dim, self.order), tail
 
     def lacks_path(self, model: Array) -> Array:
-        return self.prepare(model)[0].lacks_path(Radial(Extremal(), model)).p
+        return lacks_path(Radial(Extremal(), model), self.dim, self.order).p
 
     def draw(self, model: Array, shared: tuple[RadiusRule, Array], block: Block) -> Draw:
         (rule, tail), stream, q = shared, block.streams(), 1 / model
