@@ -125,7 +125,8 @@ def _map_groups(function: Kernel, groups: Array, cost: int, peak: int) -> Array:
         stacked = padded.reshape(parts, blocks, size, width).swapaxes(0, 1)
         results = lax.map(loops.recomputed(lambda block: settle(apply(block))), stacked)
         joined = results.swapaxes(0, 1).reshape(parts, blocks * size, *results.shape[3:])
-        return lax.dynamic_slice_in_dim(joined, 0, count, axis=1)
+        symbolic = jax.export.is_symbolic_dim(count)
+        return joined[:, jnp.arange(count) if symbolic else slice(count)]
 
     return tuned(run, count * cost)
 

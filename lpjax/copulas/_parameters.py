@@ -79,7 +79,8 @@ def placed(template: Kind, leaves_in: Callable[[list[Interval | None]], list[Arr
         return jax.tree.structure(template).unflatten(leaves_in(ranges(copula)))
 
     rounds = sum(not span.is_fixed for span in ranges(template) if span)
-    return loops.repeat(rounds, place, place(template)) if rounds else place(template)
+    # Every round that counts runs in the loop, so that a value and the end it sets round alike.
+    return loops.repeat(rounds + 1, place, place(template)) if rounds else place(template)
 
 
 def _off_bound(value: Array, span: Interval | None) -> Array:

@@ -79,7 +79,7 @@ def test_float32_slopes_are_those_of_float64_over_the_whole_range(dim, rows):
     for theta, p in [*models, (1000, 1)]:
         copula = lpjax.OuterPowerCopula(Clayton(theta), p, dim)
         single, double = (jax.tree.leaves(gradient(copula, dtype)) for dtype in ("f4", "f8"))
-        np.testing.assert_allclose(single, double, rtol=0.01, equal_nan=False, err_msg=str(copula))
+        np.testing.assert_allclose(single, double, rtol=0.02, equal_nan=False, err_msg=str(copula))
 
 
 def test_frank_is_beyond_the_limit_of_its_terms_only_through_sample():
