@@ -8,8 +8,17 @@ from lpjax._base.checks import NotApplicableError
 from lpjax._base.frozen import static
 from lpjax._base.interval import Interval
 from lpjax._base.named import parameters
+from lpjax._base.nest import Nest
 from lpjax._released import keep_old_paths as _keep_old_paths
-from lpjax.copulas import Copula, GalambosCopula, GumbelCopula, OuterPowerCopula, ReciprocalCopula
+from lpjax.copulas import (
+    Copula,
+    GalambosCopula,
+    GumbelCopula,
+    NestedCopula,
+    OuterPowerCopula,
+    ReciprocalCopula,
+    RotatedCopula,
+)
 from lpjax.copulas._parameters import from_unconstrained, to_unconstrained, with_parameters
 from lpjax.densities._functions import maxid_cdf, survival_function, vp_cdf
 from lpjax.families import register_family
@@ -49,9 +58,12 @@ __all__ = [
     "Interval",
     "MaxIdSample",
     "Model",
+    "Nest",
+    "NestedCopula",
     "NotApplicableError",
     "OuterPowerCopula",
     "ReciprocalCopula",
+    "RotatedCopula",
     "Table",
     "check_data",
     "compare",

@@ -11,7 +11,15 @@ from lpjax import generators, measures
 from lpjax._base.checks import MAX_DIM, MAX_DIM_MAXID, as_real
 from lpjax._base.interval import Interval
 from lpjax._base.named import parameters
-from lpjax.copulas import Copula, GalambosCopula, GumbelCopula, OuterPowerCopula, ReciprocalCopula
+from lpjax._base.nest import Nest
+from lpjax.copulas import (
+    Copula,
+    GalambosCopula,
+    GumbelCopula,
+    NestedCopula,
+    OuterPowerCopula,
+    ReciprocalCopula,
+)
 from lpjax.copulas._parameters import from_unconstrained
 
 __all__ = ["FAMILIES", "Family", "describe", "register_family"]
@@ -53,6 +61,15 @@ class Family:
         """The family's copula. A value out of range raises `ValueError`."""
         law = self.core(**values)
         return self.shorthand(p, dim) if self.shorthand else self._home()[0](law, p, dim)
+
+    def nest(self, tree: Nest, **values: ArrayLike) -> Copula:
+        """The family's nested copula, if it is a generator's."""
+        if not issubclass(self.core, generators.Generator):
+            names = [
+                name for name, f in FAMILIES.items() if issubclass(f.core, generators.Generator)
+            ]
+            raise ValueError(f"only these families take a tree: {', '.join(names)}")
+        return NestedCopula(self.core(**values), tree)
 
     def start(self, dim: int) -> Copula:
         """A copula of moderate dependence, for a fit to start from."""
@@ -129,9 +146,10 @@ def register_family(name: str, kind: type) -> None:
     FAMILIES[name] = _FAMILY_TYPES[bases[0]](kind)
 
 
-def describe(copula: Copula) -> tuple[str, dict[str, float]]:
-    """The name of the copula's family, and its parameters."""
-    for name, family in FAMILIES.items():
-        if family.core is getattr(copula, "kind", None):
-            return name, {key: float(value) for key, value in parameters(copula).items()}
+def describe(copula: Copula) -> tuple[str, dict[str, Any]]:
+    """The name of the copula's family, and its parameters. A tree or a flip is among them, as text."""
+    if isinstance(copula, Copula):
+        for name, family in FAMILIES.items():
+            if family.core is copula.kind:
+                return name, copula.description()
     raise ValueError(f"a model file holds one of {', '.join(FAMILIES)}, not {copula!r}")

@@ -62,15 +62,15 @@ class Frozen:
 
     def __repr__(self) -> str:
         fields = dataclasses.fields(self)  # pyright: ignore[reportArgumentType]
-        shown = (f"{f.name}={_show(getattr(self, f.name))}" for f in fields if f.init)
-        return f"{type(self).__name__}({', '.join(shown)})"
+        parts = (f"{f.name}={shown(getattr(self, f.name))}" for f in fields if f.init)
+        return f"{type(self).__name__}({', '.join(parts)})"
 
 
-def _show(value: Any) -> str:
+def shown(value: Any) -> str:
     if isinstance(value, Array | np.ndarray) and not isinstance(value, Tracer):
         return str(np.asarray(value))
     if isinstance(value, tuple):
-        return f"({', '.join(map(_show, value))}{',' * (len(value) == 1)})"
+        return f"({', '.join(map(shown, value))}{',' * (len(value) == 1)})"
     return getattr(value, "__name__", None) or repr(value)
 
 

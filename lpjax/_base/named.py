@@ -12,29 +12,26 @@ from lpjax._base.interval import Interval
 Tree = TypeVar("Tree")
 
 
-def _endings(path: Sequence[Any]) -> list[str]:
-    """The names that a leaf could have, from its own field alone to its whole path."""
-    starts = [i for i, key in enumerate(path) if i == 0 or hasattr(key, "name")]
-    return [jax.tree_util.keystr(tuple(path[i:])).removeprefix(".") for i in reversed(starts)]
+def _names(path: Sequence[Any]) -> tuple[str, str]:
+    """A leaf's own field, and its whole path."""
+    field = max((i for i, key in enumerate(path) if hasattr(key, "name")), default=0)
+    own, whole = (jax.tree_util.keystr(tuple(path[i:])).removeprefix(".") for i in (field, 0))
+    return own, whole
 
 
 def parameters(copula: Any) -> dict[str, Any]:
-    """The parameters by name: the shortest ending of each one's path that no other shares.
+    """The parameters by name: that of its field, or its whole path if others share the field's.
 
-    So two parameters called p become "first.p" and "second.p". Those of a user's function are
-    "params[0]" and so on.
+    So two parameters called p become "first.p" and "second.p", or "tree.p" and "tree.nests[0].p".
+    Those of a user's function are "params[0]" and so on.
 
     >>> copula = lpjax.OuterPowerCopula(lpjax.generators.Clayton(2.0), 1.5, dim=3)
     >>> {name: float(value) for name, value in lpjax.parameters(copula).items()}
     {'theta': 2.0, 'p': 1.5}
     """
-    leaves = jax.tree_util.tree_leaves_with_path(copula)
-    choices = [_endings(path) for path, _ in leaves]
-    uses = collections.Counter(name for names in choices for name in names)
-    return {
-        next((name for name in names if uses[name] == 1), names[-1]): leaf
-        for names, (_, leaf) in zip(choices, leaves, strict=True)
-    }
+    named = [(*_names(path), leaf) for path, leaf in jax.tree_util.tree_leaves_with_path(copula)]
+    uses = collections.Counter(own for own, _, _ in named)
+    return {own if uses[own] == 1 else whole: leaf for own, whole, leaf in named}
 
 
 def require_known(names: Any, known: Mapping[str, Any]) -> None:

@@ -25,7 +25,7 @@ def _change_of_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array
     return x - lax.stop_gradient(x), tangents[0]
 
 
-def _spoiled(tangent: Array, unknown: Array) -> Array:
+def spoiled(tangent: Array, unknown: Array) -> Array:
     """NaN where `unknown` holds and the tangent is not 0, else 0.
 
     A factor of NaN would spoil the directions that do not move the entry. Two overflows that
@@ -52,7 +52,7 @@ def refusal(unknown: Callable[[Any], Array], tree: Any) -> Any:
 def _refusal_jvp(unknown: Callable[[Any], Array], primals: Any, tangents: Any) -> Any:
     refused = unknown(lax.stop_gradient(primals[0]))
     zeros = jax.tree.map(jnp.zeros_like, primals[0])
-    return zeros, jax.tree.map(lambda move: _spoiled(move, refused), tangents[0])
+    return zeros, jax.tree.map(lambda move: spoiled(move, refused), tangents[0])
 
 
 def without_derivatives_if(unknown: Callable[[Any], Array], model: Any, value: Array) -> Array:
@@ -91,5 +91,5 @@ def _edge_term_jvp(
         rates = slopes(model, points)
         unknown = edge & jnp.isnan(rates)
         rates = jnp.where(edge & ~unknown, rates, 0) + bend[..., None]
-        tangent += jnp.sum(rates * move + _spoiled(move, unknown), axis=-1)
+        tangent += jnp.sum(rates * move + spoiled(move, unknown), axis=-1)
     return edge_term(slopes, ends, model, points), tangent

@@ -1,14 +1,18 @@
 """The options that describe a copula, all derived from `FAMILIES`."""
 
 import argparse
+import textwrap
 from collections.abc import Sequence
 
 import numpy as np
 
+from lpjax._base.frozen import cast
 from lpjax._base.interval import Interval
-from lpjax.cli._arguments import whole_number
+from lpjax._base.nest import Nest
+from lpjax._base.nest_text import columns_as_text, parse_columns, parse_tree, tree_as_text
+from lpjax.cli._arguments import LARGEST, whole_number
 from lpjax.cli._errors import UsageError, refusing
-from lpjax.copulas import Copula
+from lpjax.copulas import Copula, RotatedCopula
 from lpjax.families import FAMILIES
 from lpjax.inference._comparison_table import title_of
 from lpjax.scenarios._model import Model
@@ -34,8 +38,13 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("the copula")
     group.add_argument("--model", metavar="FILE", help="a file from `lpjax fit`, or else:")
     group.add_argument("--family", choices=FAMILIES, metavar="NAME", help=", ".join(FAMILIES))
-    group.add_argument("--dim", help="the number of columns (required with --family)")
+    group.add_argument(
+        "--dim", help="the number of columns (required with --family, unless --tree)"
+    )
     group.add_argument("--p", help="the power (default: 1)")
+    text = "nested powers in place of --p and --dim, as in '1.2(1, 1.9(2-4), 3(5,6))'"
+    group.add_argument("--tree", help=text)
+    group.add_argument("--flip", metavar="COLUMNS", help="turn these into 1 - u: 1,3-5 or all")
     for parameter, users in _families_by_parameter().items():
         group.add_argument(_flag(parameter), help=f"required for {', '.join(users)}")
     text = "with --model: the unit cube, not the data's scale"
@@ -60,7 +69,7 @@ def read_parameter(name: str, text: str | None, allowed: Interval, dtype: str) -
 
 
 def _from_file(options: argparse.Namespace) -> Source:
-    for name in ("family", "dim", "p", *_families_by_parameter()):
+    for name in ("family", "dim", "p", "tree", "flip", *_families_by_parameter()):
         if getattr(options, name) is not None:
             raise UsageError(f"{_flag(name)} cannot go with --model: the file sets the copula")
     try:
@@ -86,11 +95,40 @@ def source_from_options(options: argparse.Namespace) -> Source:
             taken = " and ".join(map(_flag, names or ["dim"]))
             refusal = f"the {options.family} family does not take {_flag(parameter)}"
             raise UsageError(f"{refusal}, only {taken}")
-    dim = whole_number("--dim", options.dim, 2, family.max_dim)
+    tree = None if options.tree is None else _read_tree(options)
+    dim = len(tree.columns) if tree else whole_number("--dim", options.dim, 2, family.max_dim)
     ranges = family.ranges(dim)
     texts = vars(options) | {"p": "1" if options.p is None else options.p}
+    names = [name for name in names if not (tree and name == "p")]
     values = {k: read_parameter(k, texts[k], ranges[k], options.dtype) for k in names}
+    parts = [options.family, *(f"{name} = {v:.10g}" for name, v in values.items())]
     with refusing():
-        copula = family.build(dim=dim, **values)
-    title = ", ".join([options.family, *(f"{name} = {v:.10g}" for name, v in values.items())])
-    return copula, None, title
+        copula = family.nest(tree, **values) if tree else family.build(dim=dim, **values)
+    if tree:
+        parts.append(f"tree {textwrap.shorten(tree_as_text(tree), 60, placeholder=' ...')}")
+    if options.flip is not None:
+        copula = RotatedCopula(copula, _read_flip(options.flip, dim))
+        flipped = "all" if len(copula.flip) == dim else columns_as_text(list(copula.flip))
+        parts.append(f"flip {textwrap.shorten(flipped, 30, placeholder=' ...')}")
+    return copula, None, ", ".join(parts)
+
+
+def _read_tree(options: argparse.Namespace) -> Nest:
+    if options.p is not None:
+        raise UsageError("--p cannot go with --tree: the tree sets the powers")
+    try:
+        tree = parse_tree(options.tree)
+        cast(tree, np.dtype(options.dtype))
+    except ValueError as error:
+        raise UsageError(f"--tree: {error}") from None
+    dim = len(tree.columns)
+    if options.dim is not None and whole_number("--dim", options.dim, 2, LARGEST) != dim:
+        raise UsageError(f"--dim is {options.dim}, but the tree has {dim} columns")
+    return tree
+
+
+def _read_flip(text: str, dim: int) -> list[int] | None:
+    try:
+        return None if text.strip() == "all" else parse_columns(text, dim)
+    except ValueError as error:
+        raise UsageError(f"--flip: {error}") from None

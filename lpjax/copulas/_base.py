@@ -208,7 +208,7 @@ class Copula(CopulaContract):
         return evaluation.sample_conditional(copula, as_key(key), values, columns, shape, precision)
 
     def tau(self) -> Array:
-        """Kendall's tau of any two coordinates.
+        """Kendall's tau of any two coordinates, or a (dim, dim) matrix if pairs can differ.
 
         >>> float(lpjax.GumbelCopula(2.0, dim=2).tau())
         0.5
@@ -216,7 +216,7 @@ class Copula(CopulaContract):
         return evaluation.tau(self._in_one_precision())
 
     def tail_dependence(self) -> tuple[Array, Array]:
-        """The lower and upper coefficients of tail dependence of any two coordinates."""
+        """The lower and upper coefficients of tail dependence, each shaped as tau is."""
         return evaluation.tail_dependence(self._in_one_precision())
 
 

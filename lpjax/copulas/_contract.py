@@ -1,7 +1,7 @@
 """What a kind of copula supplies. `Copula` builds the methods that users call from these."""
 
 import abc
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,15 @@ from jax import Array
 from lpjax._base.checks import Method, NotApplicableError, as_real, is_traced, require_scalar
 from lpjax._base.frozen import Frozen
 from lpjax._base.named import leaf_ranges, parameters
+from lpjax._numerics.tails import Tails
 from lpjax.sampling._by_rows import RowSampler
 from lpjax.sampling._sampler import Sampler
 
 FitMethod = Literal["likelihood", "pairwise", "tau"]
+
+
+def values_of(model: Any) -> dict[str, Any]:
+    return {name: float(value) for name, value in parameters(model).items()}
 
 
 class CopulaContract(Frozen, abc.ABC):
@@ -60,12 +65,8 @@ class CopulaContract(Frozen, abc.ABC):
 
     def logpdf_from_logs_kernel(self, log_u: Array, log_complement: Array, **setup: Any) -> Array:
         """The same from both logs. The default gives NaN where u itself has too few digits."""
-        limits = jnp.finfo(log_u.dtype)
-        held = (log_u > np.log(limits.tiny).item()) & (
-            log_complement > np.log(limits.eps).item() / 2
-        )
-        value = self.logpdf_kernel(jnp.exp(jnp.where(held, log_u, -1)), **setup)
-        return jnp.where(held.all(axis=0), value, jnp.nan)
+        u, held = Tails(log_u, log_complement).as_floats()
+        return jnp.where(held.all(axis=0), self.logpdf_kernel(u, **setup), jnp.nan)
 
     def rosenblatt_kernel(self, u: Array) -> Array:
         """Each coordinate's cdf given those before it."""
@@ -90,6 +91,14 @@ class CopulaContract(Frozen, abc.ABC):
         """The lower and upper coefficients of tail dependence, shaped as tau is."""
         raise self._lacks("formula for its tail dependence")
 
+    def opposite_tails_formula(self) -> Array:
+        """The limit of P(U_j > 1 - t | U_i ≤ t) at [i, j], for a rotation. The default is NaN."""
+        return jnp.nan * jnp.zeros_like(self.tail_dependence_formula()[0])
+
+    def inverse_tau_formula(self, taus: Array) -> Self:
+        """The copula whose powers give this matrix of taus, unchecked, for a fit of several."""
+        raise self._lacks("formula that inverts its taus")
+
     def pair(self) -> Any:
         """The copula of any two columns, for a pairwise likelihood."""
         raise NotApplicableError(
@@ -102,6 +111,21 @@ class CopulaContract(Frozen, abc.ABC):
     def kind(self) -> type:
         """The class that `register_family` names it by, in model files."""
         return type(self)
+
+    def description(self) -> dict[str, Any]:
+        """The numbers and texts that settle its law, beside `kind` and `dim`."""
+        return values_of(self)
+
+    def unflipped(self) -> tuple[Any, tuple[int, ...]]:
+        """A copula with the same leaves, and the columns in which this one is 1 less that."""
+        return self, ()
+
+    def yielding_to(self, held: Self) -> Self:
+        """The copula with its free parameters moved so that the held ones stay in range.
+
+        `held` has a flag in place of each leaf. Only a range that depends on a parameter needs it.
+        """
+        return self
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -141,6 +165,11 @@ class CopulaContract(Frozen, abc.ABC):
     def _sampler(self, method: Method, max_points: int | None) -> tuple[Sampler, Any]:
         """A sampler and its model. Its first extra, if any, says whether each row is exact."""
         return RowSampler(self.dim), self
+
+    @property
+    def _takes_tails(self) -> bool:
+        """Whether the two conditional kernels also take `Tails`, and give quantiles as such."""
+        return False
 
     def _density_setup(self) -> dict[str, Any]:
         """Work that all rows share, as keywords for the density's and the conditional kernels."""

@@ -2,23 +2,21 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from lpjax._base.checks import Method, NotApplicableError, is_traced
-from lpjax._base.compiling import compiled
+from lpjax._base.checks import Method, is_traced
 from lpjax._base.coupled import Coupled
 from lpjax._base.frozen import as_parameter, static
 from lpjax._numerics.counts import reduced_log_weights
 from lpjax._numerics.elementary import at_least
-from lpjax._numerics.user_functions import concrete_result
-from lpjax.copulas._contract import FitMethod
+from lpjax._numerics.tails import Points, Tails, take
+from lpjax.copulas._archimedean import GeneratedCopula
 from lpjax.copulas._flat import FlatCopula
 from lpjax.densities import _conditional as conditional
 from lpjax.densities import _edges as edges
@@ -30,20 +28,15 @@ from lpjax.sampling._radius_rule import Radial
 from lpjax.sampling._sampler import Sampler
 from lpjax.sampling._survival import OuterPowerSampler
 
-MAX_DENSITY_DIM = 1000
 
-
-@compiled(1)
-def _has_atom(generator: Generator, dim: int) -> Array:
-    return jnp.asarray(generator.has_atom(dim))
-
-
-class OuterPowerCopula(FlatCopula):
+class OuterPowerCopula(GeneratedCopula, FlatCopula):
     """C(u) = φ(‖φ⁻¹(u)‖_p), for a `dim`-monotone generator φ and p ≥ 1.
 
     >>> lpjax.OuterPowerCopula(lpjax.generators.Clayton(2.0), p=1.5, dim=3)
     OuterPowerCopula(generator=Clayton(theta=2.0), p=1.5, dim=3)
     """
+
+    max_density_dim: ClassVar[int] = 1000
 
     generator: Generator
     p: Array
@@ -69,25 +62,7 @@ class OuterPowerCopula(FlatCopula):
         model = Radial(self.generator, self.p)
         return sample_coupled(model, self.dim, key, n, dtype, is_traced(self))
 
-    def has_density(self) -> Array:
-        return jnp.logical_not(self.generator.has_atom(self.dim))
-
-    def check_density(self, purpose: str) -> None:
-        if self.dim > MAX_DENSITY_DIM:
-            raise NotApplicableError(
-                f"dim = {self.dim}: {purpose} goes up to dim = {MAX_DENSITY_DIM}"
-            )
-        if concrete_result(_has_atom, self.generator, self.dim, traced=False):
-            raise NotApplicableError(
-                f"{self} has no density, because its radius has an atom; {purpose} needs one. "
-                "cdf, tau and sample apply"
-            )
-
-    def fit_method(self, rows: int) -> FitMethod:
-        # A family with parameters has an atom on a bound at most, where only a start can lie.
-        return "likelihood" if self.generator.ranges(self.dim) else super().fit_method(rows)
-
-    def _apply(self, formula: Callable[..., Array], points: Array, *shared: Any) -> Array:
+    def _apply(self, formula: Callable[..., Any], points: Array | Tails, *shared: Any) -> Any:
         """`formula(p, *shared, generator, points)`, for the generator that keeps most digits."""
         bound = functools.partial(formula, self.p, *shared)
         return self.generator.on_best_scale(self.dim, bound, points)
@@ -107,34 +82,27 @@ class OuterPowerCopula(FlatCopula):
     def edge_slopes_kernel(self, u: Array) -> Array:
         return self._apply(edges.outer_power, u)
 
-    def logpdf_kernel(self, u: Array, **setup: Any) -> Array:
+    def logpdf_kernel(self, u: Array | Tails, **setup: Any) -> Array:
         return self._apply(outer_power.logpdf, u, self._table(setup))
 
     def logpdf_from_logs_kernel(self, log_u: Array, log_complement: Array, **setup: Any) -> Array:
-        logs = jnp.stack([log_u, log_complement])
-        return self._apply(outer_power.logpdf_from_logs, logs, self._table(setup))
+        return self.logpdf_kernel(Tails(log_u, log_complement), **setup)
 
-    def rosenblatt_kernel(self, u: Array, **setup: Any) -> Array:
+    def rosenblatt_kernel(self, u: Array | Tails, **setup: Any) -> Array:
         return self._apply(conditional.rosenblatt, u, self._table(setup))
 
-    def conditional_kernel(self, values: Array, given: tuple[int, ...], **setup: Any) -> Array:
+    def conditional_kernel(self, values: Points, given: tuple[int, ...], **setup: Any) -> Points:
         # The law is exchangeable, so the given coordinates can go first.
         order = np.array([*given, *(j for j in range(self.dim) if j not in given)])
-        rows = self._apply(conditional.quantiles, values[order], self._table(setup), len(given))
-        return rows[np.argsort(order)]
+        arguments = (take(values, order), self._table(setup), len(given))
+        return take(self._apply(conditional.quantiles, *arguments), np.argsort(order))
 
-    def tau_formula(self) -> Array:
-        return (self.p - 1 + self.generator.tau(self.dim)) / self.p
+    def _powers_of_pairs(self) -> Array:
+        return self.p
 
     def _p_for_tau(self, target: Array) -> tuple[Array, Array]:
         least = jnp.asarray(self.generator.tau(self.dim), target.dtype)
         return at_least((1 - least) / (1 - target), 1), least
-
-    def tail_dependence_formula(self) -> tuple[Array, Array]:
-        lower, upper = self.generator.tail_indices(self.dim)
-        light = jnp.isinf(lower)
-        power = 2 ** (-jnp.where(light, 1, lower) / self.p)
-        return jnp.where(light, 0, power), 2 * -jnp.expm1(math.log(2) * (upper - self.p) / self.p)
 
 
 class GumbelCopula(OuterPowerCopula):

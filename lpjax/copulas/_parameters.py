@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lpjax._base.checks import as_real
+from lpjax._base.compiling import compiled
 from lpjax._base.interval import Interval
 from lpjax._base.named import leaf_ranges, parameters, replace_parameters, require_known
 from lpjax._numerics import loops
@@ -69,14 +70,17 @@ def unconstrain(value: Array, span: Interval | None) -> Array:
     return 2 * jnp.arcsinh(jnp.sqrt(at_least(distance / 2, (_NUDGE / 2) ** 2)))
 
 
-def placed(template: Kind, leaves_in: Callable[[list[Interval | None]], list[Array]]) -> Kind:
-    """The copula whose leaves are `leaves_in` its own ranges.
+def placed(
+    template: Kind, leaves_in: Callable[[list[Interval | None]], list[Array]], held: Kind | None
+) -> Kind:
+    """The copula whose leaves are `leaves_in` its own ranges. `held` flags those that stay.
 
     A range may depend on other parameters, in any order. Each round puts one more of them right.
     """
 
     def place(copula: Kind) -> Kind:
-        return jax.tree.structure(template).unflatten(leaves_in(ranges(copula)))
+        moved = jax.tree.structure(template).unflatten(leaves_in(ranges(copula)))
+        return moved if held is None else moved.yielding_to(held)
 
     rounds = sum(not span.is_fixed for span in ranges(template) if span)
     # Every round that counts runs in the loop, so that a value and the end it sets round alike.
@@ -107,7 +111,8 @@ def to_unconstrained(copula: Copula) -> dict[str, Array]:
 def from_unconstrained(template: Kind, free: dict[str, Any]) -> Kind:
     """The copula like `template` for the given unconstrained numbers, which are always in range.
 
-    A parameter that `free` does not name keeps the template's value.
+    A parameter that `free` does not name keeps the template's value. The p of a nest then stops
+    at that of any such nest inside it.
 
     >>> template = lpjax.GumbelCopula(2.0, dim=3)
     >>> free = lpjax.to_unconstrained(template)
@@ -118,6 +123,7 @@ def from_unconstrained(template: Kind, free: dict[str, Any]) -> Kind:
     return _from_unconstrained(template, {name: as_real(name, z) for name, z in free.items()})
 
 
+@compiled()
 def _from_unconstrained(template: Kind, free: dict[str, Array]) -> Kind:
     def leaves_in(spans: list[Interval | None]) -> list[Array]:
         return [
@@ -125,7 +131,9 @@ def _from_unconstrained(template: Kind, free: dict[str, Array]) -> Kind:
             for (name, value), span in zip(parameters(template).items(), spans, strict=True)
         ]
 
-    return placed(template, leaves_in)
+    held = [name not in free for name in parameters(template)]
+    flags = jax.tree.structure(template).unflatten(held) if any(held) else None
+    return placed(template, leaves_in, flags)
 
 
 def with_parameters(copula: Kind, values: Mapping[str, Any]) -> Kind:

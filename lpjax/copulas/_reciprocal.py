@@ -13,6 +13,7 @@ from lpjax._base.frozen import as_parameter, static
 from lpjax._numerics.elementary import log_minus_log
 from lpjax._numerics.logarithm import log
 from lpjax._numerics.roots import find_root
+from lpjax._numerics.tails import Tails, take
 from lpjax.copulas._contract import FitMethod
 from lpjax.copulas._flat import FlatCopula
 from lpjax.densities import _edges as edges
@@ -81,14 +82,14 @@ class ReciprocalCopula(FlatCopula):
     def logpdf_from_logs_kernel(self, log_u: Array, log_complement: Array, **setup: Any) -> Array:
         return galambos.log_density(self.p, log_minus_log(log_u, log_complement))
 
-    def rosenblatt_kernel(self, u: Array) -> Array:
+    def rosenblatt_kernel(self, u: Array | Tails) -> Array:
         return galambos.rosenblatt(self.p, u)
 
-    def conditional_kernel(self, values: Array, given: tuple[int, ...]) -> Array:
+    def conditional_kernel(self, values: Any, given: tuple[int, ...]) -> Any:
         if len(given) == 2:
             return values
-        order = 1 if given == (0,) else -1
-        return galambos.conditional_quantile(self.p, values[::order])[::order]
+        order = slice(None, None, 1 if given == (0,) else -1)
+        return take(galambos.conditional_quantile(self.p, take(values, order)), order)
 
     def pair(self) -> Self:
         if not self.has_density():
@@ -102,6 +103,10 @@ class ReciprocalCopula(FlatCopula):
             return "likelihood"
         return "pairwise" if self.has_density() else "tau"
 
+    @property
+    def _takes_tails(self) -> bool:
+        return True
+
     def _row_cost(self, kernel: str) -> tuple[int, int]:
         subsets = 2**self.dim if kernel == "logpdf" and self.dim > 2 else 1
         return self._law.cdf_cost() * subsets, self.dim
@@ -111,6 +116,10 @@ class ReciprocalCopula(FlatCopula):
 
     def tail_dependence_formula(self) -> tuple[Array, Array]:
         return self._law.tail_dependence()
+
+    def opposite_tails_formula(self) -> Array:
+        # The columns of a max-id law are associated.
+        return jnp.zeros_like(self.p)
 
     def _p_for_tau(self, target: Array) -> tuple[Array, Array]:
         def tau_at(log_p: Array) -> Array:

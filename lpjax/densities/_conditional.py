@@ -13,11 +13,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lpjax._numerics import loops
-from lpjax._numerics.elementary import at_least, at_most, eps, log_gap, or_nan, tiny
+from lpjax._numerics.elementary import at_least, at_most, eps, log_gap, tiny
 from lpjax._numerics.logarithm import log
 from lpjax._numerics.logsums import floored, unfloored
 from lpjax._numerics.roots import find_level
-from lpjax.densities._outer_power import checked_inverse, log_derivative, norm
+from lpjax._numerics.tails import Points, floats_of, join, log_of, take
+from lpjax.densities._outer_power import log_derivative, norm
+from lpjax.densities._points import checked_inverse, points_at
 from lpjax.generators import Generator
 
 _LOG_HALF = -math.log(2)
@@ -118,9 +120,9 @@ class _Step(NamedTuple):
         )
 
 
-def rosenblatt(p: Array, table: Array, generator: Generator, u: Array) -> Array:
+def rosenblatt(p: Array, table: Array, generator: Generator, u: Points) -> Array:
     """`table` is that of `reduced_log_weights`."""
-    dim = len(u)
+    dim = len(table)
 
     def step(log_rho: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         log_weights, m, log_x = inputs
@@ -134,12 +136,13 @@ def rosenblatt(p: Array, table: Array, generator: Generator, u: Array) -> Array:
 
     log_x = checked_inverse(generator, u, dim)
     counts = jnp.arange(1, dim, dtype=jnp.int32)
-    return jnp.concatenate([u[:1], loops.scan(step, log_x[0], (table[:-1], counts, log_x[1:]))[1]])
+    later = loops.scan(step, log_x[0], (table[:-1], counts, log_x[1:]))[1]
+    return jnp.concatenate([floats_of(take(u, slice(1))), later])
 
 
-def quantiles(p: Array, table: Array, given: int, generator: Generator, values: Array) -> Array:
+def quantiles(p: Array, table: Array, given: int, generator: Generator, values: Points) -> Points:
     """Keep the first `given` coordinates, and turn uniforms in the others into their quantiles."""
-    dim = len(values)
+    dim, kept = len(table), take(values, slice(given))
 
     def step(log_rho: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
         log_weights, next_weights, m, log_w = inputs
@@ -150,10 +153,10 @@ def quantiles(p: Array, table: Array, given: int, generator: Generator, values: 
         move = jax.tree.map(lambda a, b: jnp.where(is_short, a, b), short, found)
         return move.log_rho, (move.log_x, inside & generator.has_digits(log_rho, dim))
 
-    log_rho = norm(generator, checked_inverse(generator, values[:given], dim), p)
+    log_rho = norm(generator, checked_inverse(generator, kept, dim), p)
     counts = jnp.arange(given, dim, dtype=jnp.int32)
-    inputs = (table[given - 1 : -1], table[given:], counts, log(values[given:]))
+    inputs = (table[given - 1 : -1], table[given:], counts, log_of(values)[given:])
     log_x, known = loops.scan(step, log_rho, inputs)[1]
     # Nothing follows coordinates that lie outside the support.
     known = lax.cummin(known.astype(jnp.int32)) > 0
-    return jnp.concatenate([values[:given], or_nan(known, generator.phi(log_x, dim))])
+    return join(kept, points_at(generator, log_x, dim, known, values))

@@ -10,15 +10,18 @@ from lpjax._base.checks import MAX_DIM, as_count, as_points
 from lpjax._base.compiling import compiled
 from lpjax._base.frozen import RadialLaw, as_parameter, cast
 from lpjax._base.interval import AT_LEAST_ONE, Interval
+from lpjax._base.nest import Nest, check_tree, powers_of
 from lpjax._numerics.blocks import map_rows
 from lpjax._numerics.counts import count_weights
 from lpjax._numerics.derivatives import edge_term
 from lpjax._numerics.elementary import or_nan
 from lpjax._numerics.logsums import floored, safe_log
 from lpjax._numerics.meshes import on_own_rows
+from lpjax._numerics.trees import tree_of
 from lpjax.densities import _edges as edges
 from lpjax.densities import _outer_power as outer_power
 from lpjax.densities._maxid import law_of
+from lpjax.densities._nested import NestedLaw
 from lpjax.generators import Extremal, Generator
 from lpjax.generators._base import check_generator
 from lpjax.measures import Measure
@@ -55,8 +58,18 @@ def vp_cdf(v: ArrayLike, p: ArrayLike, dim: int, *, order: int | None = None) ->
     )
 
 
-def _survival_slopes(model: tuple[Generator, Array], z: Array) -> Array:
-    return map_rows(functools.partial(edges.survival, *model), z, z.shape[-1])
+def _nested_law(generator: Generator, tree: Nest) -> NestedLaw:
+    shape = tree_of(tree.outline)
+    return NestedLaw(generator, shape, shape.powers(powers_of(tree)))
+
+
+def _survival_slopes(model: tuple[Generator, Array | Nest], z: Array) -> Array:
+    generator, p = model
+    if isinstance(p, Nest):
+        blocks_of = _nested_law(generator, p).blocks
+    else:
+        blocks_of = functools.partial(edges.Blocks.flat, generator, p)
+    return map_rows(functools.partial(edges.survival, generator, blocks_of), z, z.shape[-1])
 
 
 def _maxid_slopes(measure: Measure, y: Array) -> Array:
@@ -65,26 +78,32 @@ def _maxid_slopes(measure: Measure, y: Array) -> Array:
 
 @compiled()
 @on_own_rows
-def _survival_function(model: tuple[Generator, Array], z: Array) -> Array:
+def _survival_function(model: tuple[Generator, Array | Nest], z: Array) -> Array:
     generator, p = model
+    if isinstance(p, Nest):
+        survival = _nested_law(generator, p).survival
+        least = or_nan(tree_of(p.outline).is_valid(powers_of(p)), p.p)
+    else:
+        survival, least = functools.partial(outer_power.survival, generator, p), p
 
     def rows(z: Array) -> Array:
         beyond = jnp.any(z == jnp.inf, axis=0)
-        log_z = floored(safe_log(jnp.where(z == jnp.inf, 1, z)))
-        return jnp.where(beyond, 0, outer_power.survival(generator, p, log_z))
+        return jnp.where(beyond, 0, survival(floored(safe_log(jnp.where(z == jnp.inf, 1, z)))))
 
-    values = map_rows(rows, z, z.shape[-1]) + edge_term(_survival_slopes, (0,), (generator, p), z)
-    return _checked(generator, p, z.shape[-1], values)
+    values = map_rows(rows, z, z.shape[-1]) + edge_term(_survival_slopes, (0,), model, z)
+    return _checked(generator, least, z.shape[-1], values)
 
 
-def survival_function(z: ArrayLike, generator: Generator, p: ArrayLike) -> Array:
+def survival_function(z: ArrayLike, generator: Generator, p: ArrayLike | Nest) -> Array:
     """P(Z > z) = φ(‖z‖_p) for the Z of `sample_survival`. The last axis of z is the dimension."""
     points = as_points("z", z, None, Interval())
     dim = check_generator(generator, (1, *points.shape)[-1])
     generator.check_margins(dim)
-    return _survival_function(
-        cast((generator, as_parameter("p", p, AT_LEAST_ONE)), points.dtype), points
-    )
+    if isinstance(p, Nest):
+        check_tree(p, dim)
+    else:
+        p = as_parameter("p", p, AT_LEAST_ONE)
+    return _survival_function(cast((generator, p), points.dtype), points)
 
 
 @compiled()

@@ -28,7 +28,10 @@ from lpjax._numerics.logarithm import log
 from lpjax._numerics.logsums import LOG_ZERO, log_norm, log_sum_exp
 from lpjax._numerics.quadrature import stretched, tanh_sinh
 from lpjax._numerics.roots import find_level
+from lpjax._numerics.tails import Points, floats_of, join, log_of, take
+from lpjax.densities._points import checked_inverse, points_at
 from lpjax.densities._reciprocal import subsets
+from lpjax.generators import Exponential
 from lpjax.measures._negative_logistic import MAX_Q
 
 MAX_DENSITY_DIM = 10
@@ -132,17 +135,17 @@ def _log_conditional(p: Array, log_first: Array, log_ratio: Array) -> Array:
     return _log_first_partial(p, -log_ratio) - x * decay(jax.nn.softplus(log_ratio) / p)[1]
 
 
-def rosenblatt(p: Array, u: Array) -> Array:
-    first, second = log(-log(u))
-    return jnp.stack([u[0], jnp.exp(_log_conditional(p, first, p * (second - first)))])
+def rosenblatt(p: Array, u: Points) -> Array:
+    first, second = checked_inverse(Exponential(), u, 2)
+    return jnp.stack([floats_of(u)[0], jnp.exp(_log_conditional(p, first, p * (second - first)))])
 
 
-def conditional_quantile(p: Array, values: Array) -> Array:
+def conditional_quantile(p: Array, values: Points) -> Points:
     """Keep the first coordinate, and turn the uniform in the second into its quantile."""
-    first = log(-log(values[0]))
+    first = checked_inverse(Exponential(), values, 2)[0]
     conditional = functools.partial(_log_conditional, p, first)
-    log_ratio = find_level(conditional, log(values[1]), jnp.zeros_like(first))
-    return jnp.stack([values[0], jnp.exp(-jnp.exp(first + log_ratio / p))])
+    log_x = first + find_level(conditional, log_of(values)[1], jnp.zeros_like(first)) / p
+    return join(take(values, slice(1)), points_at(Exponential(), log_x[None], 2, True, values))
 
 
 def tau(p: Array) -> Array:

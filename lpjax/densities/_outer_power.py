@@ -5,6 +5,7 @@ Every term is positive, so nothing cancels in any dimension.
 """
 
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -22,6 +23,8 @@ from lpjax._numerics.logsums import (
     log_weighted_sum,
     unfloored,
 )
+from lpjax._numerics.tails import Points
+from lpjax.densities._points import checked_inverse, searches
 from lpjax.generators import Generator
 
 
@@ -39,26 +42,13 @@ def norm(generator: Generator, log_x: Array, p: Array) -> Array:
     return (log_norm_near_one if generator.ends_at_one else log_norm)(log_x, p)
 
 
-def _searches(generator: Generator) -> bool:
-    return type(generator).log_inverse is Generator.log_inverse
-
-
-def checked_inverse(generator: Generator, u: Array, dim: int) -> Array:
-    """log φ⁻¹(u), or NaN where a search has run into the rounding of a user's formula."""
-    log_x = generator.log_inverse(u, dim)
-    if not _searches(generator):
-        return log_x
-    fixed, at = lax.stop_gradient((generator, log_x))
-    return or_nan(jnp.abs(fixed.log_phi(at, dim) - log(u)) < 2e-3, log_x)
-
-
 def _near_the_edge(
     generator: Generator, log_x: Array, log_rho: Array, dim: int
 ) -> tuple[Array | bool, Array | bool]:
     """Whether a row is on the support's edge or past it, and whether rounding hides the answer."""
     generator, log_x, log_rho = lax.stop_gradient((generator, log_x, log_rho))
     end = generator.log_radius_end(dim)
-    if _searches(generator):
+    if searches(generator):
         beyond = log_rho + 8 * eps(log_rho) * (1 + jnp.abs(log_rho))
         return generator.log_phi(beyond, dim) == -jnp.inf, False
     if isinstance(end, float) and math.isinf(end):
@@ -72,15 +62,20 @@ def _near_the_edge(
     return bounded & (log_rho >= end - noise), bounded & hidden
 
 
-def survival(generator: Generator, p: Array, log_z: Array) -> Array:
-    """φ(‖z‖_p), where LOG_ZERO stands for z = 0."""
+def phi_of_norm(generator: Generator, log_norm: Callable[[Array], Array], log_z: Array) -> Array:
+    """φ at a norm of z, where LOG_ZERO stands for z = 0."""
     origin, dim = reduce_leading(jnp.logical_and, log_z <= LOG_ZERO), len(log_z)
     log_z = jnp.where(origin[None], -1, log_z)
-    log_rho = norm(generator, log_z, p)
+    log_rho = log_norm(log_z)
     value = settle(generator.phi(log_rho, dim))
     if generator.ends_at_one:
         value = jnp.where(_near_the_edge(generator, log_z, log_rho, dim)[0], 0, value)
     return jnp.where(origin, 1, value)
+
+
+def survival(generator: Generator, p: Array, log_z: Array) -> Array:
+    """φ(‖z‖_p)."""
+    return phi_of_norm(generator, lambda logs: norm(generator, logs, p), log_z)
 
 
 def cdf(p: Array, generator: Generator, u: Array) -> Array:
@@ -88,26 +83,23 @@ def cdf(p: Array, generator: Generator, u: Array) -> Array:
     return survival(generator, p, jnp.where(u == 1, LOG_ZERO, log_x))
 
 
-def logpdf(p: Array, table: Array, generator: Generator, u: Array) -> Array:
+def logpdf(p: Array, table: Array, generator: Generator, u: Points) -> Array:
     """`table` is that of `reduced_log_weights`."""
-    return _log_density(generator, p, table[-1], checked_inverse(generator, u, len(u)))
-
-
-def logpdf_from_logs(p: Array, table: Array, generator: Generator, logs: Array) -> Array:
-    """`logs` is the pair of log u and log(1 - u)."""
-    log_x = generator.log_inverse_from_logs(logs[0], logs[1], len(table))
-    return _log_density(generator, p, table[-1], log_x)
-
-
-def _log_density(generator: Generator, p: Array, log_weights: Array, log_x: Array) -> Array:
-    """The log-density as a function of log φ⁻¹(u)."""
-    log_x, dim = settle(log_x), len(log_x)
+    dim = len(table)
+    log_x = settle(checked_inverse(generator, u, dim))
     log_rho = settle(norm(generator, log_x, p))
-    joint = log_derivative(log_weights, generator.log_terms(log_rho, dim, dim), dim, p)
-    margins = p * (log_x - log_rho[None]) - _finite(generator.log_terms(log_x, 1, dim)[1])
-    value = unfloored(
-        joint + reduce_leading(jnp.add, margins) + (dim - 1) * jnp.log(p) + math.lgamma(dim)
-    )
+    joint = log_derivative(table[-1], generator.log_terms(log_rho, dim, dim), dim, p)
+    joint += (dim - 1) * jnp.log(p) + math.lgamma(dim)
+    return density_of(generator, joint, log_x, log_rho, p * (log_x - log_rho[None]))
+
+
+def density_of(
+    generator: Generator, joint: Array, log_x: Array, log_rho: Array, shares: Array | float = 0
+) -> Array:
+    """The log-density, where `joint` and the columns' `shares` sum to log |∂ᵈφ(ℓ(x))| Π x_j."""
+    dim = len(log_x)
+    margins = shares - _finite(generator.log_terms(log_x, 1, dim)[1])
+    value = unfloored(joint + reduce_leading(jnp.add, margins))
     outside, hidden = _near_the_edge(generator, log_x, log_rho, dim)
     known = jnp.logical_not(hidden) & generator.has_digits(log_rho, dim) & ~jnp.isnan(log_rho)
     return or_nan(known, jnp.where(outside, -jnp.inf, value))

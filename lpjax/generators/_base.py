@@ -1,8 +1,9 @@
 """What a generator supplies, and what follows from that."""
 
 import abc
+import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,6 +18,8 @@ from lpjax._numerics.roots import find_level
 from lpjax._numerics.streams import Stream
 from lpjax.generators import _tails
 
+Result = TypeVar("Result")
+
 
 class Generator(RadialLaw, abc.ABC):
     """A d-monotone function φ, with φ(x) = E (1 - x/R)₊^(d-1) for a radius R.
@@ -30,7 +33,8 @@ class Generator(RadialLaw, abc.ABC):
     """Whether R is known to have a density down to 0, unless it is constant."""
     has_whole_frailty: ClassVar[bool] = False
     """Whether the frailty is a whole number, and `draw_frailty_step` applies."""
-
+    max_order: ClassVar[float] = math.inf
+    """The most terms that `log_terms` gives."""
     ends_at_one: ClassVar[bool] = False
     """Whether φ ends at x = 1, and keeps its digits however near to 0 log x comes."""
 
@@ -117,8 +121,12 @@ class Generator(RadialLaw, abc.ABC):
     # Hooks for a faster draw.
 
     def has_frailty(self, dim: int) -> bool | Array:
-        """Whether to draw by `draw_log_frailty`, which needs φ(x) = E exp(-M x)."""
+        """Whether `draw_log_frailty` applies, which needs φ(x) = E exp(-M x)."""
         return False
+
+    def prefers_frailty(self, dim: int) -> bool | Array:
+        """Whether that is also faster than `draw_log_radius`, for a flat copula."""
+        return self.has_frailty(dim)
 
     def draw_log_frailty(self, stream: Stream) -> Array:
         """log M, one for each stream."""
@@ -142,6 +150,10 @@ class Generator(RadialLaw, abc.ABC):
         """φ from x itself, far from under- and overflow. It speeds up draws at p = 1."""
         raise NotImplementedError
 
+    def complement(self, log_x: Array, dim: int) -> Array:
+        """1 - φ(x) with all its digits, for the draws of a rotated copula."""
+        return jnp.exp(self.log_complement(log_x, dim))
+
     def term_cost(self, dim: int) -> int:
         """The intermediate values behind one point's terms, which limit the size of a block."""
         return dim
@@ -153,8 +165,8 @@ class Generator(RadialLaw, abc.ABC):
         return self.log_terms(log_x, 1, dim)[1] - log_x
 
     def on_best_scale(
-        self, dim: int, function: Callable[["Generator", Array], Array], points: Array
-    ) -> Array:
+        self, dim: int, function: Callable[["Generator", Any], Result], points: Any
+    ) -> Result:
         """`function(generator, points)`, for the most accurate generator of the same copula."""
         return function(self, points)
 

@@ -22,6 +22,12 @@ def log_room(log_x: Array) -> Array:
     return log1mexp(jnp.where(log_x >= 0, -1, log_x))
 
 
+def log_complement_of_power(log_x: Array, log_exponent: Array | float) -> Array:
+    """log(1 - (1 - x)₊^exponent)."""
+    log_depth = log_minus_log(log_room(log_x), jnp.where(log_x >= 0, -1, log_x))
+    return jnp.where(log_x >= 0, 0, log_gap(log_depth + log_exponent))
+
+
 class BoundedClayton(Generator):
     """φ(x) = (1 - x)₊^(-1/theta), for theta < 0.
 
@@ -46,6 +52,9 @@ class BoundedClayton(Generator):
 
     def log_inverse_from_logs(self, log_u: Array, log_complement: Array, dim: int) -> Array:
         return log_gap(jnp.log(-self.theta) + log_minus_log(log_u, log_complement))
+
+    def log_complement(self, log_x: Array, dim: int) -> Array:
+        return log_complement_of_power(log_x, -jnp.log(-self.theta))
 
     def log_relative_slope(self, log_x: Array, dim: int) -> Array:
         return jnp.where(log_x >= 0, -jnp.inf, log_room(log_x) * ((1 + self.theta) / -self.theta))

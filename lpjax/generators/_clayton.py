@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from lpjax.extend import (
     Stream,
     at_most,
     cond,
+    decay,
     eps,
     exp,
     exponential_sum,
@@ -33,7 +35,7 @@ from lpjax.extend import (
     product_above_minus_one,
     tiny,
 )
-from lpjax.generators._base import Generator
+from lpjax.generators._base import Generator, Result
 from lpjax.generators._bounded import BoundedClayton
 
 # Up to this dimension, d exponentials cost less than one gamma variate by rejection.
@@ -102,6 +104,9 @@ class Clayton(Generator):
         return power_terms(coefficients, log_odds, self.log_phi(log_x, dim))
 
     def has_frailty(self, dim: int) -> bool | Array:
+        return self.theta >= 0
+
+    def prefers_frailty(self, dim: int) -> bool | Array:
         return dim > _FEW and self.theta >= 0
 
     def draw_log_frailty(self, stream: Stream) -> Array:
@@ -144,12 +149,15 @@ class Clayton(Generator):
         log_phi = floored(self.log_phi(jnp.where(log_x < least, least, log_x), dim))
         return jnp.where(log_x < least, log_x, log1mexp(log_phi))
 
+    def complement(self, log_x: Array, dim: int) -> Array:
+        return decay(-floored(self.log_phi(log_x, dim)))[1]
+
     def log_relative_slope(self, log_x: Array, dim: int) -> Array:
         return (1 + self.theta) * floored(self.log_phi(log_x, dim))
 
     def on_best_scale(
-        self, dim: int, function: Callable[[Generator, Array], Array], points: Array
-    ) -> Array:
+        self, dim: int, function: Callable[[Generator, Any], Result], points: Any
+    ) -> Result:
         # The scale -1/theta has no limit at 0, but near there the support's edge is out of reach.
         switch = -min(0.01, 0.5 / (dim - 1))
         bounded = self.theta < switch

@@ -23,8 +23,6 @@ from lpjax._numerics.logarithm import log
 from lpjax._numerics.logsums import LOG_ZERO, log_sum_exp, log_weighted_sum
 from lpjax.generators._base import Generator
 
-MAX_ORDER = 1000
-
 
 class Expansion(NamedTuple):
     """b_1 = lead, and b_j = lead first y constants[j - 2] (later y)^(j-2) from j = 2 on.
@@ -76,6 +74,7 @@ def _log_polynomials(log_table: Array, log_y: Array) -> Array:
 
 class CountingGenerator(Generator):
     has_whole_frailty: ClassVar[bool] = True
+    max_order: ClassVar[float] = 1000
 
     theta: Array
 
@@ -90,9 +89,9 @@ class CountingGenerator(Generator):
         return log(at_least(self.phi(log_x, dim), tiny(log_x)))
 
     def log_terms(self, log_x: Array, order: int, dim: int) -> Array:
-        if order > MAX_ORDER:
+        if order > self.max_order:
             raise NotApplicableError(
-                f"dim = {dim}: gradients of {type(self).__name__} go up to dim = {MAX_ORDER}"
+                f"dim = {dim}: gradients of {type(self).__name__} go up to dim = {self.max_order}"
             )
         table = _log_table(order).astype(log_x.dtype)
         phi = settle(self.phi(log_x, dim))

@@ -5,6 +5,7 @@ from jax import Array
 
 from lpjax.extend import (
     Stream,
+    decay,
     exp,
     log,
     log_factorials,
@@ -39,6 +40,9 @@ class Exponential(Generator):
 
     def log_complement(self, log_x: Array, dim: int) -> Array:
         return log_gap(log_x)
+
+    def complement(self, log_x: Array, dim: int) -> Array:
+        return decay(exp(log_x))[1]
 
     def log_relative_slope(self, log_x: Array, dim: int) -> Array:
         return self.log_phi(log_x, dim)

@@ -16,7 +16,7 @@ from lpjax.extend import (
     power_terms,
 )
 from lpjax.generators._base import Generator
-from lpjax.generators._bounded import log_room
+from lpjax.generators._bounded import log_complement_of_power, log_room
 
 
 class Extremal(Generator):
@@ -51,8 +51,7 @@ class Extremal(Generator):
         return log_gap(log_minus_log(log_u, log_complement) - math.log(dim - 1))
 
     def log_complement(self, log_x: Array, dim: int) -> Array:
-        log_depth = log_minus_log(log_room(log_x), jnp.where(log_x >= 0, -1, log_x))
-        return jnp.where(log_x >= 0, 0, log_gap(log_depth + math.log(dim - 1)))
+        return log_complement_of_power(log_x, math.log(dim - 1))
 
     def end_rates(self, dim: int) -> tuple[float, float]:
         return math.log(dim - 1), jnp.inf

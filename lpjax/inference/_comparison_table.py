@@ -28,7 +28,8 @@ _NAMES_SHOWN = 8
 def title_of(copula: Copula) -> str:
     """As in "clayton, theta = 2, p = 1.5"."""
     family, values = describe(copula)
-    return ", ".join([family, *(f"{name} = {value:.4g}" for name, value in values.items())])
+    texts = {name: v if isinstance(v, str) else f"{v:.4g}" for name, v in values.items()}
+    return ", ".join([family, *(f"{name} = {text}" for name, text in texts.items())])
 
 
 def _number(value: Any, form: str) -> str:

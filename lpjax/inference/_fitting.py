@@ -15,7 +15,7 @@ from lpjax._base.checks import NotApplicableError, as_count, as_points, is_trace
 from lpjax._base.frozen import Frozen, cast, static
 from lpjax._base.interval import Interval
 from lpjax._base.named import parameters
-from lpjax._numerics.elementary import or_nan
+from lpjax._numerics.elementary import inside_unit_interval, or_nan
 from lpjax.copulas import Copula
 from lpjax.copulas._base import require_copula
 from lpjax.copulas._contract import FitMethod
@@ -25,6 +25,7 @@ from lpjax.inference._degenerate import is_degenerate, refuse_degenerate
 from lpjax.inference._findings import Finding, Label, warn_of
 from lpjax.inference._likelihood import maximise_likelihood
 from lpjax.inference._matching import match_tau
+from lpjax.inference._matching_pairs import match_taus
 from lpjax.inference._model_checks import doubts_of_fit
 from lpjax.inference._problem import Estimate, Problem
 from lpjax.inference._rank_checks import heavy_ties, trends, uneven_margins
@@ -59,7 +60,7 @@ def _choose_method(copula: Copula, rows: int, method: Any) -> FitMethod:
     if method not in ("likelihood", "pairwise", "tau"):
         raise ValueError(f"method = {method!r} must be 'likelihood', 'pairwise' or 'tau'")
     if method == "pairwise":
-        copula.pair()  # It raises if there is none.
+        copula.unflipped()[0].pair()  # It raises if there is none.
     if method == "likelihood" and copula.fit_method(rows) != method:
         copula.check_density("logpdf")
     return method
@@ -69,6 +70,10 @@ def _read(name: str, values: Any) -> Any:
     return gathered(values if isinstance(values, Array) else as_numbers(name, values))
 
 
+def _inverts_taus(copula: Copula) -> bool:
+    return type(copula).inverse_tau_formula is not Copula.inverse_tau_formula
+
+
 def _free_values(copula: Copula, fixed: Collection[str], method: FitMethod) -> np.ndarray:
     if not jax.tree.leaves(copula):
         raise ValueError(f"{copula} has no parameter to fit")
@@ -76,10 +81,14 @@ def _free_values(copula: Copula, fixed: Collection[str], method: FitMethod) -> n
     if unknown := held - named.keys():
         raise ValueError(f"fixed names {min(unknown)!r}, but the parameters are {list(named)}")
     names = [name for name in named if name not in held]
-    if method == "tau" and "p" in names:
-        names = ["p"]
+    powers = [name for name in names if name.rpartition(".")[2] == "p"]
+    several = method == "tau" and _inverts_taus(copula.unflipped()[0])
+    if several and names and not powers:
+        raise ValueError(f"Kendall's taus settle the powers of a tree, and not {names}")
+    if method == "tau" and powers:
+        names = powers
     free = np.concatenate([np.full(np.size(leaf), name in names) for name, leaf in named.items()])
-    if method == "tau" and free.sum() > 1:
+    if method == "tau" and free.sum() > 1 and not several:
         raise ValueError(f"Kendall's tau settles one number, but {names} are not in fixed")
     return free
 
@@ -140,6 +149,16 @@ def _without_gaps(u: Array, weights: Array) -> tuple[Array, Array, Array]:
     return jnp.where((weights > 0)[:, None], u, 0.9), weights, valid
 
 
+def _unflipped(problem: Problem) -> Problem:
+    """Methods that pool the pairs of columns need them all to face the same way."""
+    copula, flip = problem.copula.unflipped()
+    if not flip:
+        return problem._replace(copula=copula)
+    flipped = np.isin(np.arange(copula.dim), flip)
+    u = jnp.where(flipped, inside_unit_interval(1 - problem.u), problem.u)
+    return problem._replace(copula=copula, u=u)
+
+
 def solve(problem: Problem, method: FitMethod, max_evaluations: int, *, screen: bool) -> Fit:
     """With `screen`, degenerate columns give NaN. `pose` has refused them in concrete data."""
     problem = varying_together(_constant(problem))
@@ -147,10 +166,13 @@ def solve(problem: Problem, method: FitMethod, max_evaluations: int, *, screen: 
     if screen:
         valid &= ~is_degenerate(u, weights > 0)
     problem = problem._replace(u=u, weights=weights)
-    if method == "tau":
-        found = match_tau(problem)
+    if method == "likelihood":
+        found = maximise_likelihood(problem, False, max_evaluations)
+    elif method == "pairwise":
+        found = maximise_likelihood(_unflipped(problem), True, max_evaluations)
     else:
-        found = maximise_likelihood(problem, method == "pairwise", max_evaluations)
+        plain = _unflipped(problem)
+        found = (match_taus if _inverts_taus(plain.copula) else match_tau)(plain)
     return _report(problem, found, valid, method)
 
 
@@ -223,8 +245,8 @@ def fit(
         weights: How many times each row counts.
         fixed: Names of parameters that keep the start's value, such as `("p",)`.
         method: By default "likelihood"; "pairwise" for Galambos where the full density is out of
-            reach; "tau" for a law with no density, which fits p alone, or with p fixed the
-            family's own parameter.
+            reach; "tau" for a law with no density, which fits p alone (every p of a tree), or with
+            p fixed the family's own parameter.
         max_evaluations: The most evaluations of the likelihood.
         warn: Whether to look for signs that the result misleads, and issue a `FitWarning` for each.
             Traced values cannot be looked at.

@@ -39,7 +39,8 @@ class _Search(NamedTuple):
 @jax.jit
 def _tau_at(problem: Problem, search: _Search) -> Array:
     point = search.points[search.tried]
-    return jnp.mean(copula_at(problem, jnp.full(problem.free.shape, point)).tau())
+    tau = copula_at(problem, jnp.full(problem.free.shape, point)).tau()
+    return jnp.mean(tau, where=~np.eye(len(tau), dtype=bool)) if tau.ndim else tau
 
 
 @jax.jit

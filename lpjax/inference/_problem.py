@@ -49,19 +49,24 @@ def unconstrained_start(problem: Problem) -> Array:
     return ravel_pytree([unconstrain(*pair) for pair in leaves])[0]
 
 
+def held_leaves(problem: Problem) -> Copula:
+    """In the structure of the copula, whether each value keeps its start."""
+    flags = ravel_pytree(problem.copula)[1](problem.free.astype(problem.u.dtype))
+    return jax.tree.map(lambda free: free == 0, flags)
+
+
 def copula_at(problem: Problem, z: Array) -> Copula:
     """The copula for unconstrained numbers. Parameters that are held keep their values."""
-    leaves = jax.tree.leaves(problem.copula)
-    as_leaves = ravel_pytree(leaves)[1]
-    numbers, free = as_leaves(z), as_leaves(problem.free.astype(z.dtype))
+    held, numbers = held_leaves(problem), ravel_pytree(problem.copula)[1](z)
+    columns = list(zip(*map(jax.tree.leaves, (held, problem.copula, numbers)), strict=True))
 
     def leaves_in(found: list[Interval | None]) -> list[Array]:
         return [
-            jnp.where(fitted > 0, constrain(number, span), held)
-            for number, fitted, span, held in zip(numbers, free, found, leaves, strict=True)
+            jnp.where(fixed, start, constrain(number, span))
+            for (fixed, start, number), span in zip(columns, found, strict=True)
         ]
 
-    return placed(problem.copula, leaves_in)
+    return placed(problem.copula, leaves_in, held)
 
 
 def values_at(problem: Problem, z: Array) -> Array:

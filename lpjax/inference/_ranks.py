@@ -46,20 +46,24 @@ def pseudo_observations(x: Any) -> Array:
     return jnp.asarray(u.T.reshape(table.shape), as_dtype(None))
 
 
-@jax.jit
-def mean_tau(u: Array, weights: Array) -> tuple[Array, Array]:
-    """Kendall's tau over all pairs of columns, and its standard error.
+def partners_of_rows(u: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """The columns and the weights in a fixed random order, and the lags at which rows meet.
 
-    A small table compares every two rows. In a large one each row meets a fixed random set of at
-    least 64 others, which keeps the time linear and adds a few percent to the error.
+    A small table compares every two rows. In a large one each row meets at least 64 others, which
+    keeps the time linear and adds a few percent to the error.
     """
     rows, dim = u.shape
-    partners = min(rows - 1, max(64, _COMPARISONS // (rows * dim * 10)))
+    steps = np.arange(min(rows - 1, max(64, _COMPARISONS // (rows * dim * 10))))
     shuffled = np.random.default_rng(0).permutation(rows)
-    u, weights = u[shuffled].T, weights[shuffled]
     # Lags come in opposite pairs, so a comparison counts for both of its rows.
-    steps = np.arange(partners)
-    lags = (steps // 2 + 1) * (1 - 2 * (steps % 2))
+    return u[shuffled].T, weights[shuffled], jnp.asarray((steps // 2 + 1) * (1 - 2 * (steps % 2)))
+
+
+@jax.jit
+def mean_tau(u: Array, weights: Array) -> tuple[Array, Array]:
+    """Kendall's tau over all pairs of columns, and its standard error."""
+    dim = u.shape[1]
+    u, weights, lags = partners_of_rows(u, weights)
 
     def compare(totals: tuple[Array, Array], lag: Array) -> tuple[tuple[Array, Array], None]:
         signs = jnp.sign(u - jnp.roll(u, lag, axis=1))
@@ -68,7 +72,7 @@ def mean_tau(u: Array, weights: Array) -> tuple[Array, Array]:
         return (totals[0] + other * agreeing, totals[1] + other * untied * (dim - 1)), None
 
     zeros = varying_together((jnp.zeros_like(weights), u))[0]
-    agreeing, untied = lax.scan(compare, (zeros, zeros), jnp.asarray(lags))[0]
+    agreeing, untied = lax.scan(compare, (zeros, zeros), lags)[0]
     total = weights @ untied
     tau = weights @ agreeing / total
     return tau, 2 * jnp.sqrt(weights @ (agreeing - tau * untied) ** 2) / total

@@ -13,7 +13,7 @@ from lpjax.runs._run import Run
 
 FORMAT_VERSION = 1
 NAME = "_manifest.json"  # Readers of datasets skip names that start with _ or a dot.
-_LARGEST_BYTES = 2**16
+_LARGEST_BYTES = 2**20  # A tree of 10,000 columns fits.
 # A record for the reader: a key gives the same rows in every release.
 _NOT_COMPARED = {"lpjax_version"}
 

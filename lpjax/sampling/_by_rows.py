@@ -15,6 +15,10 @@ from lpjax.sampling._sampler import Block, Draw, Sampler
 class RowSampler(Sampler):
     """Its model is the copula. The draw is its own path, so it must be smooth in the parameters."""
 
+    @property
+    def rows_first(self) -> bool:
+        return True
+
     def is_valid(self, model: Any) -> Array:
         return model.is_valid()
 
@@ -29,7 +33,7 @@ class RowSampler(Sampler):
                 raise ValueError(f"draw_row gave the shape {drawn.shape[1:]}, not ({self.dim},)")
             return drawn
 
-        return Draw(rows(model), rows, rows_first=True)
+        return Draw(rows(model), rows)
 
     def finish(self, model: Any, raw: Array) -> Array:
         return raw

@@ -19,18 +19,46 @@ from lpjax._numerics.streams import Stream
 from lpjax.generators import Generator
 from lpjax.sampling._coupled import SwitchedVp, draw_log_simplex
 from lpjax.sampling._engine import run
-from lpjax.sampling._radius_rule import Radial, RadiusRule
-from lpjax.sampling._sampler import Block, Draw
+from lpjax.sampling._radius_rule import Radial, RadiusRule, lacks_path
+from lpjax.sampling._sampler import Block, Draw, Sampler
 from lpjax.sampling._survival import OuterPowerSampler, draw_log_radius
 
 
-class _Move(NamedTuple):
-    """How the law of log R changes with the generator's one parameter."""
+class RadiusMove(NamedTuple):
+    """How the law of log R changes with the generator's parameters."""
 
-    own_slope: Array
-    log_other: Array
-    """The radius of the second row."""
-    other_slope: Array
+    slopes: Any
+    """Of the row's own log R, in the generator's structure, with a leaf's own axes last."""
+    log_other: Any = None
+    """The radius of a second row, for a family of one parameter that needs one."""
+    other_slope: Any = None
+
+    @staticmethod
+    def of(
+        generator: Generator, rule: RadiusRule, stream: Stream, log_r: Array, log_erlang: Array
+    ) -> "RadiusMove":
+        if not _has_moves(generator, rule.dim):
+            return RadiusMove(_slopes(generator, rule, log_r) if jax.tree.leaves(generator) else [])
+        dim, spare = rule.dim, stream.split(2)
+        if generator.has_whole_frailty:
+            return loops.cond(
+                generator.has_frailty(dim),
+                lambda: _move_of_count(generator, stream.split(0), log_erlang, spare.uniform(0)),
+                lambda: _move_along_path(generator, rule, log_r),
+            )
+        return loops.cond(
+            generator.beta_shape(dim) < 1,  # pyright: ignore[reportOptionalOperand]
+            lambda: _move_of_beta(generator, spare, log_r, dim),
+            lambda: _move_along_path(generator, rule, log_r),
+        )
+
+    def path(self, moved: Generator) -> Array | int:
+        pairs = zip(jax.tree.leaves(self.slopes), jax.tree.leaves(moved), strict=True)
+        return sum(jnp.sum(slope * leaf, axis=range(-leaf.ndim, 0)) for slope, leaf in pairs)
+
+
+def _slopes(generator: Generator, rule: RadiusRule, log_r: Array) -> Generator:
+    return jax.jacfwd(lambda moved: rule.path(Radial(moved, rule.p), log_r))(generator)
 
 
 def _with_slope(function: Callable[[Generator], Any], generator: Generator) -> tuple[Array, Array]:
@@ -38,34 +66,36 @@ def _with_slope(function: Callable[[Generator], Any], generator: Generator) -> t
     return jax.jvp(lambda moved: jnp.asarray(function(moved)), (generator,), (ones,))
 
 
-def _move_along_path(generator: Generator, rule: RadiusRule, log_r: Array) -> _Move:
+def _move_along_path(generator: Generator, rule: RadiusRule, log_r: Array) -> RadiusMove:
     _, slope = _with_slope(lambda moved: rule.path(Radial(moved, rule.p), log_r), generator)
     centre = generator.mean_log_radius(rule.dim)
     if centre is None:
-        return _Move(slope, log_r, jnp.zeros_like(log_r))
+        return RadiusMove(slope, log_r, jnp.zeros_like(log_r))
     # A narrow R spreads out fast, so its slopes are large and of either sign. Less their known
     # mean, they add nothing at a fixed radius, and there they cancel the row's noise.
     log_centre, mean_slope = _with_slope(lambda g: g.mean_log_radius(rule.dim)[0], generator)  # pyright: ignore[reportOptionalSubscript]
-    return _Move(slope, log_centre + 0 * log_r, jnp.where(centre[1], mean_slope - slope, 0))
+    return RadiusMove(slope, log_centre + 0 * log_r, jnp.where(centre[1], mean_slope - slope, 0))
 
 
-def _move_of_count(generator: Generator, stream: Stream, log_erlang: Array, share: Array) -> _Move:
+def _move_of_count(
+    generator: Generator, stream: Stream, log_erlang: Array, share: Array
+) -> RadiusMove:
     """From Gamma(d)/m to Gamma(d)/(m + 1)."""
     log_m, rate = generator.draw_frailty_step(stream)
     inverse = jnp.exp(-log_m)
     length = log1p_over(inverse, jnp.ones_like(inverse))  # m log(1 + 1/m)
     log_other = log_erlang - log_m - share * length * inverse
-    return _Move(jnp.zeros_like(log_other), log_other, -rate * length)
+    return RadiusMove(jnp.zeros_like(log_other), log_other, -rate * length)
 
 
-def _move_of_beta(generator: Generator, stream: Stream, log_r: Array, dim: int) -> _Move:
+def _move_of_beta(generator: Generator, stream: Stream, log_r: Array, dim: int) -> RadiusMove:
     """Beta(d, b + h) is Beta(d, b) Beta(d + b, h). That last factor is 1, but for rare jumps."""
     shape, shape_slope = _with_slope(lambda moved: moved.beta_shape(dim), generator)
     _, end_slope = _with_slope(lambda moved: moved.log_radius_end(dim), generator)
     rate = dim + at_most(shape, 1)
     jump = stream.exponential(0) / rate
     slope = shape_slope * jump / (rate * jnp.expm1(-jump))
-    return _Move(end_slope + 0 * log_r, log_r - stream.uniform(1) * jump, slope)
+    return RadiusMove(end_slope + 0 * log_r, log_r - stream.uniform(1) * jump, slope)
 
 
 def _has_moves(generator: Generator, dim: int) -> bool:
@@ -73,21 +103,18 @@ def _has_moves(generator: Generator, dim: int) -> bool:
     return single and (generator.has_whole_frailty or generator.beta_shape(dim) is not None)
 
 
-def _move(
-    generator: Generator, rule: RadiusRule, stream: Stream, log_r: Array, log_erlang: Array
-) -> _Move:
-    dim, spare = rule.dim, stream.split(2)
-    if generator.has_whole_frailty:
-        return loops.cond(
-            generator.has_frailty(dim),
-            lambda: _move_of_count(generator, stream.split(0), log_erlang, spare.uniform(0)),
-            lambda: _move_along_path(generator, rule, log_r),
-        )
-    return loops.cond(
-        generator.beta_shape(dim) < 1,  # pyright: ignore[reportOptionalOperand]
-        lambda: _move_of_beta(generator, spare, log_r, dim),
-        lambda: _move_along_path(generator, rule, log_r),
-    )
+def lacks_radius_path(generator: Generator, dim: int) -> Generator:
+    """For each number in the generator, whether `RadiusMove` would give a wrong slope."""
+    if _has_moves(generator, dim) or not jax.tree.leaves(generator):
+        return jax.tree.map(lambda _: False, generator)
+    return lacks_path(Radial(generator, jnp.ones((), generator.dtype)), dim, dim).generator
+
+
+def nudge(sampler: Sampler, model: Any, log_z: Array, slope: Array | float) -> tuple[Array, Array]:
+    """The rows at Z, and the direction in which they move as log Z does by `slope`."""
+    tangent = slope + jnp.zeros_like(log_z)
+    rows, direction = jax.jvp(lambda raw: sampler.finish(model, raw), (log_z,), (tangent,))
+    return sampler.round(rows), direction
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,40 +124,24 @@ class _CoupledSampler(OuterPowerSampler):
     def prepare(self, model: Radial) -> RadiusRule:
         return RadiusRule.at_one(self.dim, self.dim, model.p.dtype)
 
-    def lacks_path(self, model: Radial) -> Radial:
-        none = jax.tree.map(lambda _: False, model)
-        if _has_moves(model.generator, self.dim) or not jax.tree.leaves(model.generator):
-            return none
-        radius = model._replace(p=jnp.ones_like(model.p))
-        return none._replace(generator=super().lacks_path(radius).generator)
-
-    def _nudge(self, model: Radial, log_z: Array, slope: Array | float) -> tuple[Array, Array]:
-        tangent = slope + jnp.zeros_like(log_z)
-        rows, direction = jax.jvp(lambda raw: self.finish(model, raw), (log_z,), (tangent,))
-        return self.round(rows), direction
+    def lacks_path(self, model: Radial) -> Any:
+        return Radial(lacks_radius_path(model.generator, self.dim), jnp.array(False))
 
     def draw(self, model: Radial, shared: RadiusRule, block: Block) -> Draw:
         generator, q, stream = model.generator, 1 / model.p, block.streams()
         log_simplex, log_sum = draw_log_simplex(stream, block.layout)
         log_r = draw_log_radius(generator, stream.split(0), log_sum, self.dim)
         v = SwitchedVp.draw(stream.split(1), q, block.layout)
-        log_direction = q * log_simplex
-        nudges, move = [], None
+        log_direction, nudges, move = q * log_simplex, [], None
         if self.with_nudges:
-            nudges.append(self._nudge(model, log_r + v.off + log_direction, v.total))
-        if self.with_nudges and _has_moves(generator, self.dim):
-            move = _move(generator, shared, stream, log_r, log_sum)
-            log_other = move.log_other + v.log_v + log_direction
-            nudges.append(self._nudge(model, log_other, move.other_slope))
+            move = RadiusMove.of(generator, shared, stream, log_r, log_sum)
+            nudges.append(nudge(self, model, log_r + v.off + log_direction, v.total))
+            if move.log_other is not None:
+                log_other = move.log_other + v.log_v + log_direction
+                nudges.append(nudge(self, model, log_other, move.other_slope))
 
         def path(moved: Radial) -> Array:
-            if move is not None:
-                radius = move.own_slope * jax.tree.leaves(moved.generator)[0]
-            elif jax.tree.leaves(generator):
-                radius = shared.path(Radial(moved.generator, shared.p), log_r)
-            else:
-                radius = 0
-            return radius + log_simplex * (1 / moved.p)
+            return (move.path(moved.generator) if move else 0) + log_simplex * (1 / moved.p)
 
         return Draw(log_r + log_direction + v.log_v, path, nudges)
 

@@ -118,7 +118,7 @@ def _draw_rows(
                 functools.partial(or_nan, valid), task(sampler, model, draw, *moves)
             )
             result = (arrays, draw.extras)
-            result = result if draw.rows_first else jax.tree.map(layout.flip, result)
+            result = result if sampler.rows_first else jax.tree.map(layout.flip, result)
             return jax.tree.map(lambda array: array.reshape(size, -1), result)
 
         return fill_rows(loops.recomputed(compute) if moves else compute, drawn, size)
@@ -161,7 +161,7 @@ def _differentiable_jvp(request: _Request, primals: Any, tangents: Any) -> Any:
     inputs = (first_order_only(primals[0]), *primals[1:])
     lacking = jax.tree.leaves(request.sampler.lacks_path(inputs[0]))
     moves = {
-        index: or_nan(jnp.logical_not(lacking[index]), move)
+        index: request.sampler.without_path(lacking[index], move)
         for index, move in enumerate(jax.tree.leaves(tangents[0]))
         if not isinstance(move, SymbolicZero)
     }

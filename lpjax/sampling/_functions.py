@@ -10,13 +10,16 @@ from lpjax._base.checks import MAX_DIM, Method, Shape, as_count, as_method
 from lpjax._base.compiling import compiled
 from lpjax._base.frozen import as_parameter
 from lpjax._base.interval import AT_LEAST_ONE
+from lpjax._base.nest import Nest, check_tree, powers_of
 from lpjax._numerics.counts import count_weights
+from lpjax._numerics.trees import tree_of
 from lpjax.generators import Generator
 from lpjax.generators._base import check_generator
 from lpjax.measures import Measure
 from lpjax.measures._base import check_measure
 from lpjax.sampling._engine import run
 from lpjax.sampling._maxid import MaxIdSampler, as_max_points
+from lpjax.sampling._nested import Nested, NestedSampler
 from lpjax.sampling._radial_points import Points
 from lpjax.sampling._radius_rule import Radial
 from lpjax.sampling._sphere import SphereSampler
@@ -94,7 +97,7 @@ def sample_sphere(
 def sample_survival(
     key: Array,
     generator: Generator,
-    p: ArrayLike,
+    p: ArrayLike | Nest,
     dim: int,
     shape: Shape = (),
     *,
@@ -102,7 +105,7 @@ def sample_survival(
     dtype: DTypeLike | None = None,
     start: int | Array = 0,
 ) -> Array:
-    """Draw Z with P(Z > z) = φ(‖z‖_p).
+    """Draw Z with P(Z > z) = φ(‖z‖_p). A `Nest` of `dim` columns in place of p gives its norm.
 
     With a very heavy tail, such as Clayton's for large theta, Z can pass the largest float and is
     then inf. A copula's `sample` works in logs and does not overflow.
@@ -112,8 +115,13 @@ def sample_survival(
     >>> z.shape, round(float(jnp.linalg.norm(z, axis=1).max()), 3)  # φ is 0 from 1 on.
     ((300, 2), 1.0)
     """
-    sampler = SurvivalSampler(check_generator(generator, dim), as_method(method))
-    model = Radial(generator, as_parameter("p", p, AT_LEAST_ONE))
+    dim, method = check_generator(generator, dim), as_method(method)
+    if isinstance(p, Nest):
+        sampler = NestedSampler(check_tree(p, dim), tree_of(p.outline), method)
+        model = Nested(generator, powers_of(p))
+    else:
+        sampler = SurvivalSampler(dim, method)
+        model = Radial(generator, as_parameter("p", p, AT_LEAST_ONE))
     return run(sampler, model, key, shape, dtype, start)[0]
 
 

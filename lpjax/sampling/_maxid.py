@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ from lpjax._base.checks import Method, as_count
 from lpjax._base.interval import AT_LEAST_ONE
 from lpjax._numerics.backend import Tuning, settle
 from lpjax._numerics.blocks import block_rows
-from lpjax._numerics.elementary import inside_unit_interval, or_nan
+from lpjax._numerics.elementary import decay, inside_unit_interval, or_nan
 from lpjax.measures import Measure, NegativeLogistic
 from lpjax.sampling._largest_first import Bivariate, LargestFirst
 from lpjax.sampling._radial_points import Points, RadialPoints
@@ -44,6 +45,10 @@ class MaxIdSampler(Sampler):
     method: Method
     max_points: int | None
 
+    @property
+    def rows_first(self) -> bool:
+        return True
+
     def cap(self, mean_points: Array) -> Array:
         """The most points for a row that needs fewer than a Poisson number with this mean."""
         if self.max_points is not None:
@@ -68,7 +73,7 @@ class MaxIdSampler(Sampler):
     def draw(self, model: Points, shared: Route, block: Block) -> Draw:
         rows = shared.maxima(block)
         extras = (rows.exact & (model.p == model.p), rows.points)
-        return Draw(rows.log_y, lambda moved: shared.path(moved, rows, block), extras, True)
+        return Draw(rows.log_y, lambda moved: shared.path(moved, rows, block), extras)
 
     def block_rows(self, model: Points, rows: int, tuning: Tuning) -> int:
         # The paper's loop makes every row of a block wait for the slowest.
@@ -94,11 +99,18 @@ class ReciprocalSampler(MaxIdSampler):
             return (model.p > 0) & (model.p < jnp.inf)
         return super().is_valid(model) & model.measure.has_margins(self.dim)
 
-    def finish(self, model: Points, raw: Array) -> Array:
+    def _of_depth(self, function: Callable[[Array], Array], model: Points, raw: Array) -> Array:
+        """A function of -log u."""
         # One long axis, because a narrow last axis is not vectorised.
         log_y = settle(raw.ravel())
-        u = jnp.where(jnp.isnan(log_y), jnp.nan, jnp.exp(-model.measure.phi(log_y, self.dim)))
+        u = jnp.where(jnp.isnan(log_y), jnp.nan, function(model.measure.phi(log_y, self.dim)))
         return settle(u).reshape(raw.shape)
+
+    def finish(self, model: Points, raw: Array) -> Array:
+        return self._of_depth(lambda depth: jnp.exp(-depth), model, raw)
+
+    def complement(self, model: Points, raw: Array) -> Array:
+        return self._of_depth(lambda depth: decay(depth)[1], model, raw)
 
     def round(self, value: Array) -> Array:
         return inside_unit_interval(value)

@@ -14,17 +14,25 @@ from lpjax._numerics.streams import Stream
 from lpjax.measures import Measure
 
 
+def step_count(n: Array, j: Array, u: Array, q: Array) -> Array:
+    """At step j the count rises by one with the probability q N/(j - 1)."""
+    return n + (u * (j - 1).astype(q.dtype) < q * n.astype(q.dtype)).astype(n.dtype)
+
+
+def order_statistic(stream: Stream, n: Array, dim: int) -> Array:
+    """The N-th smallest of d - 1 uniforms, or 1 if N = d."""
+    w = jnp.sort(stream.uniform(np.arange(dim - 1)))
+    return jnp.append(w, jnp.ones(1, w.dtype))[n - 1]
+
+
 def simulate_vp(stream: Stream, q: Array, dim: int, order: int) -> Array:
     """Algorithm 1. The count runs to step `order`; `dim` gives V_p."""
-    w = jnp.append(jnp.sort(stream.uniform(np.arange(dim - 1))), jnp.ones(1, q.dtype))
 
     def count(n: Array, j: Array) -> tuple[Array, None]:
-        u = stream.uniform(dim + j)
-        rises = u * (j - 1).astype(q.dtype) < q * n.astype(q.dtype)
-        return n + rises.astype(n.dtype), None
+        return step_count(n, j, stream.uniform(dim + j), q), None
 
     n, _ = loops.scan(count, jnp.ones((), np.int32), jnp.arange(2, order + 1, dtype=np.int32))
-    return w[n - 1]
+    return order_statistic(stream, n, dim)
 
 
 class Winners(NamedTuple):

@@ -17,7 +17,7 @@ from jax import Array, lax
 from lpjax._numerics import loops
 from lpjax._numerics.backend import CPU, settle
 from lpjax._numerics.counts import count_weights_and_rates, exceedances
-from lpjax._numerics.elementary import eps
+from lpjax._numerics.elementary import eps, leading
 from lpjax.generators import Generator
 
 # As a parameter moves, probability flows past each ρ at the rate |∂S|. These are the limits on the
@@ -34,6 +34,31 @@ class Radial(NamedTuple):
 
     generator: Generator
     p: Array
+
+
+def _terms(generator: Generator, log_rho: Array, order: int, dim: int) -> tuple[Array, Array]:
+    """The terms as constants, and a function with their derivatives."""
+    log_terms = generator.log_terms(log_rho, order, dim)
+    terms = settle(jnp.exp(lax.stop_gradient(log_terms)))
+    return terms, terms * jnp.where(terms > 0, log_terms, 0)
+
+
+def _path(generator: Generator, dim: int, log_rho: Array, survival: Array, density: Array) -> Array:
+    """∂S/f, but on the end of R the end's own derivative."""
+    log_end = jnp.asarray(generator.log_radius_end(dim), log_rho.dtype)
+    end = lax.stop_gradient(log_end)
+    at_end = (end - log_rho < 8 * eps(log_rho) * jnp.maximum(jnp.abs(end), 1)) | (density == 0)
+    return jnp.where(at_end, log_end, survival / jnp.where(at_end, 1, density))
+
+
+def path_given_weights(generator: Generator, weights: Array, log_rho: Array) -> Array:
+    """The rule for rows that each have their own law of N, as (d, rows), which moves too."""
+    dim, fixed = len(weights), lax.stop_gradient(weights)
+    terms, moving = _terms(generator, log_rho, dim, dim)
+    below, moving_below = (jnp.cumsum(part[:-1], axis=0) for part in (terms, moving))
+    density = jnp.sum(leading(np.arange(1, dim + 1), log_rho) * fixed * terms[1:], axis=0)
+    survival = jnp.sum(weights * below + fixed * moving_below, axis=0)
+    return _path(generator, dim, log_rho, survival, density)
 
 
 class RadiusRule(NamedTuple):
@@ -60,24 +85,18 @@ class RadiusRule(NamedTuple):
     def _survival_and_density(self, model: Radial, log_rho: Array) -> tuple[Array, Array]:
         """A function with the derivatives of S, and the density of log ρ as a constant."""
         order = len(self.weights)
-        log_terms = model.generator.log_terms(log_rho, order, self.dim)
-        terms = settle(jnp.exp(lax.stop_gradient(log_terms)))
+        terms, moving = _terms(model.generator, log_rho, order, self.dim)
         k = jnp.arange(1, order + 1, dtype=log_rho.dtype)
         sums = jnp.pad(jnp.stack([k * self.weights, self.rates / -(self.p**2)]), ((0, 0), (1, 0)))
         density, by_p = jnp.matmul(sums, terms, precision="highest")
         tail = jnp.pad(exceedances(self.weights), (0, 1))
-        moving = terms * jnp.where(terms > 0, log_terms, 0)
         return jnp.matmul(tail, moving, precision="highest") + by_p * model.p, density
 
     def path(self, model: Radial, log_rho: Array) -> Array:
         """A function of the model with the derivatives of log ρ."""
         flat = log_rho.ravel()
         survival, density = self._survival_and_density(model, flat)
-        log_end = jnp.asarray(model.generator.log_radius_end(self.dim), flat.dtype)
-        end = lax.stop_gradient(log_end)
-        at_end = (end - flat < 8 * eps(flat) * jnp.maximum(jnp.abs(end), 1)) | (density == 0)
-        inside = survival / jnp.where(at_end, 1, density)
-        return jnp.where(at_end, log_end, inside).reshape(log_rho.shape)
+        return _path(model.generator, self.dim, flat, survival, density).reshape(log_rho.shape)
 
     def flow_is_unseen(self, model: Radial) -> Radial:
         """For each number in the model, whether much of its ∂S passes where no draw lands."""

@@ -16,6 +16,7 @@ from jax import Array
 
 from lpjax._numerics.backend import Tuning, settle
 from lpjax._numerics.blocks import Layout, block_rows
+from lpjax._numerics.elementary import or_nan
 from lpjax._numerics.streams import Stream
 
 
@@ -41,8 +42,6 @@ class Draw(NamedTuple):
     """A function of the model with the derivative that `raw` should have. Its value is unused."""
     extras: Any = ()
     """A pytree of further results that have no derivative."""
-    rows_first: bool = False
-    """Whether the arrays are (rows, values) already."""
     shortcut: Callable[[Array | None], Array] | None = None
     """The finished values by a cheaper route where one applies, and else the ones passed in."""
 
@@ -52,6 +51,11 @@ class Sampler(abc.ABC):
     """The static description of a draw. Its model is any pytree of real parameters."""
 
     dim: int
+
+    @property
+    def rows_first(self) -> bool:
+        """Whether a draw's arrays are (rows, values), whatever the block's layout."""
+        return False
 
     @abc.abstractmethod
     def is_valid(self, model: Any) -> Array:
@@ -69,9 +73,21 @@ class Sampler(abc.ABC):
         """In the model's structure: whether no path gives the slope, which is then NaN."""
         return jax.tree.map(lambda _: False, model)
 
+    def without_path(self, lacking: Any, move: Array) -> Array:
+        """A leaf's tangent, with NaN where it lacks a path."""
+        return or_nan(jnp.logical_not(lacking), move)
+
     def finish(self, model: Any, raw: Array) -> Array:
         """The values that the user gets. It is differentiated as it stands."""
         return settle(jnp.exp(raw))
+
+    def complement(self, model: Any, raw: Array) -> Array:
+        """1 less the values, with all the digits near 0 that the draw has."""
+        return 1 - self.finish(model, raw)
+
+    def complement_cost(self, model: Any) -> int:
+        """How many times more room that takes than the draw."""
+        return 1
 
     def round(self, value: Array) -> Array:
         """A last correction of rounding, which derivatives ignore."""

@@ -7,6 +7,7 @@ go to the exponentials first, and then to V_p or the stable variate.
 import dataclasses
 import functools
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -29,7 +30,7 @@ from lpjax.sampling._vp import log_vp_by_paper, log_vp_by_product
 def draw_log_radius(generator: Generator, stream: Stream, log_erlang: Array, dim: int) -> Array:
     """log R. With a frailty M, R is Gamma(d)/M."""
     return loops.cond(
-        generator.has_frailty(dim),
+        generator.prefers_frailty(dim),
         lambda: log_erlang - generator.draw_log_frailty(stream),
         lambda: generator.draw_log_radius(stream, dim),
     )
@@ -82,7 +83,7 @@ class SurvivalSampler(Sampler):
         if self.method == "paper":
             return _log_scale_by_paper(model, stream, exponentials, self.dim)
         return loops.cond(
-            model.generator.has_frailty(self.dim),
+            model.generator.prefers_frailty(self.dim),
             lambda: _log_scale_by_frailty(model, stream, self.dim),
             lambda: _log_scale_by_radius(model, stream, exponentials, self.dim),
         )
@@ -124,17 +125,29 @@ def _phi_without_logs(
     )
 
 
-@dataclasses.dataclass(frozen=True)
-class OuterPowerSampler(SurvivalSampler):
-    def is_valid(self, model: Radial) -> Array:
-        return super().is_valid(model) & model.generator.has_margins(self.dim)
+class ThroughGenerator(Sampler):
+    """Makes a sampler of Z one of the copula φ(Z). Its model has a `generator`."""
 
-    def finish(self, model: Radial, raw: Array) -> Array:
+    def is_valid(self, model: Any) -> Array:
+        return super().is_valid(model) & model.generator.has_margins(self.dim)  # pyright: ignore[reportAbstractUsage]
+
+    def finish(self, model: Any, raw: Array) -> Array:
         return settle(model.generator.phi(raw, self.dim))
+
+    def complement(self, model: Any, raw: Array) -> Array:
+        return settle(model.generator.complement(raw, self.dim))
+
+    def complement_cost(self, model: Any) -> int:
+        # Without a closed form it is an integral for each value.
+        closed = type(model.generator).log_inverse is not Generator.log_inverse
+        return 1 if closed else 100
 
     def round(self, value: Array) -> Array:
         return inside_unit_interval(value)
 
+
+@dataclasses.dataclass(frozen=True)
+class OuterPowerSampler(ThroughGenerator, SurvivalSampler):
     def _with_shortcut(
         self, draw: Draw, model: Radial, log_scale: Array, exponentials: Array
     ) -> Draw:

@@ -47,6 +47,11 @@ def uses_table(dim: int) -> bool:
 def log_vp_by_table(stream: Stream, tail: Array, dim: int) -> Array:
     """log V_p at O(log d) a draw: look N up in `tail`, P(N > k), and draw Beta(N, d - N)."""
     n = 1 + jnp.searchsorted(-tail[1:], -stream.uniform(0), side="right").astype(tail.dtype)
+    return log_vp_given_count(stream, n, dim)
+
+
+def log_vp_given_count(stream: Stream, n: Array, dim: int) -> Array:
+    """The log of Beta(N, d - N), or 0 if N = d. It leaves the stream's own counters alone."""
     rest = jnp.maximum(dim - n, 1)
     pair = stream.split(np.arange(2).reshape((2,) + (1,) * n.ndim))
     below, above = log_unit_gamma(pair, 1 / jnp.stack([n, rest]))

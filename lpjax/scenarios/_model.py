@@ -91,6 +91,8 @@ class Model:
     def to_json(self) -> bytes:
         """The contents of the model's file."""
         family, parameters = describe(self.copula)
+        if unknown := parameters.keys() - FAMILIES[family].ranges(2).keys():
+            raise ValueError(f"a model file cannot hold a copula with a {min(unknown)}")
         self.copula.check()
         document = {
             "format_version": FORMAT_VERSION,

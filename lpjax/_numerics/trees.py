@@ -1,0 +1,162 @@
+"""The shape of a tree as arrays of indices, so that no program grows with it."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lpjax._base.nest import Outline
+from lpjax._numerics.backend import settle
+
+
+class Powers(NamedTuple):
+    """For each nest its own p and its parent's, which is 1 for the root."""
+
+    own: Array
+    parent: Array
+
+    @property
+    def ratio(self) -> Array:
+        """α, in (0, 1]. Equal powers give exactly 1, whichever way a division is compiled."""
+        ratio = self.parent / self.own
+        return ratio + lax.stop_gradient(jnp.where(self.own <= self.parent, 1 - ratio, 0))
+
+
+@dataclasses.dataclass(frozen=True)
+class Tree:
+    """Nests are numbered so that a parent comes before its members.
+
+    A nest of one member has no effect on the law, and is left out.
+    """
+
+    outline: Outline
+    written_parents: np.ndarray = dataclasses.field(compare=False)
+    """The parent of each nest as the user wrote them, and -1 for the root."""
+    kept: np.ndarray = dataclasses.field(compare=False)
+    """The written nests that remain."""
+    parents: np.ndarray = dataclasses.field(compare=False)
+    homes: np.ndarray = dataclasses.field(compare=False)
+    """The smallest nest of each column."""
+
+    @property
+    def dim(self) -> int:
+        return len(self.homes)
+
+    @property
+    def nests(self) -> int:
+        return len(self.parents)
+
+    @functools.cached_property
+    def own_columns(self) -> list[list[int]]:
+        """For each nest, the columns that are its members."""
+        columns: list[list[int]] = [[] for _ in self.parents]
+        for column, home in enumerate(self.homes):
+            columns[home].append(column)
+        return columns
+
+    @functools.cached_property
+    def sizes(self) -> np.ndarray:
+        """The number of columns in each nest, at any depth."""
+        sizes = np.bincount(self.homes, minlength=self.nests)
+        for nest in range(self.nests - 1, 0, -1):
+            sizes[self.parents[nest]] += sizes[nest]
+        return sizes
+
+    @functools.cached_property
+    def smallest_first(self) -> np.ndarray:
+        """The nests by size, so that each comes after its members."""
+        return np.argsort(self.sizes, kind="stable").astype(np.int32)
+
+    @functools.cached_property
+    def children(self) -> list[list[int]]:
+        """For each nest, the nests that are its members, by size."""
+        children: list[list[int]] = [[] for _ in self.parents]
+        for nest in self.smallest_first[:-1]:
+            children[self.parents[nest]].append(int(nest))
+        return children
+
+    def starts(self, spare: int = 0) -> np.ndarray:
+        """Where each nest begins, if it takes `spare` places, its own columns, then its children."""
+        lengths = self.sizes + spare
+        for nest in range(self.nests - 1, 0, -1):
+            lengths[self.parents[nest]] += lengths[nest] - self.sizes[nest]
+        starts = np.zeros(self.nests, np.int32)
+        for nest, children in enumerate(self.children):
+            free = starts[nest] + spare + len(self.own_columns[nest])
+            for child in children:
+                starts[child], free = free, free + lengths[child]
+        return starts
+
+    @functools.cached_property
+    def positions(self) -> np.ndarray:
+        """The place of each column when every nest's columns lie together."""
+        positions = np.zeros(self.dim, np.int32)
+        for start, columns in zip(self.starts(), self.own_columns, strict=True):
+            positions[columns] = start + np.arange(len(columns))
+        return positions
+
+    def ancestry(self, column: int) -> list[int]:
+        """The nests that hold a column, the smallest first."""
+        path = [int(self.homes[column])]
+        while path[-1]:
+            path.append(int(self.parents[path[-1]]))
+        return path
+
+    def is_valid(self, written: Array) -> Array:
+        return jnp.all(
+            (written >= _of_parents(written, self.written_parents)) & (written < jnp.inf)
+        )
+
+    def powers(self, written: Array) -> Powers:
+        own = jnp.asarray(written)[self.kept]
+        return Powers(own, _of_parents(own, self.parents))
+
+    def from_root(self, combine: Callable[[Array, Array], Array], values: Array) -> Array:
+        """Combine each nest's value with those of all its ancestors, in log(depth) rounds."""
+        above = self.parents
+        while (above >= 0).any():
+            reached = (above >= 0).reshape((-1,) + (1,) * (values.ndim - 1))
+            values = settle(values)
+            values = jnp.where(reached, combine(values, values[np.maximum(above, 0)]), values)
+            above = np.where(above >= 0, above[above], -1)
+        return values
+
+    def meetings(self) -> Array:
+        """The smallest nest that holds both columns, for every pair of distinct ones."""
+        # Neighbours meet in the last nest to span their gap. Any two meet in the first such nest.
+        between = np.zeros(self.dim, np.int32)
+        for nest, (start, size) in enumerate(zip(self.starts(), self.sizes, strict=True)):
+            between[start + 1 : start + size] = nest
+        places = jnp.arange(self.dim, dtype=np.int32)
+        later = lax.cummin(jnp.where(places > places[:, None], between, self.nests - 1), axis=1)
+        return jnp.minimum(later, later.T)[self.positions][:, self.positions]
+
+
+def _of_parents(values: Array, parents: np.ndarray) -> Array:
+    return jnp.pad(values, (1, 0), constant_values=1)[parents + 1]
+
+
+@functools.lru_cache(maxsize=256)
+def tree_of(outline: Outline) -> Tree:
+    written_parents, kept, parents, homes = [], [], [], {}
+
+    def visit(nest: Outline, written_parent: int, parent: int) -> None:
+        written = len(written_parents)
+        written_parents.append(written_parent)
+        if len(nest) > 1:
+            kept.append(written)
+            parents.append(parent)
+            parent = len(parents) - 1
+        for member in nest:
+            if isinstance(member, tuple):
+                visit(member, written, parent)
+            else:
+                homes[member] = parent
+
+    visit(outline, -1, -1)
+    parts = (written_parents, kept, parents, [homes[column] for column in range(len(homes))])
+    return Tree(outline, *(np.array(part, np.int32) for part in parts))

@@ -1,0 +1,75 @@
+"""What the flat and the nested outer power copulas take from their generator alike."""
+
+import math
+from typing import TYPE_CHECKING, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from lpjax._base.checks import NotApplicableError
+from lpjax._base.compiling import compiled
+from lpjax._numerics.elementary import eps
+from lpjax._numerics.user_functions import concrete_result
+from lpjax.copulas._base import Copula
+from lpjax.copulas._contract import FitMethod
+from lpjax.generators import Generator
+
+
+@compiled(1)
+def _has_atom(generator: Generator, dim: int) -> Array:
+    return jnp.asarray(generator.has_atom(dim))
+
+
+class GeneratedCopula(Copula):
+    """C(u) = φ(ℓ(φ⁻¹(u))) for a norm ℓ, in which each pair of columns has an ℓp norm."""
+
+    max_density_dim: ClassVar[int]
+
+    if TYPE_CHECKING:
+        generator: Generator
+
+    @property
+    def _takes_tails(self) -> bool:
+        return True
+
+    def _powers_of_pairs(self) -> Array:
+        """One p for all pairs, or a matrix."""
+        raise NotImplementedError
+
+    def has_density(self) -> Array:
+        return jnp.logical_not(self.generator.has_atom(self.dim))
+
+    def check_density(self, purpose: str) -> None:
+        if self.dim > self.max_density_dim:
+            raise NotApplicableError(
+                f"dim = {self.dim}: {purpose} goes up to dim = {self.max_density_dim}"
+            )
+        if concrete_result(_has_atom, self.generator, self.dim, traced=False):
+            raise NotApplicableError(
+                f"{' '.join(str(self).split())} has no density, because its radius has an atom; "
+                f"{purpose} needs one. cdf, tau and sample apply"
+            )
+
+    def fit_method(self, rows: int) -> FitMethod:
+        # A family with parameters has an atom on a bound at most, where only a start can lie.
+        return "likelihood" if self.generator.ranges(self.dim) else super().fit_method(rows)
+
+    def tau_formula(self) -> Array:
+        p = self._powers_of_pairs()
+        return (p - 1 + self.generator.tau(self.dim)) / p
+
+    def tail_dependence_formula(self) -> tuple[Array, Array]:
+        p, (lower, upper) = self._powers_of_pairs(), self.generator.tail_indices(self.dim)
+        light = jnp.isinf(lower)
+        power = 2 ** (-jnp.where(light, 1, lower) / p)
+        return jnp.where(light, 0, power), 2 * -jnp.expm1(math.log(2) * (upper - p) / p)
+
+    def opposite_tails_formula(self) -> Array:
+        p, generator = self._powers_of_pairs(), self.generator
+        if self.dim > 2:
+            return jnp.zeros_like(p)
+        # Only an atom at the end of R puts mass there: the slope of φ at its end over that at 0.
+        depth = eps(p) ** 0.5
+        log_x = generator.log_inverse(jnp.array([depth, 1 - depth], p.dtype), 2)
+        at_end, at_zero = generator.log_relative_slope(log_x, 2)
+        return jnp.where((p == 1) & generator.has_atom(2), jnp.exp(at_end - at_zero), 0)
