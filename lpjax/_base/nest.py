@@ -151,7 +151,7 @@ def require_whole(columns: Iterable[int], first: int = 0) -> int:
     present = set(columns)
     if missing := set(range(first, max(present))) - present:
         raise ValueError(
-            f"column {min(missing)} is missing: the tree must hold each of {first} to {max(present)}"
+            f"column {min(missing)} is missing: the tree needs each of {first} to {max(present)}"
         )
     if len(present) < 2:
         raise ValueError("the tree has one column, and needs at least 2")

@@ -80,7 +80,7 @@ class Tree:
         return children
 
     def starts(self, spare: int = 0) -> np.ndarray:
-        """Where each nest begins, if it takes `spare` places, its own columns, then its children."""
+        """Where each nest begins: `spare` places come first, then its columns and its children."""
         lengths = self.sizes + spare
         for nest in range(self.nests - 1, 0, -1):
             lengths[self.parents[nest]] += lengths[nest] - self.sizes[nest]

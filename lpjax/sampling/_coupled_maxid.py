@@ -41,6 +41,10 @@ def _added_arrival(measure: Measure, dim: int, floor: Array, stream: Stream) -> 
 class _CoupledSampler(ReciprocalSampler):
     with_jumps: bool
 
+    @property
+    def rows_first(self) -> bool:
+        return False
+
     def prepare(self, model: Points) -> RadialPoints:
         return RadialPoints.of(model, self.dim, "auto", self.cap)
 
