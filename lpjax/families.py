@@ -147,7 +147,7 @@ def register_family(name: str, kind: type) -> None:
 
 
 def describe(copula: Copula) -> tuple[str, dict[str, Any]]:
-    """The name of the copula's family, and its parameters. A tree or a flip is among them, as text."""
+    """The name of the copula's family and its parameters, with any tree or flip as text."""
     if isinstance(copula, Copula):
         for name, family in FAMILIES.items():
             if family.core is copula.kind:

@@ -66,7 +66,7 @@ class RotatedCopula(Copula):
     def __repr__(self) -> str:
         flip = None if len(self.flip) == self.dim else self.flip
         parts = f"copula={self.copula!r},\nflip={flip}"
-        if parts.count("\n") == 1:
+        if len(parts) < 80 and parts.count("\n") == 1:
             return f"RotatedCopula({' '.join(parts.splitlines())})"
         return f"RotatedCopula(\n{textwrap.indent(parts, '    ')},\n)"
 

@@ -53,7 +53,7 @@ def expectation(
     p = 1 in many dimensions or with an atom in the radius, and in `Harmonic`'s `a`.
 
     Args:
-        key: A JAX random key. The rows have the law of `copula.sample`, but are other rows.
+        key: A JAX random key. The rows have the law of `copula.sample`, but may be others.
         f: A continuous, piecewise smooth function of one row. It may return an array or a pytree,
             and may close over parameters of its own. The gradient calls it up to five times a row.
         copula: Any copula.

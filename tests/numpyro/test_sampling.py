@@ -54,7 +54,15 @@ def exact_quantiles(law):
         (dist.Kumaraswamy(1.0, 4.0), exact_quantiles(stats.beta(1, 4))),
         (dist.TruncatedNormal(low=15.0), stats.norm.isf(NODES[::-1] * stats.norm.sf(15))),
     ],
-    ids=["Gamma", "Cauchy", "Laplace", "large gamma", "Weibull", "Kumaraswamy", "truncated far out"],
+    ids=[
+        "Gamma",
+        "Cauchy",
+        "Laplace",
+        "large gamma",
+        "Weibull",
+        "Kumaraswamy",
+        "truncated far out",
+    ],
 )
 def test_float32_quantiles_that_numpyro_lacks(margin, exact):
     x = quantiles(margin, "float32")

@@ -40,16 +40,31 @@ def cdf(family, theta, p, u):
     return phi(sum(inverse(value) ** p for value in u if value < 1) ** (1 / p))
 
 
-def partial(family, theta, p, u, count):
-    """The derivative of the cdf in its first `count` coordinates, by tiny central differences."""
+def partial_of(function, u, columns):
+    """The derivative in these coordinates, by tiny central differences."""
     u = [mp.mpf(value) for value in u]
-    steps = [min(value, 1 - value) * mp.mpf(10) ** -25 for value in u[:count]]
+    steps = {j: min(u[j], 1 - u[j]) * mp.mpf(10) ** -25 for j in columns}
     total = 0
-    for bits in range(2**count):
-        signs = [1 - 2 * (bits >> j & 1) for j in range(count)]
-        moved = [u[j] + signs[j] * steps[j] for j in range(count)]
-        total += mp.fprod(signs) * cdf(family, theta, p, moved + u[count:])
-    return total / mp.fprod(2 * step for step in steps)
+    for bits in range(2 ** len(steps)):
+        signs = {j: 1 - 2 * (bits >> place & 1) for place, j in enumerate(steps)}
+        moved = [value + signs.get(j, 0) * steps.get(j, 0) for j, value in enumerate(u)]
+        total += mp.fprod(signs.values()) * function(moved)
+    return total / mp.fprod(2 * step for step in steps.values())
+
+
+def partial(family, theta, p, u, count):
+    """The derivative of the cdf in its first `count` coordinates."""
+    return partial_of(lambda at: cdf(family, theta, p, at), u, range(count))
+
+
+def rosenblatt_of(function, u):
+    """Each coordinate's cdf given those before it."""
+    dim = len(u)
+    return [
+        partial_of(function, [*u[: k + 1], *[1] * (dim - k - 1)], range(k))
+        / partial_of(function, [*u[:k], *[1] * (dim - k)], range(k))
+        for k in range(dim)
+    ]
 
 
 def logpdf(family, theta, p, u):
