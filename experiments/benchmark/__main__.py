@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import jax
 
 from experiments import command
-from experiments.benchmark import density, draw, fitting, gradient, report, scaling, writing
+from experiments.benchmark import density, draw, fitting, gradient, nested, report, scaling, writing
 from experiments.benchmark.timing import Options
 
 # A section prints its tables, and returns how many cases it ran.
@@ -14,6 +14,7 @@ SECTIONS: dict[str, Callable[[Options], int]] = {
     "gradient": gradient.run,
     "scaling": scaling.run,
     "density": density.run,
+    "nested": nested.run,
     "fitting": fitting.run,
     "writing": writing.run,
 }
