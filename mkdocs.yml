@@ -13,6 +13,7 @@ nav:
   - Python:
       - models.md
       - families.md
+      - nested.md
       - gradients.md
       - densities.md
       - custom.md
