@@ -21,7 +21,7 @@ from lpjax.sampling._nested_routes import (
     log_vw_by_weights,
     path_by_weights,
 )
-from lpjax.sampling._radius_rule import Radial, RadiusRule, lacks_path
+from lpjax.sampling._radius_rule import Radial, RadiusRule, lacks_path, short_of_end
 from lpjax.sampling._sampler import Block, Draw, Sampler
 from lpjax.sampling._survival import ThroughGenerator, draw_log_radius
 
@@ -157,7 +157,7 @@ class NestedSampler(Sampler):
         log_rho = settle(
             generator.draw_log_radius(settle(stables.stream.split(0)), self.dim) + log_v
         )
-        return log_rho + log_w, log_rho
+        return log_rho + log_w, short_of_end(generator, self.dim, log_rho, log_v)
 
     def _path_by_frailty(
         self,

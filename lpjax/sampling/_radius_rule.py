@@ -43,11 +43,22 @@ def _terms(generator: Generator, log_rho: Array, order: int, dim: int) -> tuple[
     return terms, terms * jnp.where(terms > 0, log_terms, 0)
 
 
+def _rounding_of_end(end: Array) -> Array:
+    return 8 * eps(end) * jnp.maximum(jnp.abs(end), 1)
+
+
+def short_of_end(generator: Generator, dim: int, log_rho: Array, log_v: Array) -> Array:
+    """log ρ for the rule. Where V < 1 it must not round onto an atom, which moves otherwise."""
+    end = jnp.asarray(generator.log_radius_end(dim), log_rho.dtype)
+    room = 1.25 * _rounding_of_end(end)
+    return jnp.where((log_v < 0) & (end - log_rho < room), end - room, log_rho)
+
+
 def _path(generator: Generator, dim: int, log_rho: Array, survival: Array, density: Array) -> Array:
     """∂S/f, but on the end of R the end's own derivative."""
     log_end = jnp.asarray(generator.log_radius_end(dim), log_rho.dtype)
     end = lax.stop_gradient(log_end)
-    at_end = (end - log_rho < 8 * eps(log_rho) * jnp.maximum(jnp.abs(end), 1)) | (density == 0)
+    at_end = (end - log_rho < _rounding_of_end(end)) | (density == 0)
     return jnp.where(at_end, log_end, survival / jnp.where(at_end, 1, density))
 
 

@@ -7,7 +7,7 @@ go to the exponentials first, and then to V_p or the stable variate.
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -22,7 +22,7 @@ from lpjax._numerics.logarithm import log_positive
 from lpjax._numerics.streams import Stream
 from lpjax._numerics.variates import log_stable_power
 from lpjax.generators import Generator
-from lpjax.sampling._radius_rule import Radial, RadiusRule, lacks_path
+from lpjax.sampling._radius_rule import Radial, RadiusRule, lacks_path, short_of_end
 from lpjax.sampling._sampler import Block, Draw, Sampler
 from lpjax.sampling._vp import log_vp_by_paper, log_vp_by_product
 
@@ -41,26 +41,33 @@ def _log_sum(exponentials: Array, layout: Layout) -> Array:
     return settle(log_positive(layout.reduce(jnp.add, exponentials)))
 
 
-def _log_scale_by_frailty(model: Radial, stream: Stream, dim: int) -> Array:
+class _Scale(NamedTuple):
+    log: Array
+    log_v: Array
+    """0 on a route that has no V_p."""
+
+
+def _scale_by_frailty(model: Radial, stream: Stream, dim: int) -> _Scale:
     """S^-q/M for a positive q-stable S: no row sum and no loop."""
     rest = stream.skip(dim)
     log_stable = loops.cond(model.p == 1, rest.zeros, lambda: log_stable_power(rest, 1 / model.p))
-    return -model.generator.draw_log_frailty(stream.split(0)) - log_stable
+    return _Scale(-model.generator.draw_log_frailty(stream.split(0)) - log_stable, rest.zeros())
 
 
-def _log_scale_by_radius(model: Radial, stream: Stream, exponentials: Array, dim: int) -> Array:
+def _scale_by_radius(model: Radial, stream: Stream, exponentials: Array, dim: int) -> _Scale:
     """R V_p/(ΣE)^q, with V_p as a product."""
     q, rest, layout = 1 / model.p, stream.skip(dim), Layout(dim)
     log_v = loops.cond(model.p == 1, rest.zeros, lambda: log_vp_by_product(rest, q, layout, dim))
     log_r = model.generator.draw_log_radius(settle(stream.split(0)), dim)
-    return log_r + log_v - q * _log_sum(exponentials, layout)
+    return _Scale(log_r + log_v - q * _log_sum(exponentials, layout), log_v)
 
 
-def _log_scale_by_paper(model: Radial, stream: Stream, exponentials: Array, dim: int) -> Array:
+def _scale_by_paper(model: Radial, stream: Stream, exponentials: Array, dim: int) -> _Scale:
     """R V_p/(ΣE)^q, with V_p from Algorithm 1."""
     q, log_sum = 1 / model.p, _log_sum(exponentials, Layout(dim))
     log_v = log_vp_by_paper(stream.skip(dim), q, dim, dim)
-    return draw_log_radius(model.generator, stream.split(0), log_sum, dim) + log_v - q * log_sum
+    log_r = draw_log_radius(model.generator, stream.split(0), log_sum, dim)
+    return _Scale(log_r + log_v - q * log_sum, log_v)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,24 +86,26 @@ class SurvivalSampler(Sampler):
     def block_rows(self, model: Radial, rows: int, tuning: Tuning) -> int:
         return block_rows(rows, tuning, self.dim, model.generator.term_cost(self.dim))
 
-    def _log_scale(self, model: Radial, stream: Stream, exponentials: Array) -> Array:
+    def _scale(self, model: Radial, stream: Stream, exponentials: Array) -> _Scale:
         if self.method == "paper":
-            return _log_scale_by_paper(model, stream, exponentials, self.dim)
+            return _scale_by_paper(model, stream, exponentials, self.dim)
         return loops.cond(
             model.generator.prefers_frailty(self.dim),
-            lambda: _log_scale_by_frailty(model, stream, self.dim),
-            lambda: _log_scale_by_radius(model, stream, exponentials, self.dim),
+            lambda: _scale_by_frailty(model, stream, self.dim),
+            lambda: _scale_by_radius(model, stream, exponentials, self.dim),
         )
 
     def draw(self, model: Radial, shared: RadiusRule, block: Block) -> Draw:
         stream, q = block.streams(), 1 / model.p
         exponentials = settle(stream.exponential(block.layout.columns()))
-        log_scale = settle(self._log_scale(model, stream, exponentials))
+        log_scale, log_v = self._scale(model, stream, exponentials)
+        log_scale = settle(log_scale)
         log_exponentials = settle(log_positive(exponentials))
 
         def path(moved: Radial) -> Array:
             log_sum = _log_sum(exponentials, block.layout)
-            log_rho = shared.path(moved, log_scale + q * log_sum)
+            drawn = short_of_end(model.generator, self.dim, log_scale + q * log_sum, log_v)
+            log_rho = shared.path(moved, drawn)
             return (log_rho - log_sum * (1 / moved.p)) + log_exponentials * (1 / moved.p)
 
         draw = Draw(log_scale + q * log_exponentials, path)

@@ -101,7 +101,7 @@ def test_what_it_does_not_supply_is_refused_by_name():
 def test_parameters_have_unique_names_in_any_tree():
     assert list(lpjax.parameters(PRODUCT)) == ["first.p", "second.p", "share"]
     deeper = Product(PRODUCT, lpjax.OuterPowerCopula(lpjax.generators.Clayton(1), 2, 2), 0.5)
-    names = ["first.p", "first.second.p", "first.share", "theta", "second.p", "share"]
+    names = ["first.first.p", "first.second.p", "first.share", "theta", "second.p", "share"]
     assert list(lpjax.parameters(deeper)) == names
     with pytest.raises(ValueError, match=r"first\.second\.p = 0.5"):
         lpjax.with_parameters(deeper, {"first.second.p": 0.5})
