@@ -74,6 +74,14 @@ def settle(tree: Tree) -> Tree:
     return _settle_jitted(tree)
 
 
+def own_buffer(tree: Tree) -> Tree:
+    """`settle` at any size, for arrays that are then updated in place from their own values.
+
+    JAX 0.10 on a CPU can fuse a reshape into such an update, which then reads what it has written.
+    """
+    return _settle_jitted(tree)
+
+
 def high_product_by_halves(word: Array, constant: int) -> Array:
     upper, lower = word >> 16, word & 0xFFFF
     big, small = np.uint32(constant >> 16), np.uint32(constant & 0xFFFF)

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from lpjax._numerics import loops
+from lpjax._numerics.backend import own_buffer
 from lpjax._numerics.counts import reduced_log_weights
 from lpjax._numerics.elementary import leading, log_factorials
 from lpjax._numerics.logsums import LOG_ZERO
@@ -133,7 +134,7 @@ def _run(merges: _Merges, tables: Wide, log_shares: Array, slots: Wide) -> Wide:
 
         return jax.tree.map(write, slots, product, old), None
 
-    return loops.scan(merge, slots, (merges, tables, log_shares[merges.nest]))[0]
+    return loops.scan(merge, own_buffer(slots), (merges, tables, log_shares[merges.nest]))[0]
 
 
 def _own_polynomials(tree: Tree, seen: Array, like: Array) -> Wide:
