@@ -39,6 +39,7 @@ from lpjax.sampling import (
     vp_weights,
 )
 from lpjax.scenarios._model import Model
+from lpjax.scenarios._risk import expected_shortfall, value_at_risk
 
 if TYPE_CHECKING:
     from lpjax.tables import Table, read_table
@@ -68,6 +69,7 @@ __all__ = [
     "check_data",
     "compare",
     "expectation",
+    "expected_shortfall",
     "extend",
     "families",
     "fit",
@@ -87,6 +89,7 @@ __all__ = [
     "static",
     "survival_function",
     "to_unconstrained",
+    "value_at_risk",
     "vp_cdf",
     "vp_weights",
     "with_parameters",

@@ -21,7 +21,7 @@ class Tails(NamedTuple):
     def of(u: Array) -> "Tails":
         return Tails(log(u), log1p(-u))
 
-    def flipped(self, where: np.ndarray) -> "Tails":
+    def flipped(self, where: np.ndarray | Array) -> "Tails":
         lower, upper = self
         return Tails(jnp.where(where, upper, lower), jnp.where(where, lower, upper))
 

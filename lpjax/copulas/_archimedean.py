@@ -1,23 +1,35 @@
 """What the flat and the nested outer power copulas take from their generator alike."""
 
 import math
-from typing import TYPE_CHECKING, ClassVar
+from collections.abc import Callable
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from lpjax._base.checks import NotApplicableError
 from lpjax._base.compiling import compiled
+from lpjax._numerics.derivatives import without_derivatives_if
 from lpjax._numerics.elementary import eps
+from lpjax._numerics.streams import Stream
+from lpjax._numerics.tails import Tails
 from lpjax._numerics.user_functions import concrete_result
 from lpjax.copulas._base import Copula
 from lpjax.copulas._contract import FitMethod
+from lpjax.densities._generated_partials import GeneratedPartials
+from lpjax.densities._given_one import moving_log_z
+from lpjax.densities._points import points_at
 from lpjax.generators import Generator
+from lpjax.sampling._given_one import log_z_given_one
 
 
 @compiled(1)
 def _has_atom(generator: Generator, dim: int) -> Array:
     return jnp.asarray(generator.has_atom(dim))
+
+
+def _lacks_density(copula: Copula) -> Array:
+    return jnp.logical_not(copula.has_density())
 
 
 class GeneratedCopula(Copula):
@@ -36,14 +48,45 @@ class GeneratedCopula(Copula):
         """One p for all pairs, or a matrix."""
         raise NotImplementedError
 
+    def _partials(self) -> GeneratedPartials:
+        raise NotImplementedError
+
+    def _given_one(
+        self, stream: Stream, column: Array, given: Tails
+    ) -> tuple[Tails, Callable[[Self], Tails]]:
+        self._check_dim("sample_tail")
+        law, dim = self._partials(), self.dim
+
+        def log_length(*arguments: Array) -> Array:
+            return law.on_best_scale(lambda best: best.log_decay_length(*arguments, dim))
+
+        def points(at: GeneratedPartials, log_z: Array) -> Tails:
+            return at.on_best_scale(lambda best: points_at(best, log_z, dim, True, given))
+
+        start = law.log_scale(given)
+        log_z = log_z_given_one(log_length, law.tree, law.powers, stream, column, start)
+
+        def path(moved: Self) -> Tails:
+            at = moved._partials()
+            nesting = at.nesting()
+            assert nesting is not None
+            # Mass that leaves an atom, or that gathers where two nests part, follows no path.
+            moving = moving_log_z(at, log_z, column, at.log_scale(given)) + nesting.refusal()
+            return points(at, without_derivatives_if(_lacks_density, moved, moving))
+
+        return points(law, log_z), path
+
     def has_density(self) -> Array:
         return jnp.logical_not(self.generator.has_atom(self.dim))
 
-    def check_density(self, purpose: str) -> None:
+    def _check_dim(self, purpose: str) -> None:
         if self.dim > self.max_density_dim:
             raise NotApplicableError(
                 f"dim = {self.dim}: {purpose} goes up to dim = {self.max_density_dim}"
             )
+
+    def check_density(self, purpose: str) -> None:
+        self._check_dim(purpose)
         if concrete_result(_has_atom, self.generator, self.dim, traced=False):
             raise NotApplicableError(
                 f"{' '.join(str(self).split())} has no density, because its radius has an atom; "

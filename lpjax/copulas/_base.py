@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from lpjax._base.censoring import Sides, as_codes
 from lpjax._base.checks import (
     Method,
     Shape,
@@ -23,8 +24,10 @@ from lpjax._base.checks import (
 from lpjax._base.coupled import Coupled
 from lpjax._base.frozen import cast
 from lpjax._base.interval import Interval
+from lpjax.copulas import _censored as boxes
 from lpjax.copulas import _evaluation as evaluation
 from lpjax.copulas._contract import CopulaContract
+from lpjax.copulas._tail import Tail, rows_and_weights, tail_sampler
 from lpjax.sampling._engine import run
 from lpjax.sampling._maxid import as_max_points
 
@@ -130,6 +133,36 @@ class Copula(CopulaContract):
             )
         return value
 
+    def sample_tail(
+        self,
+        key: Array,
+        shape: Shape = (),
+        *,
+        tail: Tail = "upper",
+        depth: ArrayLike = 1e-9,
+        start: int | Array = 0,
+        dtype: DTypeLike | None = None,
+        out_sharding: Any = None,
+    ) -> tuple[Array, Array]:
+        """Draw rows that crowd into a tail, and their weights, which are under 2 and have mean 1.
+
+        The mean of `weights * f(rows)` estimates that of f under the copula without bias, and so
+        does its gradient. The other arguments are those of `sample`.
+
+        Args:
+            tail: "upper" for columns near 1, or "lower" for columns near 0.
+            depth: How near. Every tenfold range of the distance, down to this, gets as many rows.
+                Float32 holds 5e-7 in the upper tail, and 1e-27 in the lower.
+
+        >>> copula, key = lpjax.GumbelCopula(2.0, dim=2), jax.random.key(0)
+        >>> rows, weights = copula.sample_tail(key, 100_000, depth=1e-6)
+        >>> print(f"{jnp.mean(weights * (rows.min(axis=1) > 1 - 1e-5)):.0e}")
+        6e-06
+        """
+        self.check()
+        sampler, model = tail_sampler(self, tail, depth, as_dtype(dtype))
+        return rows_and_weights(run(sampler, model, key, shape, dtype, start, out_sharding)[0])
+
     def sample_coupled(self, key: Array, n: int, *, dtype: DTypeLike | None = None) -> Coupled:
         """The rows that `expectation` averages, with whatever completes their slope."""
         return Coupled(self.sample(key, n, dtype=dtype))
@@ -142,30 +175,59 @@ class Copula(CopulaContract):
         """
         return evaluation.cdf(*self._with_points("u", u))
 
-    def logpdf(self, u: ArrayLike) -> Array:
-        """The log of the density: -inf outside the support, and on the edge of the cube.
+    def survival(self, u: ArrayLike) -> Array:
+        """P(U > u), with its relative precision in the far tail, or NaN where that is lost.
 
-        >>> print(f"{lpjax.GumbelCopula(2.0, dim=2).logpdf([0.5, 0.5]):.4f}")
-        0.4161
+        >>> copula = lpjax.OuterPowerCopula(lpjax.generators.Clayton(2.0), p=1.0, dim=2)
+        >>> print(f"{copula.survival([1 - 2**-20, 1 - 2**-20]):.2e}")
+        2.73e-12
         """
         arguments = self._with_points("u", u)
-        self.check_density("logpdf")
-        return evaluation.logpdf(*arguments)
+        return boxes.survival(*arguments, Sides.of(1, self.dim, self.unflipped()[1]))
 
-    def logpdf_from_logs(self, log_u: ArrayLike, log_complement: ArrayLike) -> Array:
+    def _censored_logpdf(self, points: tuple[Array, ...], censored: ArrayLike) -> Array:
+        codes = as_codes(censored, points[0].shape)
+        sides = Sides.of(codes, self.dim, self.unflipped()[1])
+        if sides.seen:
+            self.check_density("logpdf")
+        return boxes.logpdf(self, points, codes, sides)
+
+    def logpdf(self, u: ArrayLike, censored: ArrayLike | None = None) -> Array:
+        """The log of the density: -inf outside the support, and on the edge of the cube.
+
+        `censored` has a code for each value: 0 if it is seen, -1 if it is known to lie below u,
+        and 1 if above. The result is then a density in the seen values alone.
+
+        >>> copula = lpjax.GumbelCopula(2.0, dim=2)
+        >>> print(f"{copula.logpdf([0.5, 0.5]):.4f}")
+        0.4161
+        >>> print(f"{jnp.exp(copula.logpdf([0.5, 0.5], censored=[0, -1])):.4f}")
+        0.5306
+        """
+        copula, points = self._with_points("u", u)
+        if censored is not None:
+            return copula._censored_logpdf((points,), censored)
+        self.check_density("logpdf")
+        return evaluation.logpdf(copula, points)
+
+    def logpdf_from_logs(
+        self, log_u: ArrayLike, log_complement: ArrayLike, censored: ArrayLike | None = None
+    ) -> Array:
         """`logpdf` at the points with these logs of u and 1 - u, which may underflow themselves.
 
         Of each pair the smaller log is used, so the larger needs no relative precision. -inf in
         either is the edge of the cube.
         """
         self.check()
-        self.check_density("logpdf")
         named = {"log_u": log_u, "log_complement": log_complement}
         logs = [as_points(name, value, self.dim, Interval()) for name, value in named.items()]
         if not is_traced(logs):
             _require_complementary(*np.broadcast_arrays(*logs))
-        dtype = np.result_type(*(part.dtype for part in logs))
-        return evaluation.logpdf_from_logs(cast(self, dtype), *logs)
+        copula = cast(self, np.result_type(*(part.dtype for part in logs)))
+        if censored is not None:
+            return copula._censored_logpdf(tuple(logs), censored)
+        self.check_density("logpdf")
+        return evaluation.logpdf_from_logs(copula, *logs)
 
     def rosenblatt(self, u: ArrayLike) -> Array:
         """Each coordinate's cdf given those before it. Rows of the copula become independent."""

@@ -1,6 +1,8 @@
 """What a kind of copula supplies. `Copula` builds the methods that users call from these."""
 
 import abc
+import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import jax
@@ -11,7 +13,10 @@ from jax import Array
 from lpjax._base.checks import Method, NotApplicableError, as_real, is_traced, require_scalar
 from lpjax._base.frozen import Frozen
 from lpjax._base.named import leaf_ranges, parameters
+from lpjax._numerics.elementary import inside_unit_interval
+from lpjax._numerics.streams import Stream
 from lpjax._numerics.tails import Tails
+from lpjax.densities._partials import KernelPartials, Partials
 from lpjax.sampling._by_rows import RowSampler
 from lpjax.sampling._sampler import Sampler
 
@@ -67,6 +72,10 @@ class CopulaContract(Frozen, abc.ABC):
         """The same from both logs. The default gives NaN where u itself has too few digits."""
         u, held = Tails(log_u, log_complement).as_floats()
         return jnp.where(held.all(axis=0), self.logpdf_kernel(u, **setup), jnp.nan)
+
+    def log_partial_kernel(self, u: Array, seen: Array) -> Array:
+        """The log of the cdf's derivative in the `seen` coordinates. The others may also be 1."""
+        raise self._lacks("density for censored values")
 
     def rosenblatt_kernel(self, u: Array) -> Array:
         """Each coordinate's cdf given those before it."""
@@ -174,6 +183,31 @@ class CopulaContract(Frozen, abc.ABC):
     def _density_setup(self) -> dict[str, Any]:
         """Work that all rows share, as keywords for the density's and the conditional kernels."""
         return {}
+
+    def _partials(self) -> Partials:
+        """The cdf and its derivatives, for censored values and `survival`."""
+        return KernelPartials(self)
+
+    def _given_one(
+        self, stream: Stream, column: Array, given: Tails
+    ) -> tuple[Tails, Callable[[Self], Tails]]:
+        """A row for each stream, given one column that differs by row. Also the rows' path."""
+        self.check_density("sample_tail")
+        places = np.arange(self.dim)[:, None]
+        pairs = zip(given, Tails.of(stream.uniform(places)), strict=True)
+        logs = Tails(*(jnp.where(places == column, *pair) for pair in pairs))
+        values: Any = logs if self._takes_tails else inside_unit_interval(jnp.exp(logs.lower))
+
+        def rows(copula: Self) -> Tails:
+            setup, found = copula._density_setup(), values
+            for index in range(self.dim):
+                choose = functools.partial(jnp.where, column == index)
+                found = jax.tree.map(
+                    choose, copula.conditional_kernel(values, (index,), **setup), found
+                )
+            return found if self._takes_tails else Tails.of(inside_unit_interval(found))
+
+        return rows(self), rows
 
     def _row_cost(self, kernel: str) -> tuple[int, int]:
         """Intermediate values for one row, in all and in the largest array. They size a block."""

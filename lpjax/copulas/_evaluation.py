@@ -13,6 +13,7 @@ from lpjax._numerics.derivatives import change_of, edge_term
 from lpjax._numerics.elementary import at_least, at_most, inside_unit_interval, log1mexp, or_nan
 from lpjax._numerics.meshes import on_own_rows
 from lpjax._numerics.streams import Stream
+from lpjax._numerics.tails import Tails
 
 if TYPE_CHECKING:
     from lpjax.copulas._base import Copula
@@ -78,19 +79,24 @@ def logpdf_from_logs(copula: "Copula", log_u: Array, log_complement: Array) -> A
     return _logpdf_from_logs(copula, jnp.concatenate([zeros + log_u, zeros + log_complement], -1))
 
 
+def read_logs(log_u: Array, log_complement: Array) -> tuple[Tails, Array]:
+    """Points from the smaller log of each pair, and which pairs are valid. An edge becomes 1/2."""
+    lower = log_u < log_complement
+    edge = jnp.minimum(log_u, log_complement) == -jnp.inf
+    valid = edge | (jnp.abs(jnp.logaddexp(log_u, log_complement)) <= COMPLEMENT_SLACK)
+    smaller = jnp.where(valid & ~edge, jnp.where(lower, log_u, log_complement), -math.log(2))
+    larger = log1mexp(smaller)
+    return Tails(jnp.where(lower, smaller, larger), jnp.where(lower, larger, smaller)), valid
+
+
 @on_own_rows
 def _logpdf_from_logs(copula: "Copula", logs: Array) -> Array:
     setup, dim = copula._density_setup(), copula.dim
 
     def rows(logs: Array) -> Array:
-        lower = logs[:dim] < logs[dim:]
-        smaller = jnp.where(lower, logs[:dim], logs[dim:])
+        points, valid = read_logs(logs[:dim], logs[dim:])
+        value = copula.logpdf_from_logs_kernel(*points, **setup)
         edge = jnp.minimum(logs[:dim], logs[dim:]) == -jnp.inf
-        valid = edge | (jnp.abs(jnp.logaddexp(logs[:dim], logs[dim:])) <= COMPLEMENT_SLACK)
-        smaller = jnp.where(valid & ~edge, smaller, -math.log(2))
-        larger = log1mexp(smaller)
-        pair = jnp.where(lower, smaller, larger), jnp.where(lower, larger, smaller)
-        value = copula.logpdf_from_logs_kernel(*pair, **setup)
         value = jnp.where(reduce_leading(jnp.logical_or, edge), -jnp.inf, value)
         return jnp.where(reduce_leading(jnp.logical_and, valid), value, jnp.nan)
 

@@ -23,6 +23,7 @@ from lpjax.copulas._archimedean import GeneratedCopula
 from lpjax.copulas._contract import values_of
 from lpjax.copulas._outer_power import OuterPowerCopula
 from lpjax.densities import _nested_conditional as conditional
+from lpjax.densities._generated_partials import NestedPartials
 from lpjax.densities._nested import NestedLaw, mean_by_nest
 from lpjax.generators import Generator
 from lpjax.generators._base import check_generator
@@ -128,13 +129,17 @@ class NestedCopula(GeneratedCopula):
     def _thinnings(self, setup: dict[str, Any]) -> Thinnings:
         return setup["thinnings"] if setup else Thinnings.of(self._shape, self._law.powers)
 
+    def _partials(self) -> NestedPartials:
+        thinnings = self._thinnings({}) if self.dim <= MAX_DIM else None
+        return NestedPartials(self.generator, self._law.powers, self._shape, thinnings)
+
     def _row_cost(self, kernel: str) -> tuple[int, int]:
         own = self.generator.term_cost(self.dim)
-        if kernel == "cdf":
+        if kernel == "cdf" or self.dim > MAX_DIM:
             # Each step of its loop takes one value of a row, so a block needs many rows.
             return min(self.dim, 256), own
         kept = own + values_kept(self._shape)
-        return 2 * self.dim, kept if kernel == "logpdf" else kept * self.dim
+        return 2 * self.dim, kept * self.dim if kernel == "conditional" else kept
 
     def cdf_kernel(self, u: Array) -> Array:
         return self._law.cdf(u)

@@ -16,11 +16,13 @@ from lpjax._base.frozen import as_parameter, static
 from lpjax._numerics.counts import reduced_log_weights
 from lpjax._numerics.elementary import at_least
 from lpjax._numerics.tails import Points, Tails, take
+from lpjax._numerics.trees import tree_of
 from lpjax.copulas._archimedean import GeneratedCopula
 from lpjax.copulas._flat import FlatCopula
 from lpjax.densities import _conditional as conditional
 from lpjax.densities import _edges as edges
 from lpjax.densities import _outer_power as outer_power
+from lpjax.densities._generated_partials import FlatPartials
 from lpjax.generators import Exponential, Generator
 from lpjax.generators._base import check_generator
 from lpjax.sampling._coupled_survival import sample_coupled
@@ -72,6 +74,11 @@ class OuterPowerCopula(GeneratedCopula, FlatCopula):
 
     def _table(self, setup: dict[str, Any]) -> Array:
         return setup["table"] if setup else reduced_log_weights(1 / self.p, self.dim)
+
+    def _partials(self) -> FlatPartials:
+        tree = tree_of(tuple(range(self.dim)))
+        table = self._table({}) if self.dim <= self.max_density_dim else None
+        return FlatPartials(self.generator, tree.powers(self.p[None]), tree, table)
 
     def _row_cost(self, kernel: str) -> tuple[int, int]:
         return self.dim, self.generator.term_cost(self.dim)

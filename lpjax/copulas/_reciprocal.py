@@ -19,6 +19,8 @@ from lpjax.copulas._flat import FlatCopula
 from lpjax.densities import _edges as edges
 from lpjax.densities import _galambos as galambos
 from lpjax.densities._maxid import MaxIdLaw, law_of
+from lpjax.densities._partials import Partials
+from lpjax.densities._reciprocal_partials import ReciprocalPartials
 from lpjax.measures import Measure
 from lpjax.measures._base import check_measure
 from lpjax.sampling._coupled_maxid import sample_coupled
@@ -107,7 +109,12 @@ class ReciprocalCopula(FlatCopula):
     def _takes_tails(self) -> bool:
         return True
 
+    def _partials(self) -> Partials:
+        return ReciprocalPartials(self.measure, self.p, self.dim)
+
     def _row_cost(self, kernel: str) -> tuple[int, int]:
+        if kernel == "survival" and self.has_density() and self.dim <= galambos.MAX_DENSITY_DIM:
+            return self._law.cdf_cost(), self._law.cdf_cost() * 2**self.dim
         subsets = 2**self.dim if kernel == "logpdf" and self.dim > 2 else 1
         return self._law.cdf_cost() * subsets, self.dim
 

@@ -72,16 +72,26 @@ def _log_first_partial(p: Array, log_ratio: Array) -> Array:
     return log_gap(log_softplus(log_ratio) + jnp.log1p(1 / p))
 
 
-def _log_partials(p: Array, log_x: Array) -> Array:
-    """log |∂_B ℓ| for one row and every non-empty set B, indexed by its bits less one."""
+def _log_partials_of_pair(p: Array, log_x: Array) -> tuple[Array, Array, Array, Array]:
+    """log |∂_B ℓ| for each coordinate and for both, and the log of x_1 + x_2 - ℓ."""
+    log_ratio, log_shared = p * (log_x[0] - log_x[1]), -log_norm(-log_x, p)
+    together = jnp.log1p(p) + log_shared + jnp.sum(p * (log_shared - log_x) - log_x, axis=0)
+    return _log_first_partial(p, log_ratio), _log_first_partial(p, -log_ratio), together, log_shared
+
+
+def _log_partials(p: Array, log_x: Array, unit: Array) -> Array:
+    """log |∂_B ℓ| for one row and every non-empty set B, indexed by its bits less one.
+
+    `unit` is a constant near the least log x that matters.
+    """
     dim, q = len(log_x), 1 / p
     members = subsets(dim)
     shape = q + members.sum(axis=0).astype(p.dtype)
-    log_a = -p * (log_x - lax.stop_gradient(log_x.min()))[:, None]
+    log_a = -p * (log_x - unit)[:, None]
     log_total = log_sum_exp(jnp.where(members, log_a, LOG_ZERO))
     log_rates = log_a - log_total
     inner = jnp.sum(jnp.where(members, log_rates + jnp.log(p) - log_x[:, None], 0), axis=0)
-    log_scale = lax.stop_gradient(log_x.min()) - q * log_total
+    log_scale = unit - q * log_total
 
     # What remains is the mean of Π(1 - e^(-t rate)) over the others, for t of the law Gamma(shape).
     nodes, weights = _rule(shape, q + dim, dim)
@@ -113,7 +123,7 @@ def _log_sum_over_partitions(log_partials: Array, dim: int) -> Array:
 
 
 def _log_density_of_row(p: Array, log_x: Array) -> Array:
-    log_partials, dim = _log_partials(p, log_x), len(log_x)
+    log_partials, dim = _log_partials(p, log_x, lax.stop_gradient(log_x.min())), len(log_x)
     # ℓ is homogeneous, so it is Σ x_j ∂ℓ/∂x_j.
     shared = jnp.sum(jnp.exp(log_x) * -jnp.expm1(log_partials[2 ** np.arange(dim) - 1]))
     return shared + _log_sum_over_partitions(log_partials, dim)
@@ -123,10 +133,30 @@ def log_density(p: Array, log_x: Array) -> Array:
     p = at_least(p, 1 / MAX_Q)
     if len(log_x) > 2:
         return jax.vmap(_log_density_of_row, (None, 1))(p, log_x)
-    log_ratio, log_shared = p * (log_x[0] - log_x[1]), -log_norm(-log_x, p)
-    apart = _log_first_partial(p, log_ratio) + _log_first_partial(p, -log_ratio)
-    together = jnp.log1p(p) + log_shared + jnp.sum(p * (log_shared - log_x) - log_x, axis=0)
-    return jnp.exp(log_shared) + jnp.logaddexp(apart, together)
+    first, second, together, log_shared = _log_partials_of_pair(p, log_x)
+    return jnp.exp(log_shared) + jnp.logaddexp(first + second, together)
+
+
+def _log_partial_of_row(p: Array, log_x: Array, seen: Array) -> Array:
+    dim, zero = len(log_x), log_x <= LOG_ZERO
+    unit = lax.stop_gradient(jnp.min(jnp.where(zero, jnp.inf, log_x)))
+    # So far below the others, a coordinate has no effect on their derivatives.
+    held = jnp.where(zero, unit + lax.stop_gradient(3 * math.log(eps(p)) / p), log_x)
+    if dim == 2:
+        log_partials = jnp.stack(_log_partials_of_pair(p, held)[:3])
+    else:
+        log_partials = _log_partials(p, held, unit)
+    whole = jnp.sum(jnp.exp(log_x + log_partials[2 ** np.arange(dim) - 1]))
+    # A coordinate that is not seen is a block of its own in every partition, with the factor 1.
+    members = subsets(dim)
+    alone = np.where(members.sum(axis=0) == 1, 0, LOG_ZERO).astype(log_x.dtype)
+    blocks = jnp.where(jnp.any(members & ~seen[:, None], axis=0), alone, log_partials)
+    return _log_sum_over_partitions(blocks, dim) - whole + jnp.sum(jnp.where(seen, log_x, 0))
+
+
+def log_partial(p: Array, log_x: Array, seen: Array) -> Array:
+    """The log of the size of the cdf's derivative in the `seen` log x."""
+    return jax.vmap(_log_partial_of_row, (None, 1, 1))(at_least(p, 1 / MAX_Q), log_x, seen)
 
 
 def _log_conditional(p: Array, log_first: Array, log_ratio: Array) -> Array:

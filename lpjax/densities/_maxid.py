@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from lpjax._base.checks import NotApplicableError
+from lpjax._numerics.elementary import eps
 from lpjax._numerics.logsums import floored
 from lpjax.densities import _galambos as galambos
 from lpjax.densities import _reciprocal as reciprocal
@@ -26,12 +27,20 @@ class MaxIdLaw:
     dim: int
 
     def cdf(self, log_y: Array) -> Array:
+        return jnp.exp(-self.exponent(log_y))
+
+    def exponent(self, log_y: Array) -> Array:
+        """-log P(Y <= y)."""
         if self.dim > reciprocal.MAX_CDF_DIM:
             raise NotApplicableError(
                 f"dim = {self.dim}: with this measure the cdf has 2^dim terms, "
                 f"and goes up to dim = {reciprocal.MAX_CDF_DIM}"
             )
-        return jnp.exp(-reciprocal.exponent(self.measure, self.p, log_y))
+        return reciprocal.exponent(self.measure, self.p, log_y)
+
+    def rounding(self) -> float:
+        """The relative error of the exponent."""
+        return eps(self.p) * 2 ** (2 + min(self.dim, reciprocal.MAX_CDF_DIM) / 2)
 
     def cdf_cost(self) -> int:
         """Intermediate values for one row."""
@@ -58,8 +67,11 @@ class MaxIdLaw:
 
 
 class _GalambosLaw(MaxIdLaw):
-    def cdf(self, log_y: Array) -> Array:
-        return jnp.exp(-galambos.exponent(self.p, floored(-log_y)))
+    def exponent(self, log_y: Array) -> Array:
+        return galambos.exponent(self.p, floored(-log_y))
+
+    def rounding(self) -> float:
+        return 2 * eps(self.p) if self.dim == 2 else eps(self.p) ** 0.85
 
     def cdf_cost(self) -> int:
         nodes = galambos.node_count(self.dim, np.dtype("float64")) if self.dim > 2 else 1

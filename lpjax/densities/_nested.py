@@ -44,10 +44,16 @@ class NestedLaw(NamedTuple):
 
     def log_partial(self, thinnings: Thinnings, log_x: Array, norms: Array, seen: Array) -> Array:
         """log |∂_A φ(ℓ(x))| Π_A x_j for the `seen` columns A, which are not 0."""
+        dim = self.tree.dim
+        terms = self.on_best_scale(lambda best: floored(best.log_terms(norms[0], dim, dim)))
+        return self.log_partial_from_terms(thinnings, log_x, norms, seen, terms)
+
+    def log_partial_from_terms(
+        self, thinnings: Thinnings, log_x: Array, norms: Array, seen: Array, terms: Array
+    ) -> Array:
         tree, dim = self.tree, self.tree.dim
         p = self.powers.own[tree.homes][:, None]
         factors = jnp.log(p) + p * jnp.where(seen, log_x - norms[tree.homes], 0)
-        terms = self.on_best_scale(lambda best: floored(best.log_terms(norms[0], dim, dim)))
         summands = (
             coefficients(tree, self.powers, thinnings, norms, seen)
             .times(Wide.from_log(terms))

@@ -16,7 +16,7 @@ from lpjax._numerics.logsums import floored, log_sum_exp
 from lpjax._numerics.quadrature import tanh_sinh
 from lpjax._numerics.roots import find_level
 from lpjax._numerics.streams import Stream
-from lpjax.generators import _tails
+from lpjax.generators import _lengths, _tails
 
 Result = TypeVar("Result")
 
@@ -153,6 +153,10 @@ class Generator(RadialLaw, abc.ABC):
     def complement(self, log_x: Array, dim: int) -> Array:
         """1 - φ(x) with all its digits, for the draws of a rotated copula."""
         return jnp.exp(self.log_complement(log_x, dim))
+
+    def log_decay_length(self, log_x: Array, order: Array, fall: Array, dim: int) -> Array:
+        """The log of the step from x over which log |φ⁽ᵒʳᵈᵉʳ⁾| falls by `fall`."""
+        return _lengths.log_decay_length(self, log_x, order, fall, dim)
 
     def term_cost(self, dim: int) -> int:
         """The intermediate values behind one point's terms, which limit the size of a block."""

@@ -1,5 +1,6 @@
 """Negative Clayton on the scale where its support ends at 1."""
 
+import math
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ from jax import Array
 
 from lpjax.extend import (
     at_least,
+    eps,
     log,
     log1mexp,
     log_gap,
@@ -26,6 +28,12 @@ def log_complement_of_power(log_x: Array, log_exponent: Array | float) -> Array:
     """log(1 - (1 - x)₊^exponent)."""
     log_depth = log_minus_log(log_room(log_x), jnp.where(log_x >= 0, -1, log_x))
     return jnp.where(log_x >= 0, 0, log_gap(log_depth + log_exponent))
+
+
+def log_decay_length_of_power(log_x: Array, exponent: Array, fall: Array) -> Array:
+    """The log of the step from x over which log (1 - x)₊^exponent falls by `fall`."""
+    share = log_gap(log(fall) - log(at_least(exponent, tiny(fall))))
+    return jnp.where(log_x >= 0, 2 * math.log(eps(fall)), log_room(log_x) + share)
 
 
 class BoundedClayton(Generator):
@@ -55,6 +63,9 @@ class BoundedClayton(Generator):
 
     def log_complement(self, log_x: Array, dim: int) -> Array:
         return log_complement_of_power(log_x, -jnp.log(-self.theta))
+
+    def log_decay_length(self, log_x: Array, order: Array, fall: Array, dim: int) -> Array:
+        return log_decay_length_of_power(log_x, -1 / self.theta - order, fall)
 
     def log_relative_slope(self, log_x: Array, dim: int) -> Array:
         return jnp.where(log_x >= 0, -jnp.inf, log_room(log_x) * ((1 + self.theta) / -self.theta))

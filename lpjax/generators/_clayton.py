@@ -152,6 +152,11 @@ class Clayton(Generator):
     def complement(self, log_x: Array, dim: int) -> Array:
         return decay(-floored(self.log_phi(log_x, dim)))[1]
 
+    def log_decay_length(self, log_x: Array, order: Array, fall: Array, dim: int) -> Array:
+        depth = fall / (1 + order * self.theta)
+        log_level = -self.theta * floored(self.log_phi(log_x, dim))
+        return log_level + log(depth) + log_decay_ratio(-self.theta * depth)
+
     def log_relative_slope(self, log_x: Array, dim: int) -> Array:
         return (1 + self.theta) * floored(self.log_phi(log_x, dim))
 

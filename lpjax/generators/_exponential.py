@@ -44,6 +44,9 @@ class Exponential(Generator):
     def complement(self, log_x: Array, dim: int) -> Array:
         return decay(exp(log_x))[1]
 
+    def log_decay_length(self, log_x: Array, order: Array, fall: Array, dim: int) -> Array:
+        return log(fall)
+
     def log_relative_slope(self, log_x: Array, dim: int) -> Array:
         return self.log_phi(log_x, dim)
 

@@ -16,7 +16,7 @@ from lpjax.extend import (
     power_terms,
 )
 from lpjax.generators._base import Generator
-from lpjax.generators._bounded import log_complement_of_power, log_room
+from lpjax.generators._bounded import log_complement_of_power, log_decay_length_of_power, log_room
 
 
 class Extremal(Generator):
@@ -52,6 +52,9 @@ class Extremal(Generator):
 
     def log_complement(self, log_x: Array, dim: int) -> Array:
         return log_complement_of_power(log_x, math.log(dim - 1))
+
+    def log_decay_length(self, log_x: Array, order: Array, fall: Array, dim: int) -> Array:
+        return log_decay_length_of_power(log_x, dim - 1 - order, fall)
 
     def end_rates(self, dim: int) -> tuple[float, float]:
         return math.log(dim - 1), jnp.inf

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from lpjax._base.censoring import MAX_COSTLY, Sides, costly_counts, require_affordable
 from lpjax._base.checks import NotApplicableError, as_count, as_points, is_traced
 from lpjax._base.frozen import Frozen, cast, static
 from lpjax._base.interval import Interval
@@ -27,8 +28,9 @@ from lpjax.inference._likelihood import maximise_likelihood
 from lpjax.inference._matching import match_tau
 from lpjax.inference._matching_pairs import match_taus
 from lpjax.inference._model_checks import doubts_of_fit
-from lpjax.inference._problem import Estimate, Problem
+from lpjax.inference._problem import Censoring, Estimate, Problem
 from lpjax.inference._rank_checks import heavy_ties, trends, uneven_margins
+from lpjax.inference._ranks import read_codes
 
 _INSIDE = Interval(0, 1, True, True, note="rank the data with lpjax.pseudo_observations first")
 
@@ -97,15 +99,41 @@ def labels_of(u: Any, dim: int) -> Sequence[Label]:
     return column_names(u) or range(dim)
 
 
+def _used(problem: Problem) -> np.ndarray:
+    return (np.asarray(problem.weights) > 0) & ~np.isnan(np.asarray(problem.u)).any(axis=1)
+
+
 def used_rows(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """The rows with a weight and no gap, and their weights, from concrete data."""
-    u, weights = np.asarray(problem.u), np.asarray(problem.weights)
-    used = (weights > 0) & ~np.isnan(u).any(axis=1)
+    u, weights, used = np.asarray(problem.u), np.asarray(problem.weights), _used(problem)
     return (u, weights) if used.all() else (u[used], weights[used])
 
 
+def _censoring(
+    copula: Copula, u: Array, censored: Any, method: Any
+) -> tuple[Censoring | None, int]:
+    """Also how many plain rows would cost as much."""
+    codes = 0 if censored is None else read_codes(censored, u.shape)
+    if is_traced(codes):
+        return Censoring(jnp.asarray(codes, u.dtype), Sides()), len(u)
+    if not np.any(codes):
+        return None, len(u)
+    flip = copula.unflipped()[1]
+    counts = costly_counts(codes, copula.dim, flip)
+    sides = Sides(costly=bool(counts.any()))
+    cost = int(np.sum(2 ** np.minimum(counts, MAX_COSTLY)))
+    if (method or copula.fit_method(cost)) == "likelihood":
+        require_affordable(counts)
+    return Censoring(jnp.asarray(codes, u.dtype), sides), cost
+
+
 def pose(
-    copula: Copula, u: Any, weights: ArrayLike | None, fixed: Collection[str], method: Any
+    copula: Copula,
+    u: Any,
+    weights: ArrayLike | None,
+    fixed: Collection[str],
+    method: Any,
+    censored: Any = None,
 ) -> tuple[Problem, FitMethod]:
     require_copula(copula)
     copula.check()
@@ -118,9 +146,16 @@ def pose(
         raise ValueError(
             f"weights has the shape {counts.shape}; it needs one for each of {len(points)} rows"
         )
-    chosen = _choose_method(copula, len(points), method)
+    censoring, cost = _censoring(copula, points, censored, method)
+    chosen = _choose_method(copula, cost, method)
+    if censoring and chosen == "tau":
+        raise NotApplicableError(
+            "censored values need a likelihood, and this fit is by Kendall's tau, which they bias"
+        )
     free: Any = _free_values(copula, fixed, chosen)
-    problem = Problem(cast(copula, points.dtype), points, cast(counts, points.dtype), free)
+    problem = Problem(
+        cast(copula, points.dtype), points, cast(counts, points.dtype), free, censoring
+    )
     if not is_traced((points, counts)):
         rows, _ = used_rows(problem)
         if not np.isfinite(np.asarray(counts)).all() or len(rows) < 3:
@@ -149,6 +184,11 @@ def _without_gaps(u: Array, weights: Array) -> tuple[Array, Array, Array]:
     return jnp.where((weights > 0)[:, None], u, 0.9), weights, valid
 
 
+@jax.jit
+def _without_unused(codes: Array, weights: Array) -> Array:
+    return jnp.where((weights > 0)[:, None], codes, 0)
+
+
 def _unflipped(problem: Problem) -> Problem:
     """Methods that pool the pairs of columns need them all to face the same way."""
     copula, flip = problem.copula.unflipped()
@@ -156,7 +196,8 @@ def _unflipped(problem: Problem) -> Problem:
         return problem._replace(copula=copula)
     flipped = np.isin(np.arange(copula.dim), flip)
     u = jnp.where(flipped, inside_unit_interval(1 - problem.u), problem.u)
-    return problem._replace(copula=copula, u=u)
+    censoring = jax.tree.map(lambda codes: jnp.where(flipped, -codes, codes), problem.censoring)
+    return problem._replace(copula=copula, u=u, censoring=censoring)
 
 
 def solve(problem: Problem, method: FitMethod, max_evaluations: int, *, screen: bool) -> Fit:
@@ -165,7 +206,8 @@ def solve(problem: Problem, method: FitMethod, max_evaluations: int, *, screen: 
     u, weights, valid = _without_gaps(problem.u, problem.weights)
     if screen:
         valid &= ~is_degenerate(u, weights > 0)
-    problem = problem._replace(u=u, weights=weights)
+    censoring = jax.tree.map(lambda codes: _without_unused(codes, weights), problem.censoring)
+    problem = problem._replace(u=u, weights=weights, censoring=censoring)
     if method == "likelihood":
         found = maximise_likelihood(problem, False, max_evaluations)
     elif method == "pairwise":
@@ -178,7 +220,7 @@ def solve(problem: Problem, method: FitMethod, max_evaluations: int, *, screen: 
 
 @functools.partial(jax.jit, static_argnums=3)
 def _report(problem: Problem, found: Estimate, valid: Array, method: FitMethod) -> Fit:
-    copula, u, weights, free = problem
+    copula, u, weights, free, _ = problem
     valid &= copula.is_valid()
     leaves, structure = jax.tree.flatten(copula)
 
@@ -203,13 +245,15 @@ def _report(problem: Problem, found: Estimate, valid: Array, method: FitMethod) 
 
 
 def _doubts(problem: Problem, result: Fit, labels: Sequence[Label]) -> Iterator[Finding]:
-    if not is_traced((problem.u, problem.weights)):
-        rows, weights = used_rows(problem)
-        yield from heavy_ties(rows, labels)
+    if not is_traced((problem.u, problem.weights, problem.censoring)):
+        (rows, weights), u = used_rows(problem), np.asarray(problem.u)
+        codes = np.asarray(problem.censoring.codes) if problem.censoring else np.zeros_like(u)
+        yield from heavy_ties(rows, labels, codes[_used(problem)] != 0)
         yield from trends(rows, labels)
         if result.method != "tau":
-            yield from uneven_margins(np.asarray(problem.u), np.asarray(problem.weights), labels)
-        if not is_traced(result) and result.converged:
+            yield from uneven_margins(u, np.asarray(problem.weights), labels, codes)
+        # Censoring biases the taus of the data.
+        if not is_traced(result) and result.converged and not problem.censoring:
             bounded = [name for name, flag in parameters(result.at_bound).items() if flag.any()]
             with contextlib.suppress(NotApplicableError):  # A kind of copula may have no tau.
                 tau, by_tau = result.copula.tau(), result.method == "tau"
@@ -227,6 +271,7 @@ def _doubts(problem: Problem, result: Fit, labels: Sequence[Label]) -> Iterator[
 def fit(
     copula: Copula,
     u: Any,
+    censored: Any = None,
     *,
     weights: ArrayLike | None = None,
     fixed: Collection[str] = (),
@@ -242,6 +287,8 @@ def fit(
         copula: The family, and the first of several starts.
         u: Pseudo-observations of shape (rows, dim), strictly inside the unit cube. Rows with a
             NaN or a masked or missing value are left out.
+        censored: A code for each value: 0 if it is seen, -1 if it is known to lie below u, and 1 if
+            above. Give `pseudo_observations` the same codes.
         weights: How many times each row counts.
         fixed: Names of parameters that keep the start's value, such as `("p",)`.
         method: By default "likelihood"; "pairwise" for Galambos where the full density is out of
@@ -258,7 +305,7 @@ def fit(
     """
     limit = as_count("max_evaluations", max_evaluations, 1, 10**6)
     with own_settings():
-        problem, chosen = pose(copula, u, weights, fixed, method)
+        problem, chosen = pose(copula, u, weights, fixed, method, censored)
         result = solve(problem, chosen, limit, screen=is_traced((problem.u, problem.weights)))
         if warn:
             warn_of(_doubts(problem, result, labels_of(u, copula.dim)))

@@ -15,10 +15,12 @@ from lpjax._base.interval import Interval
 from lpjax._numerics import loops
 from lpjax._numerics.elementary import eps
 from lpjax.copulas import Copula
+from lpjax.copulas._censored import logpdf as censored_logpdf
 from lpjax.copulas._parameters import REACH
 from lpjax.inference._errors import held_apart, sandwich
 from lpjax.inference._optimiser import Search, minimise
 from lpjax.inference._problem import (
+    Censoring,
     Estimate,
     Problem,
     closed_below,
@@ -34,13 +36,20 @@ MAX_LAGS = 32
 _ON_END, _NEAR_END = 2e-3, 5e-2
 
 
-def _pairwise_logpdf(copula: Copula, u: Array) -> Array:
+def _logpdf(copula: Copula, u: Array, censoring: Censoring | None) -> Array:
+    if censoring is None:
+        return copula.logpdf(u)
+    return censored_logpdf(copula, (u,), censoring.codes, censoring.sides)
+
+
+def _pairwise_logpdf(copula: Copula, u: Array, censoring: Censoring | None) -> Array:
     """The sum over pairs of columns: all of them, or beyond 65 columns each with its neighbours."""
     pair, dim = copula.pair(), copula.dim
 
     @loops.recomputed
     def add(total: Array, lag: Array) -> tuple[Array, None]:
-        logs = pair.logpdf(jnp.stack([u, jnp.roll(u, lag, axis=1)], axis=-1)).sum(axis=1)
+        pairs = jax.tree.map(lambda x: jnp.stack([x, jnp.roll(x, lag, 1)], axis=-1), (u, censoring))
+        logs = _logpdf(pair, *pairs).sum(axis=1)
         return total + jnp.where(2 * lag == dim, logs / 2, logs), None
 
     lags = np.arange(1, min(dim // 2, MAX_LAGS) + 1)
@@ -70,7 +79,7 @@ def _starts(problem: Problem) -> Array:
 def _evaluation(problem: Problem, pairwise: bool, z: Array) -> Evaluation:
     def loss(z: Array, u: Array) -> tuple[Array, Array]:
         model = copula_at(problem, z)
-        logs = _pairwise_logpdf(model, u) if pairwise else model.logpdf(u)
+        logs = (_pairwise_logpdf if pairwise else _logpdf)(model, u, problem.censoring)
         logs = jnp.where(problem.weights > 0, logs, 0)
         return -(problem.weights @ logs) / problem.weights.sum(), logs
 
@@ -165,5 +174,5 @@ def maximise_likelihood(problem: Problem, pairwise: bool, limit: int) -> Estimat
     around = look_around(evaluate, found.z, found.gradient, moves, problem)
     z, at_bound, converged = _judge(problem, found, around, limit)
     inside = problem.free & ~at_bound
-    covariance = sandwich(around.curvature, problem.u, problem.weights, inside)
+    covariance = sandwich(around.curvature, problem, inside)
     return _estimate(problem, z, covariance, found.loss, at_bound, converged)

@@ -8,9 +8,16 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from lpjax._base.censoring import Sides
+from lpjax._base.frozen import Frozen, static
 from lpjax._base.interval import Interval
 from lpjax.copulas import Copula
 from lpjax.copulas._parameters import constrain, placed, ranges, unconstrain
+
+
+class Censoring(Frozen):
+    codes: Array
+    sides: Sides = static()
 
 
 class Problem(NamedTuple):
@@ -21,6 +28,7 @@ class Problem(NamedTuple):
     weights: Array
     free: Array
     """For each parameter value, whether it is fitted."""
+    censoring: Censoring | None = None
 
 
 class Estimate(NamedTuple):

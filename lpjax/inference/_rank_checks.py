@@ -22,8 +22,10 @@ def some_rows(count: int, most: int = MAX_ROWS) -> np.ndarray | slice:
     return np.random.default_rng(0).choice(count, most, replace=False)
 
 
-def _ties_of(column: np.ndarray) -> str | None:
-    rows, counts = len(column), np.unique(column, return_counts=True)[1]
+def _ties_of(column: np.ndarray, censored: np.ndarray) -> str | None:
+    if censored.all():
+        return None
+    rows, counts = len(column), np.unique(column[~censored], return_counts=True)[1]
     most, outermost = counts.max(), max(counts[0], counts[-1])
     # Ties in a tail weigh more: they pass for tail dependence.
     heavy = (
@@ -34,15 +36,19 @@ def _ties_of(column: np.ndarray) -> str | None:
     return f"{most / rows:.0%} of the rows share one value" if heavy else None
 
 
-def heavy_ties(rows: np.ndarray, labels: Sequence[Label]) -> Iterator[Finding]:
-    """Takes a table without gaps."""
-    details = zip(labels, map(_ties_of, rows[some_rows(len(rows))].T), strict=True)
+def heavy_ties(
+    rows: np.ndarray, labels: Sequence[Label], censored: np.ndarray | bool = False
+) -> Iterator[Finding]:
+    """Takes a table without gaps. Censored values may tie."""
+    chosen, censored = some_rows(len(rows)), np.broadcast_to(censored, rows.shape)
+    details = zip(labels, map(_ties_of, rows[chosen].T, censored[chosen].T), strict=True)
     if tied := {label: detail for label, detail in details if detail}:
         yield Finding(
             "ties",
             tuple(tied),
             f"heavy ties in {columns_named(list(tied), list(tied.values()))}: the fit assumes "
-            "continuous columns, so its estimates and standard errors can be far off",
+            "continuous columns, so its estimates and standard errors can be far off. "
+            "For a pile at a zero or a limit, give lpjax.fit its codes in `censored`",
         )
 
 
@@ -93,21 +99,33 @@ def _is_uneven(column: np.ndarray, weights: np.ndarray, tests: int) -> bool:
     return distance > max(_UNEVEN, noise)
 
 
+def _is_uneven_if_censored(
+    u: np.ndarray, weights: np.ndarray, codes: np.ndarray, tests: int
+) -> bool:
+    """A censored value stands for a uniform one on its side of u, which completes the column."""
+    shares = np.random.default_rng(0).uniform(size=len(u))
+    filled = np.select([codes < 0, codes > 0], [u * shares, u + (1 - u) * shares], u)
+    return _is_uneven(filled, weights, tests)
+
+
 def uneven_margins(
-    u: np.ndarray, weights: np.ndarray, labels: Sequence[Label]
+    u: np.ndarray, weights: np.ndarray, labels: Sequence[Label], codes: np.ndarray
 ) -> Iterator[Finding]:
     """Takes all the rows. Ranks may have been taken with the weights or without them."""
     chosen = some_rows(len(u))
-    u, weights = u[chosen], weights[chosen]
+    u, weights, codes = u[chosen], weights[chosen], codes[chosen]
     found = [
         label
-        for label, column in zip(labels, u.T, strict=True)
-        if all(_is_uneven(column, w, len(labels)) for w in (np.ones(len(u)), weights))
+        for label, column, own in zip(labels, u.T, codes.T, strict=True)
+        if all(
+            _is_uneven_if_censored(column, w, own, len(labels)) for w in (np.ones(len(u)), weights)
+        )
     ]
     if found:
+        same = ", with the same codes" if codes.any() else ""
         yield Finding(
             "not uniform",
             tuple(found),
             f"the values in {columns_named(found)} are not uniform on (0, 1), which the fit would "
-            "take for dependence: rank the data with lpjax.pseudo_observations first",
+            f"take for dependence: rank the data with lpjax.pseudo_observations first{same}",
         )

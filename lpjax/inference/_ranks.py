@@ -7,9 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lpjax._base.censoring import as_codes
 from lpjax._base.checks import as_dtype, is_traced
+from lpjax._numerics.elementary import or_nan
 from lpjax.inference._context import gathered, own_settings, varying_together
 from lpjax.inference._conversion import as_numbers
+from lpjax.inference._kaplan_meier import censored_ranks
 
 _COMPARISONS = 200_000_000
 
@@ -22,15 +25,38 @@ def _doubled_ranks(column: Any, xp: Any) -> tuple[Any, Any]:
     return doubled[xp.argsort(order)], xp.sum(column == column)
 
 
+def read_codes(censored: Any, shape: tuple[int, ...]) -> Any:
+    """A code for each value of a table, from an array or a frame."""
+    codes = as_codes(
+        gathered(as_numbers("censored", censored)) if np.ndim(censored) else censored, shape
+    )
+    if np.broadcast_shapes(codes.shape, shape) != shape:
+        raise ValueError(f"censored has the shape {codes.shape}, but the table has {shape}")
+    return (jnp if is_traced(codes) else np).broadcast_to(codes, shape)
+
+
+def _with_censoring(u: Any, doubled: Any, codes: Any) -> Array:
+    """Columns are on the first axis. One without a censored value keeps its plain ranks."""
+    u, used = jnp.asarray(u, as_dtype(None)), u == u
+    valid = jnp.all((codes == 0) | (jnp.abs(codes) == 1), axis=1, keepdims=True)
+    ranks = jax.vmap(censored_ranks)(doubled, codes, used, u)
+    return or_nan(valid, jnp.where(used & jnp.any(used & (codes != 0), 1, keepdims=True), ranks, u))
+
+
 @own_settings()
-def pseudo_observations(x: Any) -> Array:
+def pseudo_observations(x: Any, censored: Any = None) -> Array:
     """Each column's ranks over n + 1, for one column or a table of shape (rows, columns).
 
     Ties share their average rank. NaN stays NaN, and does not count in its column's n. `x` may be
     a masked array or a table of pandas, polars or Arrow, whose missing values become NaN.
 
+    `censored` has a code for each value, as for `fit`. A column with any is ranked by n/(n + 1)
+    times its Kaplan-Meier cdf, so a left-censored pile of ties ranks at its top.
+
     >>> lpjax.pseudo_observations([[30.0, 7.0], [10.0, 7.0], [20.0, 9.0]]).tolist()
     [[0.75, 0.375], [0.25, 0.375], [0.5, 0.75]]
+    >>> lpjax.pseudo_observations([0.0, 0.0, 4.0], censored=[-1, -1, 0]).round(2).tolist()
+    [0.5, 0.5, 0.75]
     """
     # Concrete data are ranked by NumPy, where rounding to float32 cannot make new ties.
     xp = jnp if is_traced(x) else np
@@ -43,6 +69,9 @@ def pseudo_observations(x: Any) -> Array:
     else:
         doubled, counts = jax.vmap(lambda column: _doubled_ranks(column, jnp))(columns)
     u = xp.where(columns == columns, doubled / (2.0 * (counts[:, None] + 1)), np.nan)
+    if censored is not None:
+        codes = read_codes(censored, table.shape).reshape(len(table), -1).T
+        u = _with_censoring(u, doubled, codes.astype(np.float32))
     return jnp.asarray(u.T.reshape(table.shape), as_dtype(None))
 
 

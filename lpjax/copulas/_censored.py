@@ -1,0 +1,95 @@
+"""The likelihood of rows with censored values, and the survival function."""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lpjax._base.censoring import Sides
+from lpjax._base.compiling import compiled
+from lpjax._numerics.backend import CPU
+from lpjax._numerics.blocks import map_rows
+from lpjax._numerics.derivatives import change_of, edge_term
+from lpjax._numerics.elementary import at_most, or_nan
+from lpjax._numerics.logsums import LOG_ZERO, unfloored
+from lpjax._numerics.meshes import on_own_rows
+from lpjax._numerics.tails import Tails
+from lpjax.copulas._evaluation import read_logs
+from lpjax.densities._boxes import log_mass, most_points
+
+if TYPE_CHECKING:
+    from lpjax.copulas._base import Copula
+
+_MOST_AT_ONCE = 1024
+
+
+def _read(values: Array, dim: int) -> tuple[Tails, Array, Array, Array]:
+    """From u or its two logs: harmless points, and which are 0, 1 or no number in between."""
+    if len(values) > dim:
+        points, valid = read_logs(values[:dim], values[dim:])
+        return points, values[:dim] == -jnp.inf, values[dim:] == -jnp.inf, ~valid
+    points = Tails.of(jnp.where((values > 0) & (values < 1), values, 0.5))
+    return points, values == 0, values == 1, ~((values >= 0) & (values <= 1))
+
+
+def _kernel(copula: "Copula", sides: Sides, size: int) -> Callable[[Array], Array]:
+    (inner, flip), dim = copula.unflipped(), copula.dim
+    law, flipped = inner._partials(), np.isin(np.arange(dim), flip)[:, None]
+
+    def rows(packed: Array) -> Array:
+        (points, at_zero, at_one, bad), codes = _read(packed[:-dim], dim), packed[-dim:]
+        gap = jnp.where(codes < 0, at_one, (codes > 0) & at_zero)
+        seen, costly = codes == 0, ~gap & (codes == np.where(flipped, -1, 1))
+        scaled = law.log_scale(points.flipped(flipped))
+        log_z = jnp.where(gap, LOG_ZERO, scaled)
+        empty = jnp.any((at_zero | at_one) & ~gap, axis=0)
+        bad = jnp.any(bad | ~(seen | (jnp.abs(codes) == 1)), axis=0)
+        if sides.costly:
+            value = log_mass(law, log_z, seen, costly & ~(empty | bad), sides.seen, size)
+        else:
+            value = (law.log_any(log_z, seen) if sides.seen else law.log_cdf(log_z)).value
+        if sides.seen:
+            value -= jnp.sum(jnp.where(seen, law.log_margins(scaled), 0), axis=0)
+        return jnp.where(bad, jnp.nan, jnp.where(empty, -jnp.inf, unfloored(value)))
+
+    return rows
+
+
+@on_own_rows
+def _of_packed(copula: "Copula", packed: Array, sides: Sides) -> Array:
+    inner = copula.unflipped()[0]
+    cost, peak = inner._row_cost("logpdf" if sides.seen else "survival")
+    size = max(1, min(CPU.block // cost, CPU.room // peak, _MOST_AT_ONCE))
+    if sides.costly:
+        # A block's points are counted in 32 bits, and each slot meets every column.
+        peak = max(peak, most_points(copula.dim) // 32, 16 * copula.dim)
+        size = max(1, min(size, CPU.room // (16 * copula.dim)))
+    values = map_rows(_kernel(copula, sides, size), packed, cost, peak)
+    return or_nan(copula.is_valid() & (copula.has_density() | (not sides.seen)), values)
+
+
+@compiled(3)
+def logpdf(copula: "Copula", points: tuple[Array, ...], codes: Array, sides: Sides) -> Array:
+    """`points` holds u, or its two logs."""
+    parts = [*points, codes.astype(jnp.result_type(*points))]
+    zeros = sum(map(jnp.zeros_like, parts))  # In the shape and sharding of them all.
+    return _of_packed(copula, jnp.concatenate([zeros + part for part in parts], axis=-1), sides)
+
+
+def _unknown_slopes(copula: "Copula", u: Array) -> Array:
+    return jnp.full_like(u, math.nan)
+
+
+@compiled(2)
+def survival(copula: "Copula", u: Array, sides: Sides) -> Array:
+    value = jnp.exp(logpdf(copula, (u,), jnp.ones((), u.dtype), sides))
+    # Undo the rounding that passes a margin.
+    bounded = at_most(value, jnp.min(1 - u, axis=-1))
+    return (
+        lax.stop_gradient(bounded)
+        + change_of(value)
+        + edge_term(_unknown_slopes, (0, 1), copula, u)
+    )
