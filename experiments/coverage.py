@@ -22,6 +22,15 @@ MODELS = {
 SOURCES = {"Gumbel": MODELS["Gumbel"], "Clayton": lpjax.OuterPowerCopula(Clayton(2.0), 1.0, 2)}
 # Gumbel's p, the columns and the rows.
 STRONG = [(5, 2, 1000), (10, 2, 1000), (20, 2, 1000), (50, 2, 1000), (3, 10, 300), (10, 10, 300)]
+# The least and the largest value that can be seen, on the uniform scale.
+CENSORING = {
+    "A pile of zeros": (lambda rng, shape: 0.6, lambda rng, shape: 1),
+    "Random, from the right": (lambda rng, shape: 0, lambda rng, shape: rng.random(shape) ** 0.7),
+    "Random, from both sides": (
+        lambda rng, shape: rng.uniform(0, 0.4, shape),
+        lambda rng, shape: rng.uniform(0.4, 1.2, shape),
+    ),
+}
 LEVEL = 0.05
 FIT_ROWS, TEST_ROWS = 300, 100
 # With the data themselves that makes 100 statistics, so a p-value can be exactly 0.05.
@@ -82,6 +91,36 @@ def print_strong_dependence(key: Array, repeats: int) -> None:
         print(f"| {p} | {dim} | {rows} | {figures} | {_share(by_tau)} |", flush=True)
 
 
+def censor(u: np.ndarray, scheme: str, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """What is left of uniform values, and their codes."""
+    low, high = (bound(rng, u.shape) for bound in CENSORING[scheme])
+    high = np.maximum(low, high)
+    return np.clip(u, low, high), (u > high).astype(int) - (u < low)
+
+
+def print_censored(key: Array, repeats: int) -> None:
+    print(f"\nGumbel 2 with censoring: {repeats} tables of {FIT_ROWS} rows each.\n")
+    print(
+        "| Censoring | Censored, % | Mean estimate | Coverage | Mean estimate without the codes |"
+    )
+    print("| --- " * 5 + "|")
+    truth, rng = MODELS["Gumbel"], np.random.default_rng(0)
+    for index, scheme in enumerate(CENSORING):
+        draws = np.asarray(truth.sample(jax.random.fold_in(key, index), (repeats, FIT_ROWS)))
+        tables, codes = censor(draws, scheme, rng)
+        found = []
+        for table, known in zip(tables, codes, strict=True):
+            fit = lpjax.fit(truth, lpjax.pseudo_observations(table, known), known, warn=False)
+            blind = lpjax.fit(truth, lpjax.pseudo_observations(table), warn=False)
+            found.append((fit.copula.p, fit.stderr.p, blind.copula.p))
+        p, stderr, blind = np.array(found).T
+        covered = _share(np.abs(p - 2) <= norm.isf(LEVEL / 2) * stderr)
+        figures = (
+            f"{100 * np.mean(codes != 0):.0f} | {p.mean():.2f} | {covered} | {blind.mean():.2f}"
+        )
+        print(f"| {scheme} | {figures} |", flush=True)
+
+
 def print_rejections(key: Array, repeats: int) -> None:
     print(
         f"\nRejections in % of the Gumbel family at {LEVEL:.0%}: {repeats} tables of "
@@ -114,6 +153,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     jax.config.update("jax_enable_x64", True)
     fit_key, test_key, strong_key = jax.random.split(jax.random.key(0), 3)
     print_coverage(fit_key, args.fits)
+    print_censored(jax.random.key(1), args.fits)
     print_strong_dependence(strong_key, args.strong)
     print_rejections(test_key, args.tests)
 

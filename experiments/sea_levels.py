@@ -1,17 +1,17 @@
 """Fit GEV margins and a copula jointly to the sea levels of Dover and Harwich, as R's evd does."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 import lpjax
 from experiments import command
+from experiments.joint_fit import minimise
 
 PORTS = ("dover", "harwich")
 LABELS = [
@@ -19,7 +19,6 @@ LABELS = [
     "p",
 ]
 STARTS = {"Galambos": lpjax.GalambosCopula(1.0, 2), "Gumbel": lpjax.GumbelCopula(2.0, 2)}
-MAX_STEPS, GRADIENT_TOLERANCE = 200, 1e-5
 
 
 class JointFit(NamedTuple):
@@ -62,27 +61,6 @@ def log_likelihood(margins: Array, copula: lpjax.Copula, levels: np.ndarray) -> 
     return log_densities[seen].sum() + copula.logpdf(u).sum()
 
 
-def _minimise(loss: Callable[[Array], Array], z: Array) -> Array:
-    optimiser = optax.lbfgs()
-
-    @jax.jit
-    def step(z: Array, state: optax.OptState) -> tuple[Array, optax.OptState, Array]:
-        value, gradient = jax.value_and_grad(loss)(z)
-        updates, state = optimiser.update(
-            gradient, state, z, value=value, grad=gradient, value_fn=loss
-        )
-        return z + updates, state, jnp.abs(gradient).max()
-
-    # Weakly typed entries would change type in the first step, and compile it twice.
-    state = jax.tree.map(np.asarray, optimiser.init(z))
-    for _ in range(MAX_STEPS):
-        moved, state, slope = step(z, state)
-        if slope < GRADIENT_TOLERANCE:
-            return z
-        z = moved
-    raise RuntimeError(f"the joint fit did not converge in {MAX_STEPS} steps")
-
-
 def fit_jointly(start: lpjax.Copula, levels: np.ndarray) -> JointFit:
     def unpack(z: Array) -> tuple[Array, lpjax.Copula]:
         margins = z[:-1].reshape(2, 3)
@@ -103,7 +81,7 @@ def fit_jointly(start: lpjax.Copula, levels: np.ndarray) -> JointFit:
     scale = np.nanstd(levels, axis=0) * np.sqrt(6) / np.pi
     location = np.nanmean(levels, axis=0) - np.euler_gamma * scale
     margins = np.column_stack([location, np.log(scale), [0.01, 0.01]])
-    z = _minimise(loss, jnp.append(margins, lpjax.to_unconstrained(start)["p"]))
+    z, _ = minimise(loss, jnp.append(margins, lpjax.to_unconstrained(start)["p"]), 1e-5)
     return JointFit(*(part.tolist() for part in summarise(z)))
 
 

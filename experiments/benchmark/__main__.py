@@ -5,7 +5,17 @@ from collections.abc import Callable, Sequence
 import jax
 
 from experiments import command
-from experiments.benchmark import density, draw, fitting, gradient, nested, report, scaling, writing
+from experiments.benchmark import (
+    density,
+    draw,
+    fitting,
+    gradient,
+    nested,
+    report,
+    scaling,
+    tails,
+    writing,
+)
 from experiments.benchmark.timing import Options
 
 # A section prints its tables, and returns how many cases it ran.
@@ -15,6 +25,7 @@ SECTIONS: dict[str, Callable[[Options], int]] = {
     "scaling": scaling.run,
     "density": density.run,
     "nested": nested.run,
+    "tails": tails.run,
     "fitting": fitting.run,
     "writing": writing.run,
 }

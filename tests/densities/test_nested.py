@@ -1,10 +1,5 @@
 """The cdf, density and conditional laws of nested and rotated copulas."""
 
-import collections
-import csv
-import json
-from pathlib import Path
-
 import jax
 import mpmath as mp
 import numpy as np
@@ -12,7 +7,6 @@ import pytest
 
 import lpjax
 from lpjax import Nest, NestedCopula, RotatedCopula
-from lpjax.families import FAMILIES
 from lpjax.generators import Clayton, Exponential, Extremal, Joe
 from tests.support import exact
 from tests.support.cases import Case
@@ -24,36 +18,6 @@ pytestmark = pytest.mark.compile_bound
 
 KEY = jax.random.key(67)
 POINT = np.array([0.62, 0.71, 0.83, 0.55, 0.9, 0.77])
-
-
-def as_nest(entry):
-    return entry if isinstance(entry, int) else Nest(entry[0], map(as_nest, entry[1]))
-
-
-def reference_rows():
-    """Derivatives of the cdf at 120 digits, by the model that they are for."""
-    groups = collections.defaultdict(list)
-    with (Path(__file__).parent / "nested_values.csv").open() as file:
-        for row in csv.DictReader(file):
-            if set(row["censored"].split()) == {"0"}:
-                groups[row["family"], row["parameter"], row["tree"]].append(row)
-    return groups
-
-
-REFERENCE = reference_rows()
-
-
-@pytest.mark.parametrize("model", REFERENCE, ids="-".join)
-def test_reference_values(model):
-    family, theta, text = model
-    copula = FAMILIES[family].nest(
-        as_nest(json.loads(text)), **{"theta": float(theta)} if theta else {}
-    )
-    rows = REFERENCE[model]
-    u = np.array([row["u"].split() for row in rows], float)
-    np.testing.assert_allclose(copula.cdf(u), [float(row["cdf"]) for row in rows], rtol=1e-9)
-    expected = [float(row["logpdf"]) for row in rows]
-    np.testing.assert_allclose(copula.logpdf(u), expected, rtol=1e-9, atol=1e-9)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

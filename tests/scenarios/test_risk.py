@@ -1,0 +1,137 @@
+"""Value at risk and expected shortfall, and their gradients far in the tail."""
+
+import jax
+import jax.numpy as jnp
+import mpmath as mp
+import numpy as np
+import pytest
+
+import lpjax
+from tests.support.boxes import copula_of, log_mass
+from tests.support.cases import thorough
+from tests.support.slopes import KEY
+from tests.support.stats import Z_LIMIT, z_score
+
+pytestmark = pytest.mark.compile_bound
+
+TAIL = 1e-6
+
+
+def test_plain_losses_follow_numpy_and_weights_count_as_copies():
+    rng = np.random.default_rng(0)
+    losses, counts = rng.normal(size=(50, 2)).round(1), rng.integers(0, 5, 50)
+    copies, levels = np.repeat(losses, counts, axis=0), np.array([0.013, 0.5, 0.777, 0.9])
+    quantiles = np.quantile(copies, levels, axis=0, method="inverted_cdf")
+    np.testing.assert_array_equal(lpjax.value_at_risk(losses, levels, 3 * counts), quantiles)
+    fine = np.sort(np.repeat(copies, 1000, axis=0), axis=0)
+    means = [fine[round(level * len(fine)) :].mean(axis=0) for level in levels]
+    np.testing.assert_allclose(lpjax.expected_shortfall(losses, levels, counts), means, atol=1e-12)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_level_on_a_step_takes_that_loss_however_it_rounds(dtype):
+    losses, levels = np.arange(1, 101, dtype=dtype), np.arange(1, 100) / 100
+    np.testing.assert_array_equal(lpjax.value_at_risk(losses, levels), losses[:99])
+    traced = jax.jit(lambda at: lpjax.value_at_risk(losses, at))(levels.astype(dtype))
+    np.testing.assert_array_equal(traced, losses[:99])
+
+
+def test_float32_holds_a_level_that_it_cannot_represent():
+    losses, weights = np.float32([3, 2, 1]), np.float32([5e-10, 1e-9, 1])
+    assert lpjax.value_at_risk(losses, 1 - 1e-9, weights) == 2
+    assert lpjax.expected_shortfall(losses, 1 - 1e-9, weights) == pytest.approx(2.5, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (([1, 2], 1.0), "level = 1.0"),
+        (([1, 2], 99), "level = 99"),
+        (([1, np.nan], 0.5), "NaN"),
+        (([], 0.5), "rows"),
+        (([1, 2], 0.5, [1, -1]), "negative"),
+        (([1, 2], 0.5, [0, 0]), "not all 0"),
+        (([1, 2], 0.5, [1]), "one for each"),
+    ],
+)
+def test_bad_input_is_refused(arguments, cause):
+    with pytest.raises(ValueError, match=cause):
+        lpjax.expected_shortfall(*arguments)
+
+
+def test_traced_bad_input_gives_nan_and_a_level_out_of_reach_warns():
+    figure, good = jax.jit(lpjax.value_at_risk), np.array([1.0, 2.0])
+    for arguments in [(good * [1, np.nan], 0.5, good), (good, 1.0, good), (good, 0.5, good - 1.5)]:
+        assert np.isnan(figure(*arguments))
+    with pytest.warns(RuntimeWarning, match="too low"):
+        assert lpjax.value_at_risk(good, 0.999) == 2
+
+
+def _smaller_loss(copula, shape, key, tail):
+    """The smaller of two Pareto losses, which passes x when both columns are within x^-shape."""
+    u, weights = copula.sample_tail(key, 20_000, tail=tail, depth=1e-10)
+    losses = jnp.min((1 - u if tail == "upper" else u)[:, [0, -1]] ** (-1 / shape), axis=1)
+    figures = (lpjax.value_at_risk, lpjax.expected_shortfall)
+    return jnp.stack([figure(losses, 1 - TAIL, weights) for figure in figures])
+
+
+def _exact_figures(family, tree, tail, at):
+    values = iter(at)
+    theta = next(values) if family in ("clayton", "frank") else None
+
+    def with_powers(entry):
+        return entry if isinstance(entry, int) else [next(values), list(map(with_powers, entry[1]))]
+
+    model, shape, dim = (
+        (family, theta, with_powers(tree)),
+        at[-1],
+        copula_of(family, theta, tree).dim,
+    )
+
+    def log_beyond(log_x):
+        near, code = mp.exp(-shape * log_x), 1 if tail == "upper" else -1
+        ends = 1 - near if tail == "upper" else near
+        return log_mass(*model, [ends, *[1] * (dim - 2), ends], [code, *[-1] * (dim - 2), code])
+
+    start = mp.findroot(lambda log_x: log_beyond(log_x) - mp.log(TAIL), 12 / shape)
+    nodes, weights = np.polynomial.laguerre.laggauss(8)
+    steps = [
+        (t / (shape - 1), w * mp.exp(t) / (shape - 1)) for t, w in zip(nodes, weights, strict=True)
+    ]
+    excess = sum(w * mp.exp(log_beyond(start + s) + start + s) for s, w in steps)
+    return np.array([mp.exp(start), mp.exp(start) + excess / TAIL], float)
+
+
+@pytest.mark.parametrize(
+    ("family", "theta", "tree", "tail", "moving"),
+    [
+        ("gumbel", None, [1.5, [0, 1, 2]], "upper", [0, 1]),
+        ("clayton", 1.0, [1.25, [1, [1.75, [0, 2]]]], "lower", [0, 2, 3]),
+        thorough("frank", 4.0, [1.5, [2, [2.5, [0, 1]]]], "upper", [1, 3]),
+        thorough("clayton", -0.4, [1.5, [0, 1, 2]], "upper", [1, 2]),
+        thorough("galambos", None, [1.0, [0, 1]], "upper", [0, 1]),
+    ],
+)
+def test_gradients_at_one_in_a_million(family, theta, tree, tail, moving):
+    copula, shape = copula_of(family, theta, tree), 3.0
+    at = np.array([*jax.tree.leaves(copula), shape], float)
+    with mp.workdps(60):
+        exact = _exact_figures(family, tree, tail, at)
+        moves = 1e-6 * np.eye(len(at))
+        slopes = (
+            np.array([_exact_figures(family, tree, tail, at + move) - exact for move in moves])
+            / 1e-6
+        )
+
+    @jax.jit
+    def estimate(key):
+        def figures(copula, shape):
+            return (_smaller_loss(copula, shape, key, tail),) * 2
+
+        found, values = jax.jacrev(figures, (0, 1), has_aux=True)(copula, shape)
+        return jnp.stack([values, *jax.tree.leaves(found)])
+
+    drawn = np.array([estimate(key) for key in jax.random.split(KEY, 40)])
+    assert z_score(drawn[:, 0], exact) < Z_LIMIT
+    assert z_score(drawn[:, 1:], slopes) < Z_LIMIT
+    assert all(z_score(drawn[:, 1 + k, 1], 1.15 * slopes[k, 1]) > Z_LIMIT for k in moving)
