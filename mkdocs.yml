@@ -16,6 +16,7 @@ nav:
       - nested.md
       - gradients.md
       - densities.md
+      - tails.md
       - custom.md
       - extending.md
       - fitting.md

@@ -154,7 +154,7 @@ def test_ten_columns_above_and_any_number_below():
 def test_lost_digits_give_nan_and_too_many_columns_are_refused():
     barely = lpjax.GumbelCopula(1 + 1e-13, 12)
     assert np.isnan(barely.survival(np.full((2, 12), 1 - 1e-9))).all()
-    with pytest.raises(lpjax.NotApplicableError, match="17 columns .* limit is 16"):
+    with pytest.raises(lpjax.NotApplicableError, match=r"17 columns .* limit is 16"):
         lpjax.GumbelCopula(2.0, 17).survival(np.full(17, 0.5))
     codes = np.array([[1] * 17 + [0] * 23, [2] + [0] * 39, [1] + [0] * 39, [0] * 40])
     found = jax.jit(lambda k: lpjax.GumbelCopula(2.0, 40).logpdf(np.full((4, 40), 0.5), k))(codes)
