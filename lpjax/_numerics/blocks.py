@@ -100,6 +100,15 @@ def fill_rows(compute: Callable[[Array], Tree], rows: int, size: int) -> Tree:
     return loops.scan(write, blank, jnp.minimum(firsts, rows - size))[0]
 
 
+def stack_rows(compute: Callable[[Array], Tree], rows: int, size: int) -> Tree:
+    """`fill_rows` for a tangent. In reverse mode that one would copy all the rows for each block."""
+    if jax.export.is_symbolic_dim(rows) or size == rows:
+        return fill_rows(compute, rows, size)
+    firsts = np.arange(0, rows, size, dtype=np.int32)
+    parts = loops.scan(lambda _, first: (None, compute(first)), None, firsts)[1]
+    return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:rows], parts)
+
+
 def _map_groups(function: Kernel, groups: Array, cost: int, peak: int) -> Array:
     """Map (groups, rows, values). A block takes rows from every group, so no group is moved."""
     parts, width = groups.shape[::2]

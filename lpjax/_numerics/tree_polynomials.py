@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from lpjax._numerics import loops
-from lpjax._numerics.backend import own_buffer
+from lpjax._numerics.backend import own_buffer, settle
 from lpjax._numerics.counts import reduced_log_weights
 from lpjax._numerics.elementary import leading, log_factorials
 from lpjax._numerics.logsums import LOG_ZERO
@@ -132,7 +132,7 @@ def _run(merges: _Merges, tables: Wide, log_shares: Array, slots: Wide) -> Wide:
             part = jnp.where(degrees <= at.degree + at.parent_degree, new, old)
             return lax.dynamic_update_slice_in_dim(whole, part, at.parent_start, 0)
 
-        return jax.tree.map(write, slots, product, old), None
+        return jax.tree.map(write, slots, settle(product), old), None
 
     return loops.scan(merge, own_buffer(slots), (merges, tables, log_shares[merges.nest]))[0]
 

@@ -19,8 +19,6 @@ from lpjax._numerics.logsums import LOG_ZERO, safe_log
 
 _LOG_TWO = math.log(2)
 _ABSENT = LOG_ZERO / 1e3
-# Steps of a sum that XLA may fuse into one pass over the result.
-_UNROLLED = 4
 
 
 def _power_of_two(exponent: Array) -> Array:
@@ -31,6 +29,14 @@ def _power_of_two(exponent: Array) -> Array:
     biased = jnp.clip(exponent, -bias, bias - 30) + float(2**limits.nmant + bias)
     bits = lax.bitcast_convert_type(biased, integer) << limits.nmant
     return lax.bitcast_convert_type(bits, exponent.dtype)
+
+
+def _binary_exponent(value: Array) -> Array:
+    """That of `frexp`, as a float, in far fewer steps."""
+    limits = jnp.finfo(value.dtype)
+    bits = lax.bitcast_convert_type(jnp.abs(value), np.dtype(f"int{limits.bits}")) >> limits.nmant
+    biased = bits.astype(np.int32).astype(value.dtype)
+    return jnp.where(value == 0, 0, biased - (limits.maxexp - 2))
 
 
 class Wide(NamedTuple):
@@ -45,7 +51,7 @@ class Wide(NamedTuple):
     @staticmethod
     def of(value: Array, exponent: Array | float = 0) -> "Wide":
         """value 2^exponent, with a mantissa near 1."""
-        shift = jnp.frexp(lax.stop_gradient(value))[1].astype(value.dtype)
+        shift = _binary_exponent(lax.stop_gradient(value))
         return Wide(value * _power_of_two(-shift), at_least(exponent + shift, LOG_ZERO))
 
     @staticmethod
@@ -102,7 +108,7 @@ def sum_of_products(factors: Callable[[Any], tuple[Wide, Wide]], entries: Any, l
         return (of_values, jnp.maximum(tops[1], first.exponent + second.exponent)), None
 
     nothing = jnp.full_like(like, LOG_ZERO)
-    of_values, of_all = loops.scan(raise_tops, (nothing, nothing), entries, unroll=_UNROLLED)[0]
+    of_values, of_all = loops.scan(raise_tops, (nothing, nothing), entries)[0]
     top = jnp.where(of_values > _ABSENT, of_values, of_all)
 
     @loops.recomputed
@@ -113,7 +119,7 @@ def sum_of_products(factors: Callable[[Any], tuple[Wide, Wide]], entries: Any, l
     def add(total: Array, entry: Any) -> tuple[Array, None]:
         return total + term(entry), None
 
-    return Wide.of(loops.scan(add, jnp.zeros_like(like), entries, unroll=_UNROLLED)[0], top)
+    return Wide.of(loops.scan(add, jnp.zeros_like(like), entries)[0], top)
 
 
 def product_of_polynomials(first: Wide, second: Wide) -> Wide:

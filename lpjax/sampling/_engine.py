@@ -18,7 +18,7 @@ from lpjax._base.compiling import compiled, standard_promotion
 from lpjax._base.frozen import cast
 from lpjax._numerics import loops
 from lpjax._numerics.backend import Tuning, settle, tuned
-from lpjax._numerics.blocks import Layout, fill_rows
+from lpjax._numerics.blocks import Layout, fill_rows, stack_rows
 from lpjax._numerics.elementary import or_nan
 from lpjax._numerics.streams import Stream, Word, as_start
 from lpjax.sampling._sampler import Block, Draw, Sampler
@@ -121,7 +121,9 @@ def _draw_rows(
             result = result if sampler.rows_first else jax.tree.map(layout.flip, result)
             return jax.tree.map(lambda array: array.reshape(size, -1), result)
 
-        return fill_rows(loops.recomputed(compute) if moves else compute, drawn, size)
+        if moves:
+            return stack_rows(loops.recomputed(compute), drawn, size)
+        return fill_rows(compute, drawn, size)
 
     def shaped(array: Array) -> Array:
         # V_p and the flags are numbers, not vectors of length 1.
