@@ -101,7 +101,7 @@ def fill_rows(compute: Callable[[Array], Tree], rows: int, size: int) -> Tree:
 
 
 def stack_rows(compute: Callable[[Array], Tree], rows: int, size: int) -> Tree:
-    """`fill_rows` for a tangent. In reverse mode that one would copy all the rows for each block."""
+    """`fill_rows` for a tangent. Reverse mode through that copies all rows for each block."""
     if jax.export.is_symbolic_dim(rows) or size == rows:
         return fill_rows(compute, rows, size)
     firsts = np.arange(0, rows, size, dtype=np.int32)

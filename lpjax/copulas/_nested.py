@@ -44,7 +44,7 @@ class NestedCopula(GeneratedCopula):
 
     >>> tree = lpjax.Nest(1.25, [0, lpjax.Nest(2.0, [1, 2])])
     >>> copula = lpjax.NestedCopula(lpjax.generators.Exponential(), tree)
-    >>> copula.tau().round(2).tolist()[2]
+    >>> [round(tau, 2) for tau in copula.tau()[2].tolist()]
     [0.2, 0.5, 1.0]
     """
 

@@ -46,6 +46,7 @@ def test_each_device_draws_its_own_rows_without_communication(kind, copula):
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
 @pytest.mark.quick
+@pytest.mark.thorough_unless("Explicit")
 def test_gradient_through_sharded_rows(kind):
     def loss(copula, spec=None):
         return jnp.mean(copula.sample(KEY, 64, out_sharding=spec) ** 2)
@@ -103,6 +104,7 @@ def exported(function, platforms):
 
 
 @pytest.mark.parametrize("name", DRAWS)
+@pytest.mark.thorough_unless("gumbel|frank|galambos|harmonic|expectation")
 def test_value_and_gradient_lower_for_cuda_and_tpu(name):
     text = exported(
         jax.value_and_grad(lambda key, x: DRAWS[name](key, x).sum(), 1), ["cuda", "tpu"]

@@ -61,6 +61,7 @@ def own_key():
 
 
 @pytest.mark.parametrize("name", WORK)
+@pytest.mark.thorough_unless("frank|galambos")
 def test_every_loop_passes_the_checks_of_shard_map_and_strict_promotion(name):
     build, calls = WORK[name]
     copula = build()
@@ -93,6 +94,7 @@ def test_draws_and_slopes_inside_shard_map_are_those_outside():
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
 @pytest.mark.parametrize(("copula", "rows"), [(GUMBEL, 2 * ROWS), (GALAMBOS, 200)], ids=str)
+@pytest.mark.thorough_unless("Gumbel")
 def test_densities_of_sharded_rows_stay_sharded(copula, rows, kind):
     u = points(3, rows)
     with jax.set_mesh(mesh_of(kind)):
@@ -122,6 +124,7 @@ def test_checkify_finds_nothing_in_valid_work():
 
 
 @pytest.mark.parametrize("copula", [lpjax.OuterPowerCopula(Clayton(2), 1.5, 3), GALAMBOS], ids=str)
+@pytest.mark.thorough_unless("Galambos")
 def test_debug_nans_finds_nothing_in_valid_work(copula):
     with jax.debug_nans(True):
         value, gradient = jax.value_and_grad(lambda c: c.sample(KEY, 200).var(1).mean())(copula)

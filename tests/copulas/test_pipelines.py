@@ -46,6 +46,7 @@ def test_nuts_recovers_theta_and_p_with_a_prior_that_crosses_zero():
         assert abs(draws.mean() - truth) < 4 * draws.std() < 0.5
 
 
+@pytest.mark.thorough
 def test_svi_trains_a_guide_with_a_copula():
     def joint(p, location):
         return JointDistribution(lpjax.GumbelCopula(p, 2), dist.Normal(location, 1))
@@ -174,6 +175,7 @@ def test_unnamed_parameters_stay():
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.thorough_unless("clayton|galambos")
 def test_a_batch_of_parameters_by_vmap(family):
     copulas = [case.copula() for case in cases_of(family)]
     batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), *copulas)

@@ -116,6 +116,7 @@ def test_draws_densities_and_gradients_on_several_devices():
     np.testing.assert_allclose(jax.tree.leaves(found), jax.tree.leaves(expected), rtol=1e-9)
 
 
+@pytest.mark.thorough
 def test_every_method_traces_inside_a_users_shard_map():
     mesh = jax.make_mesh((4,), ("x",), axis_types=(AxisType.Auto,))
     copula = RotatedCopula(NestedCopula(Clayton(2.0), ROTATED.copula.tree), [0])

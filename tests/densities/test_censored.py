@@ -17,7 +17,6 @@ import lpjax
 from lpjax import RotatedCopula
 from lpjax.families import FAMILIES
 from tests.support.boxes import as_nest, copula_of, log_mass
-from tests.support.cases import thorough
 from tests.support.kinds import Polynomial
 
 pytestmark = pytest.mark.compile_bound
@@ -49,13 +48,12 @@ def reference_rows():
 
 
 REFERENCE = reference_rows()
-# Five of the twenty hold every family and every tree.
-MODELS = [
-    pytest.param(m) if k in (3, 6, 9, 12, 17) else thorough(m) for k, m in enumerate(REFERENCE)
-]
 
 
-@pytest.mark.parametrize("model", MODELS, ids="-".join)
+@pytest.mark.parametrize("model", REFERENCE, ids="-".join)
+@pytest.mark.thorough_unless(
+    r"^(gumbel-\[1, \[\[|clayton-\[1.25|frank-\[1.5|joe-\[1, \[1|amh-\[1.5)"
+)
 def test_reference_values(model):
     family, tree = model
     for theta, rows in REFERENCE[model].items():
@@ -93,18 +91,13 @@ SWEEPS = {
     "galambos-2": [("galambos", None, flat(p, 2)) for p in (0.25, 4)],
     "galambos-4": [("galambos", None, flat(p, 4)) for p in (0.25, 4)],
 }
-USUAL = [
-    ("clayton", "float32"),
-    ("nested", "float64"),
-    ("joe", "float32"),
-    ("galambos-4", "float64"),
-]
 
 
 @pytest.mark.parametrize(
     ("name", "dtype"),
-    [(n, t) if (n, t) in USUAL else thorough(n, t) for n in SWEEPS for t in TOLERANCES],
+    [(n, t) for n in SWEEPS for t in TOLERANCES],
 )
+@pytest.mark.thorough_unless("clayton-float32|galambos-4-float64")
 def test_rows_whose_differences_cancel(name, dtype):
     for model in SWEEPS[name]:
         copula = copula_of(*model)
@@ -125,11 +118,12 @@ def test_survival_of_clayton_far_out(dtype, distance):
     ("family", "theta", "powers", "dim"),
     [
         ("gumbel", None, [1.05, 2, 20], 12),
-        thorough("amh", 0.5, [1], 5),
-        thorough("joe", 2, [1], 12),
-        thorough("galambos", None, [1.5], 8),
+        ("amh", 0.5, [1], 5),
+        ("joe", 2, [1], 12),
+        ("galambos", None, [1.5], 8),
     ],
 )
+@pytest.mark.thorough_unless("gumbel")
 def test_survival_in_the_most_dimensions(family, theta, powers, dim):
     u = 1 - np.array([np.full(dim, 1e-12), np.geomspace(1e-3, 1e-13, dim)])
     for p in powers:
@@ -232,11 +226,12 @@ def _exact_loglik(family, tree, u, codes, *at):
     ("family", "tree", "at"),
     [
         ("gumbel", flat(2, 3), [1.5, 1.25]),
-        thorough("clayton", [2, [1, [3, [0, 2]]]], [2.0, 1.5, 2.5, 1.25]),
-        thorough("joe", flat(2, 3), [1.5, 1.25, 1.25]),
-        thorough("galambos", flat(2, 3), [1.5, 1.25]),
+        ("clayton", [2, [1, [3, [0, 2]]]], [2.0, 1.5, 2.5, 1.25]),
+        ("joe", flat(2, 3), [1.5, 1.25, 1.25]),
+        ("galambos", flat(2, 3), [1.5, 1.25]),
     ],
 )
+@pytest.mark.thorough_unless("gumbel")
 def test_first_and_second_derivatives_with_traced_codes(family, tree, at):
     u = np.array(
         [[0.3, 0.6, 0.8], [0.4, 1 - 1e-7, 1 - 2e-7], [1 - 1e-12, 0.9, 1 - 1e-3], [0.2, 0.5, 0.7]]

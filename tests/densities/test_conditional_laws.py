@@ -27,6 +27,7 @@ EDGES = np.array(
         ("galambos", "float32", [(None, 0.1), (None, 1), (None, 50)]),
     ],
 )
+@pytest.mark.thorough_unless("clayton-float32|galambos")
 def test_quantiles_at_the_edges(family, dtype, settings):
     """The exact conditional cdf passes w within a small distance of each quantile."""
     w = EDGES.astype(dtype)
@@ -60,6 +61,7 @@ def test_slopes_beside_the_edge_of_the_support():
     np.testing.assert_allclose(slopes(-0.9)[0], -0.7546, atol=1e-4)
 
 
+@pytest.mark.thorough
 def test_the_conditional_mean_has_its_slope_beside_the_edge():
     def draws(theta):
         return Case("clayton", theta, 1, 2).copula().sample_conditional(KEY, {0: 0.3}, 20_000)[:, 1]
@@ -72,6 +74,7 @@ def test_the_conditional_mean_has_its_slope_beside_the_edge():
     assert abs(slopes.mean() - expected) < 4.5 * error
 
 
+@pytest.mark.thorough
 def test_clayton_in_1000_dimensions():
     """Given m coordinates, the next one is Clayton's with theta/(1 + m theta)."""
     w = np.random.default_rng(0).uniform(size=(2, 1000))

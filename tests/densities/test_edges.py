@@ -57,6 +57,7 @@ def test_the_edge_of_the_support_has_no_density(dtype):
         ("galambos", [(None, 0.7)]),
     ],
 )
+@pytest.mark.thorough_unless("clayton|galambos")
 def test_slopes_of_the_cdf_on_the_edge_of_the_cube(family, settings):
     points = [[0.3, 0.8, 1], [0.3, 1, 1], [1, 1, 1], [0, 0.6, 0.7], [0, 1, 1], [0, 0, 0.5]]
     gradient = jax.jit(jax.grad(lambda u, copula: copula.cdf(u).sum()))

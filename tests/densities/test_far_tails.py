@@ -43,6 +43,7 @@ def expected(family, theta, p):
         ("galambos", [(None, 0.8)]),
     ],
 )
+@pytest.mark.thorough_unless("float32")
 def test_both_tails(family, settings, dtype):
     tolerance = TOLERANCES[dtype]
     for theta, p in settings:

@@ -21,6 +21,7 @@ POINT = np.array([0.62, 0.71, 0.83, 0.55, 0.9, 0.77])
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.thorough_unless("32")
 def test_both_far_tails_and_strong_dependence(dtype):
     case = NestedCase("clayton", 2.0, (1.5, 4.0, 15.0, 1.5))
     u = np.array([POINT * 1e-20, 1 - POINT * 1e-5, [1e-12, 0.5, 1 - 1e-6, 0.3, 0.5, 1e-3]], dtype)
@@ -33,6 +34,7 @@ def test_both_far_tails_and_strong_dependence(dtype):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.thorough_unless("32")
 def test_equal_powers_give_the_flat_density_in_the_most_dimensions(dtype):
     nest = Nest(2.0, [Nest(2.0, range(k, 500, 5)) for k in range(5)])
     u = np.random.default_rng(0).uniform(0.2, 0.8, (3, 500)).astype(dtype)
@@ -159,6 +161,7 @@ ROTATED = {
 
 
 @pytest.mark.parametrize("name", ROTATED)
+@pytest.mark.thorough_unless("nested")
 def test_a_rotation_has_every_method_and_its_digits_near_zero(name):
     inner, cdf = ROTATED[name]
     flip = [0, 2][: inner.dim - 1]

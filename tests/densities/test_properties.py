@@ -40,6 +40,7 @@ def draw_copula(data, family, dim=3):
 @SEEDED
 @given(data=st.data(), u=POINTS)
 @pytest.mark.compile_bound
+@pytest.mark.thorough_unless("^(?!extremal)")
 def test_frechet_bounds_margins_and_symmetry(family, data, u):
     copula = draw_copula(data, family)
     value, turned, margin = copula.cdf([u, np.roll(u, 1), [1, u[1], 1]])
@@ -60,6 +61,7 @@ def test_cdf_on_the_edge_of_the_cube(family):
 @SEEDED
 @given(data=st.data(), w=POINTS)
 @pytest.mark.compile_bound
+@pytest.mark.thorough_unless("gumbel|frank|galambos")
 def test_rosenblatt_round_trip(family, data, w):
     dim = 2 if family == "galambos" else 3
     copula, w = draw_copula(data, family, dim), 0.001 + 0.998 * w[:dim]
@@ -138,6 +140,7 @@ def differences(function, x, step):
         ("gumbel", "inverse_rosenblatt", [(0, 1), (0, 1.5)]),
     ],
 )
+@pytest.mark.thorough_unless("clayton|galambos-cdf")
 def test_first_and_second_derivatives(family, method, points):
     u = np.array([[0.3, 0.6, 0.45, 0.8], [0.9, 0.85, 0.7, 0.2]])
 
@@ -159,6 +162,7 @@ def test_first_and_second_derivatives(family, method, points):
 
 
 @pytest.mark.quick
+@pytest.mark.thorough
 def test_second_derivatives_hold_across_blocks():
     u = np.array([[0.3, 0.6], [0.9, 0.85]])
 
@@ -193,6 +197,7 @@ def test_a_row_outside_the_support_spoils_no_gradient():
 
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.compile_bound
+@pytest.mark.thorough_unless("^(?!harmonic)")
 def test_tau_and_its_inverse(family):
     for case in cases_of(family):
         gridded = family in ("galambos", "harmonic")

@@ -35,6 +35,7 @@ def assert_log_density(actual, expected, tolerance):
 
 
 @pytest.mark.parametrize(("family", "dim", "dtype"), SETTINGS)
+@pytest.mark.thorough_unless("-(2|3|4|100)-")
 def test_reference_rows(family, dim, dtype):
     for case, rows in REFERENCE[family, dim].items():
         u = np.array([row["u"].split() for row in rows], dtype)
@@ -119,6 +120,7 @@ def galambos_by_definition(p, u):
 
 
 @pytest.mark.parametrize("p", [0.05, 0.8, 12])
+@pytest.mark.thorough_unless("0.8")
 def test_galambos_in_ten_dimensions(p):
     u = np.array([np.linspace(0.02, 0.99, 10), [0.05] + [0.8] * 9])
     cdf, logpdf = np.transpose([galambos_by_definition(p, row) for row in u])

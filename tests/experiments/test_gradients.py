@@ -28,6 +28,7 @@ def test_only_the_plain_gradient_is_biased():
     assert errors(drawn["implicit"][1], exact[1]) < 4
 
 
+@pytest.mark.thorough
 def test_training_recovers_the_parameters_of_another_samplers_data():
     theta, p = -0.35, 2.0
     data = sample_clayton(
@@ -40,6 +41,7 @@ def test_training_recovers_the_parameters_of_another_samplers_data():
         assert abs(path[name][-1] - truth) < abs(start[name] - truth) / 4
 
 
+@pytest.mark.thorough
 def test_shortfall_meets_its_comonotone_limit_and_its_slope_meets_differences():
     es, groups, rows = expected_shortfall, 40, 4000
     tail = stats.norm.cdf(es.SIGMA - stats.norm.ppf(es.LEVEL)) / (1 - es.LEVEL)

@@ -80,6 +80,7 @@ def test_a_formula_that_is_not_completely_monotone_gets_everything():
 
 
 @pytest.mark.compile_bound
+@pytest.mark.thorough
 def test_a_formula_at_the_limit_on_the_dimension():
     u = np.random.default_rng(0).uniform(0.01, 0.99, (20, 32))
     for p in (1, 2):
@@ -147,6 +148,7 @@ def test_pareto_terms(dim):
     )
 
 
+@pytest.mark.thorough
 def test_pareto_gradient():
     @jax.jit
     @jax.grad

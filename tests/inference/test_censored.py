@@ -13,7 +13,6 @@ import lpjax
 from experiments import claims
 from experiments.coverage import CENSORING, censor
 from lpjax import pseudo_observations
-from tests.support.cases import thorough
 
 pytestmark = pytest.mark.compile_bound
 
@@ -97,7 +96,7 @@ def test_independent_columns_with_many_zeros_fit_as_independent():
 @pytest.mark.parametrize(
     ("truth", "method"),
     [
-        thorough(
+        (
             lpjax.NestedCopula(
                 lpjax.generators.Exponential(), lpjax.Nest(1.5, [1, lpjax.Nest(3.0, [0, 2])])
             ),
@@ -107,6 +106,7 @@ def test_independent_columns_with_many_zeros_fit_as_independent():
     ],
     ids=["nested", "rotated"],
 )
+@pytest.mark.thorough_unless("rotated")
 def test_other_kinds_with_a_gap(truth, method):
     x, codes = table("Random, from the right", truth)
     x[0, 0] = np.nan
@@ -144,9 +144,10 @@ def test_what_cannot_be_fitted_is_refused():
     ("name", "margins", "estimate", "loglik"),
     [
         ("Gumbel", [14041, 1.122, 14224, 2.119], 1.4533, -31748.81),
-        thorough("Frank", None, 3.1582, -31778.41),
+        ("Frank", None, 3.1582, -31778.41),
     ],
 )
+@pytest.mark.thorough_unless("Gumbel")
 def test_the_claims_with_their_policy_limits(name, margins, estimate, loglik):
     found = claims.fit_jointly(
         name, *claims.read_claims(Path(os.environ["LPJAX_TEST_DATA"], "loss.csv"))

@@ -168,6 +168,7 @@ def assert_float32_agrees(start, u, **options):
 
 @pytest.mark.parametrize("correlation", [-0.95, -0.8, -0.5, 0.0, 0.9])
 @pytest.mark.parametrize(("family", "fixed"), [("clayton", ()), ("clayton", "p"), ("galambos", ())])
+@pytest.mark.thorough_unless("galambos")
 def test_float32_gives_the_verdicts_of_float64(family, fixed, correlation):
     covariance = [[1, correlation], [correlation, 1]]
     x = np.random.default_rng(0).multivariate_normal([0, 0], covariance, ROWS)
@@ -177,6 +178,7 @@ def test_float32_gives_the_verdicts_of_float64(family, fixed, correlation):
         assert double.converged and double.at_bound.p == (correlation < 0)
 
 
+@pytest.mark.thorough
 def test_float32_converges_in_822_dimensions():
     random = np.random.default_rng(0)
     x = random.gamma(0.5, size=(100, 1)) / random.exponential(size=(100, 822))  # Clayton 2.
@@ -257,6 +259,7 @@ def test_tau_with_p_fixed_fits_theta(tau, p, dtype):
     ],
     ids=["harmonic", "custom"],
 )
+@pytest.mark.thorough_unless("harmonic")
 def test_tau_fits_the_parameter_of_any_family(start):
     u = ranks_of(lpjax.GumbelCopula(1.2, 2))
     fitted = lpjax.fit(start, u, method="tau", fixed="p")

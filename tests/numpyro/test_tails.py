@@ -262,6 +262,7 @@ def margin_score(margin, x):
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.thorough_unless("^(?!trunc|folded|mixture).*float32")
 def test_a_margin_and_its_gradient_in_both_tails(name, dtype):
     make, law, parameters, points = CASES[name]
     columns = np.array([points, *([value] * 4 for value in parameters)], dtype)

@@ -21,6 +21,7 @@ def test_expectation_is_right_with_a_bounded_variance(family, dim):
             assert slope.is_right and slope.spread < 0.5, (point, slope)
 
 
+@pytest.mark.thorough
 def test_expectation_of_the_harmonic_measure_in_many_dimensions():
     for slope in slopes(Point("harmonic", 1.125, 1.0, 32), "expectation", 8000):
         assert slope.is_right and slope.spread < 6, slope
@@ -67,6 +68,7 @@ def test_unconstrained_numbers_never_meet_the_nan(template):
 
 
 @pytest.mark.parametrize(("dim", "rows"), [(2, 100_000), (200, 4000)])
+@pytest.mark.thorough_unless("200")
 def test_float32_slopes_are_those_of_float64_over_the_whole_range(dim, rows):
     """Both precisions draw the same rows, up to rounding."""
 

@@ -43,6 +43,7 @@ SETTINGS = [(family, "auto", "float32") for family in FAMILIES] + [
 
 
 @pytest.mark.parametrize(("family", "method", "dtype"), SETTINGS)
+@pytest.mark.thorough_unless("auto-float32|clayton-paper")
 def test_sample_gradient(family, method, dtype):
     for case in cases_of(family):
         if case.p == 1:
@@ -56,6 +57,7 @@ def test_sample_gradient(family, method, dtype):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.thorough_unless("^(?!harmonic|amh|joe)")
 def test_expectation_gradient_down_to_p_one(family):
     cases = cases_of(family) + [Case("clayton", -1 / 3, 1.0, 4)] * (family == "clayton")
     for case in cases[:: 2 if family == "harmonic" else 1]:
@@ -125,6 +127,7 @@ def test_vp_gradient(dim, order, method):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.thorough_unless("32")
 def test_sphere_gradient(dtype):
     gradient = jax.jit(
         jax.grad(lambda p, key: lpjax.sample_sphere(key, p, 3, 2000, dtype=dtype).mean())
@@ -240,6 +243,7 @@ def test_float32_gradients_stay_unbiased_far_out(theta, p, dim):
 
 
 @pytest.mark.parametrize(("family", "theta"), [("frank", -4.0), ("amh", -0.9), ("galambos", None)])
+@pytest.mark.thorough_unless("frank")
 def test_gradient_on_the_routes_for_two_dimensions(family, theta):
     case = Case(family, theta, 1.5, 2)
     drawn = estimates(sample_gradient, "auto", "float32", case.copula(), groups=100)

@@ -49,6 +49,7 @@ def test_clayton_at_minus_one_is_countermonotone(dtype):
 
 
 @DTYPES
+@pytest.mark.thorough_unless("32")
 def test_galambos_in_300_dimensions(dtype):
     case = Case("galambos", None, 2.5, 300)
     assert_margins_and_tau(case.copula().sample(KEY, 10_000, dtype=dtype), case.tau())
@@ -81,6 +82,7 @@ def z_of_dependence(u, point):
     ],
     ids=str,
 )
+@pytest.mark.thorough_unless("gumbel|galambos")
 def test_largest_dimension(point, rows):
     u = np.asarray(point.copula().sample(KEY, rows, dtype="float32"), float)
     assert np.all((u > 0) & (u < 1))

@@ -60,6 +60,7 @@ def assert_has_the_law(u, case, flip=()):
         ("joe", "paper", "float64"),
     ],
 )
+@pytest.mark.thorough_unless("float32")
 def test_law(family, method, dtype):
     cases = [NestedCase(family, theta) for theta in THETAS[family]]
     for case in [*cases, cases[-1]._replace(powers=LEVEL)]:
@@ -132,6 +133,7 @@ def chain(depth):
     ],
     ids=["the deepest tree", "wide rows without a frailty", "past the weights"],
 )
+@pytest.mark.thorough_unless("deepest|past")
 def test_large_trees(family, theta, nest, pairs):
     values = {} if theta is None else {"theta": theta}
     copula = lpjax.families.FAMILIES[family].nest(nest, **values)
@@ -150,6 +152,7 @@ def test_the_most_columns_in_a_thousand_nests():
 
 
 @pytest.mark.parametrize("flip", [(0, 4), tuple(range(DIM))], ids=str)
+@pytest.mark.thorough_unless("0, 4")
 def test_rotated_law(flip):
     for case in (NestedCase("clayton", 2.0), NestedCase("clayton", -0.1)):
         u = RotatedCopula(case.copula(), flip).sample(KEY, ROWS, dtype="float32")
@@ -157,6 +160,7 @@ def test_rotated_law(flip):
 
 
 @pytest.mark.parametrize("family", [*THETAS, "galambos", "harmonic"])
+@pytest.mark.thorough_unless("gumbel|clayton|frank|galambos")
 def test_rotated_rows_keep_their_digits_near_zero(family):
     """The law of 1 - u is right on a grid far finer than that of float32 near 1."""
     parameter = {"harmonic": 1.125, "galambos": None}.get(family, THETAS.get(family, [0])[0])

@@ -9,7 +9,6 @@ import pytest
 import lpjax
 from lpjax import RotatedCopula
 from tests.support.boxes import cdf_of, copula_of, log_mass
-from tests.support.cases import thorough
 from tests.support.stats import Z_LIMIT, assert_mean, z_score
 
 pytestmark = pytest.mark.compile_bound
@@ -51,12 +50,13 @@ NESTS = [tree(1.3, 1.9, 3.5, 2.4), tree(1, 1, 6, 2)]
         ("clayton", [2.0, -0.15], NESTS, "lower", "float32"),
         ("joe", [1.0, 2.5], [[1, [0, 1, 2]], [2, [0, 1, 2]]], "upper", "float32"),
         ("galambos", [None], [[0.5, [0, 1]], [3, [0, 1]]], "upper", "float64"),
-        thorough("extremal", [None], NESTS, "upper", "float64"),
-        thorough("frank", [0.0, 5.0, 30.0], NESTS, "upper", "float64"),
-        thorough("frank", [-8.0], [[1, [0, 1]], [2, [0, 1]]], "lower", "float32"),
-        thorough("amh", [0.0, 0.9], NESTS, "lower", "float64"),
+        ("extremal", [None], NESTS, "upper", "float64"),
+        ("frank", [0.0, 5.0, 30.0], NESTS, "upper", "float64"),
+        ("frank", [-8.0], [[1, [0, 1]], [2, [0, 1]]], "lower", "float32"),
+        ("amh", [0.0, 0.9], NESTS, "lower", "float64"),
     ],
 )
+@pytest.mark.thorough_unless("clayton.*upper|joe|galambos")
 def test_the_weighted_law_is_the_copulas(family, thetas, trees, tail, dtype):
     far = 1e-4 if (tail, dtype) == ("upper", "float32") else 1e-7
     for model in ((family, theta, nest) for theta in thetas for nest in trees):
@@ -75,11 +75,12 @@ def test_the_check_rejects_a_p_that_is_a_twentieth_off():
 @pytest.mark.parametrize(
     ("dim", "theta", "published"),
     [
-        thorough(2, 1.2, {1e2: 0.983690398913354, 1e4: 0.999748719229367, 1e6: 0.999996018908404}),
-        thorough(3, 0.4, {1e2: 0.983659549676444, 1e4: 0.999748708770280, 1e6: 0.999996018515584}),
+        (2, 1.2, {1e2: 0.983690398913354, 1e4: 0.999748719229367, 1e6: 0.999996018908404}),
+        (3, 0.4, {1e2: 0.983659549676444, 1e4: 0.999748708770280, 1e6: 0.999996018515584}),
         (5, 0.3, {1e2: 0.983253494805448, 1e3: 0.997930730055234, 1e4: 0.999739803851201}),
     ],
 )
+@pytest.mark.thorough_unless("^5")
 def test_published_probabilities_of_a_sum(dim, theta, published):
     copula = copula_of("clayton", theta, [1, list(range(dim))])
     u, weights = map(np.asarray, copula.sample_tail(KEY, 400_000))

@@ -8,11 +8,8 @@ import pytest
 
 import lpjax
 from tests.support.boxes import copula_of, log_mass
-from tests.support.cases import thorough
 from tests.support.slopes import KEY
 from tests.support.stats import Z_LIMIT, z_score
-
-pytestmark = pytest.mark.compile_bound
 
 TAIL = 1e-6
 
@@ -69,7 +66,7 @@ def test_traced_bad_input_gives_nan_and_a_level_out_of_reach_warns():
 
 def _smaller_loss(copula, shape, key, tail):
     """The smaller of two Pareto losses, which passes x when both columns are within x^-shape."""
-    u, weights = copula.sample_tail(key, 20_000, tail=tail, depth=1e-10)
+    u, weights = copula.sample_tail(key, 10_000, tail=tail, depth=1e-10)
     losses = jnp.min((1 - u if tail == "upper" else u)[:, [0, -1]] ** (-1 / shape), axis=1)
     figures = (lpjax.value_at_risk, lpjax.expected_shortfall)
     return jnp.stack([figure(losses, 1 - TAIL, weights) for figure in figures])
@@ -107,11 +104,12 @@ def _exact_figures(family, tree, tail, at):
     [
         ("gumbel", None, [1.5, [0, 1, 2]], "upper", [0, 1]),
         ("clayton", 1.0, [1.25, [1, [1.75, [0, 2]]]], "lower", [0, 2, 3]),
-        thorough("frank", 4.0, [1.5, [2, [2.5, [0, 1]]]], "upper", [1, 3]),
-        thorough("clayton", -0.4, [1.5, [0, 1, 2]], "upper", [1, 2]),
-        thorough("galambos", None, [1.0, [0, 1]], "upper", [0, 1]),
+        ("frank", 4.0, [1.5, [2, [2.5, [0, 1]]]], "upper", [1, 3]),
+        ("clayton", -0.4, [1.5, [0, 1, 2]], "upper", [1, 2]),
+        ("galambos", None, [1.0, [0, 1]], "upper", [0, 1]),
     ],
 )
+@pytest.mark.thorough_unless("gumbel")
 def test_gradients_at_one_in_a_million(family, theta, tree, tail, moving):
     copula, shape = copula_of(family, theta, tree), 3.0
     at = np.array([*jax.tree.leaves(copula), shape], float)

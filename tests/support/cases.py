@@ -4,7 +4,6 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-import pytest
 
 import lpjax
 from lpjax.families import FAMILIES
@@ -57,8 +56,3 @@ def cases_of(family, dim=4):
     *own, _ = map(float, lpjax.parameters(FAMILIES[family].start(dim)).values())
     default = [(own[0] if own else None, p) for p in (1.0, 2.5)]
     return [Case(family, parameter, p, dim) for parameter, p in PARAMETERS.get(family, default)]
-
-
-def thorough(*values):
-    """A case that only `pytest -m thorough` runs."""
-    return pytest.param(*values, marks=pytest.mark.thorough)
