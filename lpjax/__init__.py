@@ -25,6 +25,7 @@ from lpjax.families import register_family
 from lpjax.inference._comparison import compare
 from lpjax.inference._comparison_result import Comparison, FamilyFit
 from lpjax.inference._expectation import expectation
+from lpjax.inference._find_tree import find_tree
 from lpjax.inference._findings import Finding, FitWarning
 from lpjax.inference._fitting import Fit, fit
 from lpjax.inference._goodness import GoodnessOfFit, goodness_of_fit
@@ -39,6 +40,7 @@ from lpjax.sampling import (
     vp_weights,
 )
 from lpjax.scenarios._model import Model
+from lpjax.scenarios._portfolio import Risk, risk
 from lpjax.scenarios._risk import expected_shortfall, value_at_risk
 
 if TYPE_CHECKING:
@@ -64,6 +66,7 @@ __all__ = [
     "NotApplicableError",
     "OuterPowerCopula",
     "ReciprocalCopula",
+    "Risk",
     "RotatedCopula",
     "Table",
     "check_data",
@@ -72,6 +75,7 @@ __all__ = [
     "expected_shortfall",
     "extend",
     "families",
+    "find_tree",
     "fit",
     "from_unconstrained",
     "generators",
@@ -82,6 +86,7 @@ __all__ = [
     "pseudo_observations",
     "read_table",
     "register_family",
+    "risk",
     "sample_maxid",
     "sample_sphere",
     "sample_survival",

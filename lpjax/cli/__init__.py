@@ -8,6 +8,7 @@ import jax
 
 import lpjax
 from lpjax.cli import _fit as fit
+from lpjax.cli import _risk as risk
 from lpjax.cli import _sample as sample
 from lpjax.cli._arguments import Parser
 from lpjax.cli._errors import CommandError, UsageError
@@ -16,12 +17,14 @@ from lpjax.cli._terminal import tell
 
 __all__ = ["main"]
 
-COMMANDS = (sample, fit)
+COMMANDS = (sample, fit, risk)
 CLOSED_PIPE = 141  # What a shell reports for a program that SIGPIPE ended.
 
 
 def build_parser() -> Parser:
-    parser = Parser(prog="lpjax", description="Fit copulas, and draw from them exactly.")
+    parser = Parser(
+        prog="lpjax", description="Fit copulas, draw from them exactly, and measure risk."
+    )
     parser.add_argument("--version", action="version", version=f"lpjax {lpjax.__version__}")
     commands = parser.add_subparsers(title="commands", required=True)
     for command in COMMANDS:

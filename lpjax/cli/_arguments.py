@@ -1,6 +1,7 @@
 """Argument parsing with one-line errors."""
 
 import argparse
+import csv
 import decimal
 import re
 from collections.abc import Sequence
@@ -31,6 +32,34 @@ class Parser(argparse.ArgumentParser):
             else:
                 joined.append(word)
         return self.parse_args(joined)
+
+
+def split_list(text: str) -> list[str]:
+    """Split as CSV, so that quotes protect a comma in a name."""
+    return next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True))
+
+
+def by_name(option: str, items: Sequence[str] | None, named: bool = False) -> dict[Any, str] | None:
+    """From items such as `loss=10`. One without a name has the key None, unless it must be `named`."""
+    found: dict[str | None, str] = {}
+    for item in items or ():
+        name, sign, value = item.rpartition("=")
+        key = name.strip() if sign else None
+        if not value or key == "" or (named and key is None):
+            raise UsageError(f"{option} takes COLUMN=VALUE, not {item!r}")
+        if key in found:
+            raise UsageError(
+                f"{option} has two values for {'all columns' if key is None else repr(key)}"
+            )
+        found[key] = value.strip()
+    return found or None
+
+
+def number(option: str, text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise UsageError(f"{option} takes numbers, not {text!r}") from None
 
 
 def whole_number(option: str, text: str | None, low: int, high: int) -> int:

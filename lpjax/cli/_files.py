@@ -64,3 +64,11 @@ def open_output(path: str | None) -> Iterator[BinaryIO]:
         with writing_to(name, UsageError):
             stream = stack.enter_context(_open(path))
         yield stream
+
+
+def print_result(text: str, to_stderr: bool) -> None:
+    if to_stderr:
+        print(text, file=sys.stderr)
+        return
+    with open_output(None) as stream:
+        stream.write(f"{text}\n".encode(sys.stdout.encoding or "utf-8", "backslashreplace"))

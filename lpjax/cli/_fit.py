@@ -2,29 +2,33 @@
 
 import argparse
 import contextlib
-import dataclasses
-import sys
 from collections.abc import Sequence
+from typing import get_args
 
-from lpjax import Comparison, Model, Table, plots
+from lpjax import Comparison, Model, plots
 from lpjax._base.checks import Interval
 from lpjax.cli._arguments import LARGEST, whole_number
 from lpjax.cli._errors import CommandError, UsageError, refusing, writing_to
-from lpjax.cli._files import open_output, require_distinct, same_file
+from lpjax.cli._files import open_output, print_result, require_distinct, same_file
 from lpjax.cli._fit_checks import report
+from lpjax.cli._margin_options import add_margin_arguments, wishes_from_options
 from lpjax.cli._model_options import read_parameter
 from lpjax.cli._reading import add_reading_arguments, read_from_options
-from lpjax.cli._terminal import progress, tell
+from lpjax.cli._terminal import progress_in_steps, tell
 from lpjax.families import FAMILIES
 from lpjax.inference._comparison import (
     MAX_REPLICATES,
     MAX_TEST_ROWS,
     REPLICATES,
+    Ranked,
+    Structure,
     check_and_rank,
     compare_ranked,
     family_names,
 )
 from lpjax.inference._comparison_result import Bootstrap
+from lpjax.scenarios._fitted_margins import margins_of
+from lpjax.scenarios._summary import margins_as_text
 
 NAME = "fit"
 SUMMARY = "Fit copulas to the columns of a table, and save the best."
@@ -34,10 +38,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_reading_arguments(parser)
     fits = parser.add_argument_group("the fits")
     fits.add_argument("--family", metavar="A,B", help=f"of {', '.join(FAMILIES)} (default: all)")
+    text = "auto adds nests and flips, and takes a pile of zeros as censored (default: flat)"
+    fits.add_argument("--structure", choices=get_args(Structure), default="flat", help=text)
     fits.add_argument("--p", metavar="VALUE", help="hold the power at this value")
     fits.add_argument("--gof", action="store_true", help="test each fit by a bootstrap")
     fits.add_argument("--replicates", metavar="N", help=f"of the test (default: {REPLICATES})")
     fits.add_argument("--seed", default="0", help="of the test and the plot (default: 0)")
+    add_margin_arguments(parser)
     output = parser.add_argument_group("the output")
     output.add_argument("-o", "--output", metavar="FILE", help="save the best fit as JSON")
     output.add_argument(
@@ -59,30 +66,18 @@ def _bootstrap(options: argparse.Namespace, seed: int) -> Bootstrap | None:
     return Bootstrap(whole_number("--replicates", options.replicates, 1, MAX_REPLICATES), seed)
 
 
-def _compare(table: Table, names: list[str], p: float | None, test: Bootstrap | None) -> Comparison:
-    with refusing():
-        ranked = check_and_rank(table)
-    if test is not None and len(ranked.u) > MAX_TEST_ROWS:
-        raise UsageError(f"--gof takes up to {MAX_TEST_ROWS:,} rows, not {len(ranked.u):,}")
-    report(ranked.findings)
-    try:
-        with progress(len(names), "families") as advance:
-            fits = compare_ranked(ranked, names, p, test, lambda done, total: advance(1))
-    except ValueError as error:
-        raise CommandError(str(error)) from error
+def _compare(
+    ranked: Ranked, names: list[str], structure: Structure, p: float | None, test: Bootstrap | None
+) -> Comparison:
+    if test is not None and len(ranked.view.u) > MAX_TEST_ROWS:
+        raise UsageError(f"--gof takes up to {MAX_TEST_ROWS:,} rows, not {len(ranked.view.u):,}")
+    with refusing(CommandError), progress_in_steps("fits", logged=structure == "auto") as advance:
+        fits = compare_ranked(ranked, names, structure, p, test, advance)
     for failure in fits.failures:
         tell("note", failure)
     if fits.best is not None:
         report(fits.findings[len(ranked.findings) :])
     return fits
-
-
-def _print(fits: Comparison, to_stderr: bool) -> None:
-    if to_stderr:
-        print(fits, file=sys.stderr)
-        return
-    with open_output(None) as stream:
-        stream.write(f"{fits}\n".encode(sys.stdout.encoding or "utf-8", "backslashreplace"))
 
 
 def run(options: argparse.Namespace) -> None:
@@ -91,7 +86,7 @@ def run(options: argparse.Namespace) -> None:
         names = family_names(asked, "--family")
         p = _held_p(options.p, names)
         seed = whole_number("--seed", options.seed, 0, LARGEST)
-        test = _bootstrap(options, seed)
+        test, wishes = _bootstrap(options, seed), wishes_from_options(options)
         file_format = "" if options.plot is None else plots.format_of(options.plot, "--plot")
     targets = {"-o": options.output, "--plot": options.plot}
     paths = {role: None if to == "-" else to for role, to in targets.items() if to is not None}
@@ -104,16 +99,19 @@ def run(options: argparse.Namespace) -> None:
         table = read_from_options(options)
         for notice in table.notices:
             tell("note", notice)
-        fits = _compare(table, names, p, test)
+        with refusing():
+            ranked = check_and_rank(table, structure=options.structure)
+            columns, margins, doubts = margins_of(table, None, wishes)
+        report([*ranked.findings, *doubts])
+        fits = _compare(ranked, names, options.structure, p, test)
         if fits.best is None:
-            _print(fits, stdout_taken)
+            print_result(str(fits), stdout_taken)
             raise CommandError("no fit converged, so no file was written")
-        model = Model.from_data(fits.best.copula, table.values, table.columns)
-        model = dataclasses.replace(model, fit=fits.summary())
+        model = Model(fits.best.copula, columns, margins, fits.summary())
         contents = {} if options.output is None else {"-o": model.to_json()}
         if options.plot is not None:
             try:
-                contents["--plot"] = plots.render(plots.fitted(model, table, seed), file_format)
+                contents["--plot"] = plots.render(plots.overview(model, table, seed), file_format)
             except (RuntimeError, ValueError) as error:
                 raise CommandError(f"cannot draw the plot: {error}") from error
         for role, stream in streams.items():
@@ -121,4 +119,4 @@ def run(options: argparse.Namespace) -> None:
                 stream.write(contents[role])
                 stream.flush()
     # Last, so that a reader who closes the pipe early still gets the files.
-    _print(fits, stdout_taken)
+    print_result(f"{fits}{margins_as_text(model)}", stdout_taken)

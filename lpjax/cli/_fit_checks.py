@@ -10,6 +10,10 @@ from lpjax.inference._findings import Finding
 def _advice(finding: Finding) -> str:
     if finding.kind == "gaps":
         return "; the margins keep their values"
+    if finding.kind == "trend":
+        return "; for prices, --returns does that"
+    if finding.kind == "ties":
+        return ", and --structure auto marks zeros itself"
     if finding.kind == "missing code":
         return f": read it as a gap with --na={finding.value:.10g}"
     if finding.kind in ("flag", "total"):
@@ -23,4 +27,7 @@ def _advice(finding: Finding) -> str:
 
 def report(findings: Iterable[Finding]) -> None:
     for finding in findings:
-        tell("note" if finding.kind == "gaps" else "warning", finding.message + _advice(finding))
+        tell(
+            "note" if finding.kind in ("gaps", "censored") else "warning",
+            finding.message + _advice(finding),
+        )

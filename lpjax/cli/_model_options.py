@@ -68,15 +68,19 @@ def read_parameter(name: str, text: str | None, allowed: Interval, dtype: str) -
     return value
 
 
+def load_model(path: str) -> Model:
+    try:
+        with refusing():
+            return Model.load(path)
+    except OSError as error:
+        raise UsageError(f"cannot read {path!r}: {error.strerror or error}") from error
+
+
 def _from_file(options: argparse.Namespace) -> Source:
     for name in ("family", "dim", "p", "tree", "flip", *_families_by_parameter()):
         if getattr(options, name) is not None:
             raise UsageError(f"{_flag(name)} cannot go with --model: the file sets the copula")
-    try:
-        with refusing():
-            model = Model.load(options.model)
-    except OSError as error:
-        raise UsageError(f"cannot read {options.model!r}: {error.strerror or error}") from error
+    model = load_model(options.model)
     return model.copula if options.unit else model, model.columns, title_of(model.copula)
 
 

@@ -1,24 +1,22 @@
 """The command-line options for an input file."""
 
 import argparse
-import csv
 from typing import Any
 
+from lpjax.cli._arguments import by_name, split_list
 from lpjax.cli._errors import UsageError, refusing
 from lpjax.tables import Table, read_table
-
-
-def _names(text: str) -> list[str]:
-    """Split as CSV, so that quotes protect a comma in a name."""
-    return next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True))
 
 
 def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", help="a CSV, TSV, xlsx, Parquet or .npy table, compressed or not")
     add = parser.add_argument_group("reading the file").add_argument
-    names: dict[str, Any] = {"type": _names, "metavar": "A,B"}
+    names: dict[str, Any] = {"type": split_list, "metavar": "A,B"}
     add("--columns", **names, help="names, positions, or ranges as 2-11 (default: all numeric)")
     add("--exclude", **names, action="extend", help="columns to leave out; repeatable")
+    text = "a column's flags: 1 if the true value is larger, -1 if smaller, else 0"
+    add("--censored", type=split_list, action="extend", metavar="COLUMN=FLAG", help=text)
+    add("--returns", action="store_true", help="turn prices into log returns")
     add("--decimal", metavar="MARK", help="the decimal mark: point or comma")
     add("--delimiter", metavar="CHAR", help="one character, tab or space")
     add("--encoding", metavar="NAME", help="the text encoding, such as cp1250")
@@ -31,8 +29,10 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
 def read_from_options(options: argparse.Namespace) -> Table:
     keywords = read_table.__kwdefaults__ or {}  # Each has a flag of its name.
     given = {name: value for name in keywords if (value := getattr(options, name)) is not None}
+    given["censored"] = by_name("--censored", options.censored, named=True)
     try:
         with refusing():
-            return read_table(options.file, options.columns, **given)
+            table = read_table(options.file, options.columns, **given)
+            return table.log_returns() if options.returns else table
     except OSError as error:
         raise UsageError(f"cannot read {options.file}: {error.strerror or error}") from error

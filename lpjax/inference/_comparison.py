@@ -1,22 +1,31 @@
 """Fit several families to one table, and put the fits in order."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
 from lpjax._base.checks import as_count, as_real
+from lpjax._base.options import option
+from lpjax._numerics.tree_polynomials import MAX_DIM
 from lpjax.families import FAMILIES
 from lpjax.inference._comparison_result import Bootstrap, Comparison, FamilyFit
 from lpjax.inference._conversion import as_numbers, column_names
-from lpjax.inference._family_fits import fit_families
-from lpjax.inference._findings import Finding, Label, warn_of
+from lpjax.inference._family_fits import Plan, fit_families
+from lpjax.inference._findings import Finding, Label, columns_named, warn_of
 from lpjax.inference._goodness import MAX_ROWS as MAX_TEST_ROWS
+from lpjax.inference._grouping import comparisons, opposed_columns, pair_taus
 from lpjax.inference._model_checks import doubts_of_fit
-from lpjax.inference._ranks import pseudo_observations
+from lpjax.inference._ranks import codes_of, pseudo_observations
+from lpjax.inference._student import fit_student
 from lpjax.inference._table_checks import check_data
+from lpjax.inference._views import View, flip_as_text, rotations
 
+Structure = Literal["flat", "auto"]
+
+_PILE_ROWS, _PILE_SHARE = 5, 0.01
 REPLICATES = 200
 MAX_REPLICATES = 100_000
 _METHODS = ("likelihood", "pairwise", "tau")  # In order of preference.
@@ -25,19 +34,38 @@ _METHODS = ("likelihood", "pairwise", "tau")  # In order of preference.
 class Ranked(NamedTuple):
     """A table that has passed the checks: the ranks of its rows without a gap."""
 
-    u: np.ndarray
+    view: View
     columns: tuple[Label, ...]
     rows_dropped: int
     findings: list[Finding]
 
 
-def check_and_rank(data: Any) -> Ranked:
+def _piles_of_zeros(values: np.ndarray) -> np.ndarray:
+    """Codes for the zeros of each column that has many, and no value on one side of them."""
+    zeros = values == 0
+    piled = zeros.sum(axis=0) >= np.maximum(
+        _PILE_ROWS, _PILE_SHARE * np.sum(values == values, axis=0)
+    )
+    return zeros * piled * ((values < 0).any(axis=0) * 1 - (values > 0).any(axis=0))
+
+
+def check_and_rank(data: Any, censored: Any = None, structure: Structure = "flat") -> Ranked:
     values, names = np.asarray(as_numbers("data", data)), column_names(data)
     if values.ndim != 2:
         raise ValueError(f"data has the shape {values.shape}, not (rows, columns)")
-    findings = check_data(values, names)
-    u = np.asarray(pseudo_observations(values[~np.isnan(values).any(axis=1)]))
-    return Ranked(u, tuple(names or range(u.shape[1])), len(values) - len(u), findings)
+    codes, notes = codes_of(data, censored, values.shape), []
+    labels = tuple(names or range(values.shape[1]))
+    if structure == "auto" and (piles := np.where(codes, 0, _piles_of_zeros(values))).any():
+        piled = {labels[j]: f"{n:,} rows" for j, n in enumerate(np.abs(piles).sum(axis=0)) if n}
+        message = (
+            f"the zeros in {columns_named(list(piled), list(piled.values()))} count as censored"
+        )
+        codes, notes = codes + piles, [Finding("censored", tuple(piled), message)]
+    findings, complete = check_data(values, names, codes), ~np.isnan(values).any(axis=1)
+    u = pseudo_observations(values[complete], codes[complete] if codes.any() else None)
+    return Ranked(
+        View(np.asarray(u), codes[complete]), labels, len(values) - len(u), notes + findings
+    )
 
 
 def _place(fit: FamilyFit) -> tuple[bool, int, float]:
@@ -45,13 +73,15 @@ def _place(fit: FamilyFit) -> tuple[bool, int, float]:
     return not fit.converged, _METHODS.index(fit.method), aic
 
 
-def _doubts(fits: Sequence[FamilyFit], ranked: Ranked) -> Iterator[Finding]:
+def _doubts(fits: Sequence[FamilyFit], ranked: Ranked, structure: Structure) -> Iterator[Finding]:
     best = fits[0]
     if not best.converged:
         yield Finding("not converged", (), "no fit converged, so none of them is an estimate")
         return
-    by_tau, weights = best.method == "tau", np.ones(len(ranked.u))
-    yield from doubts_of_fit(ranked.u, weights, ranked.columns, best.tau, best.bounded, by_tau)
+    (u, codes, _), by_tau = ranked.view, best.method == "tau"
+    if not codes.any():  # Censoring biases the taus of the data.
+        found = doubts_of_fit(u, np.ones(len(u)), ranked.columns, best.tau, best.bounded, by_tau)
+        yield from (one for one in found if structure == "flat" or one.kind != "unequal taus")
     if best.bounded:
         yield Finding("bound", (), f"the best fit has {' and '.join(best.bounded)} on a bound")
     if by_tau and sum(bool(fit.converged) for fit in fits) > 1:
@@ -61,26 +91,59 @@ def _doubts(fits: Sequence[FamilyFit], ranked: Ranked) -> Iterator[Finding]:
         yield Finding("rejected", (), f"the test rejects the best fit at 5% (p-value {pvalue:.3g})")
 
 
+def _plan(
+    ranked: Ranked, structure: Structure, p: float | None, test: Bootstrap | None
+) -> tuple[Plan, list[str]]:
+    """Also a line for each thing that it leaves out."""
+    plain, dim = ranked.view, len(ranked.columns)
+    if structure == "flat":
+        return Plan([plain], p, False, test), []
+    if dim > MAX_DIM:
+        raise ValueError(
+            f"{option('structure', 'auto', 'auto')} takes up to {MAX_DIM} columns, not {dim}"
+        )
+    first, *others = rotations(
+        plain, opposed_columns(pair_taus(comparisons(plain.u)), len(plain.u))
+    )
+    skipped = [
+        f"flipping {flip_as_text(view.flip, dim)} was not tried: too many censored values would lie on the costly side"
+        for view in others
+        if not view.is_affordable
+    ]
+    views = [first, *(view for view in others if view.is_affordable)]
+    return Plan(views, p, p is None and dim > 2, test), skipped
+
+
 def compare_ranked(
     ranked: Ranked,
     names: Sequence[str],
+    structure: Structure,
     p: float | None,
     test: Bootstrap | None,
     progress: Callable[[int, int], object],
 ) -> Comparison:
     """The slow half of `compare`, which starts once the user has heard of the data's faults."""
-    fits, failures = fit_families(names, ranked.u, p, test, progress)
+    (plan, skipped), yardstick = _plan(ranked, structure, p, test), None
+    fits, failures = fit_families(names, plan, progress)
     if not fits:
         raise ValueError("; ".join(failures))
+    if structure == "auto":
+        try:
+            yardstick = fit_student(*ranked.view[:2])
+        except ValueError as error:
+            failures.append(f"Student's t was not fitted: {error}")
     fits.sort(key=_place)
+    named = tuple(name for name in ranked.columns if isinstance(name, str)) or None
     return Comparison(
-        fits=tuple(fits),
-        failures=tuple(failures),
-        findings=(*ranked.findings, *_doubts(fits, ranked)),
+        fits=tuple(dataclasses.replace(fit, columns=named) for fit in fits),
+        failures=(*skipped, *failures),
+        findings=(*ranked.findings, *_doubts(fits, ranked, structure)),
         columns=ranked.columns,
-        rows=len(ranked.u),
+        rows=len(ranked.view.u),
         rows_dropped=ranked.rows_dropped,
         bootstrap=test,
+        yardstick=yardstick,
+        censored=int(np.count_nonzero(ranked.view.codes)),
     )
 
 
@@ -97,8 +160,9 @@ def family_names(families: str | Iterable[str] | None, option: str = "families")
 def compare(
     data: Any,
     families: str | Iterable[str] | None = None,
-    structure: Literal["flat"] = "flat",
+    structure: Structure = "flat",
     *,
+    censored: Any = None,
     p: float | None = None,
     gof: bool = False,
     replicates: int = REPLICATES,
@@ -116,13 +180,15 @@ def compare(
         data: A concrete table on its own scale: an array, a frame or the result of `read_table`.
             Rows with a gap are left out.
         families: Names from `lpjax.families.FAMILIES`; by default all.
-        structure: "flat", in which every pair of columns has the same law.
+        structure: "flat", in which every pair of columns has the same law, or "auto". That also
+            tries nests and flips, takes a pile of zeros as censored, and adds Student's t.
+        censored: A code for each value, as for `fit`; by default those of a `Table`.
         p: Hold the power at this value. By default it is fitted, and a family with a `theta` is
             fitted a second time with p = 1.
         gof: Whether to run `goodness_of_fit` on each converged fit.
         replicates: The bootstrap samples of that test.
         seed: The seed of their key.
-        progress: Called as `progress(done, total)` after each family.
+        progress: Called as `progress(done, total)` after each family, and each search for a tree.
         warn: Whether to issue a `FitWarning` for each of the findings, dropped rows apart.
 
     >>> import jax, lpjax
@@ -132,20 +198,20 @@ def compare(
     ('gumbel', 2)
     """
     names = family_names(families)
-    if structure != "flat":
-        raise ValueError(f"structure = {structure!r} must be 'flat'")
+    if structure not in get_args(Structure):
+        raise ValueError(f"structure = {structure!r} must be 'flat' or 'auto'")
     if p is not None and as_real("p", p).ndim:
         raise ValueError(f"p = {p!r} must be one number")
     test = Bootstrap(
         as_count("replicates", replicates, 1, MAX_REPLICATES), as_count("seed", seed, 0, 2**63 - 1)
     )
-    ranked = check_and_rank(data)
+    ranked = check_and_rank(data, censored, structure)
     if gof:
-        as_count("the number of rows in a test of fit", len(ranked.u), 3, MAX_TEST_ROWS)
+        as_count("the number of rows in a test of fit", len(ranked.view.u), 3, MAX_TEST_ROWS)
     if warn:
         warn_of(finding for finding in ranked.findings if finding.kind != "gaps")
     report = progress or (lambda done, total: None)
-    result = compare_ranked(ranked, names, p, test if gof else None, report)
+    result = compare_ranked(ranked, names, structure, p, test if gof else None, report)
     if warn:
         warn_of(result.findings[len(ranked.findings) :])
     return result

@@ -12,6 +12,7 @@ from lpjax.inference._comparison_table import format_comparison
 from lpjax.inference._findings import Finding, Label
 from lpjax.inference._fitting import Fit
 from lpjax.inference._goodness import GoodnessOfFit
+from lpjax.inference._student import Yardstick
 
 
 class Bootstrap(NamedTuple):
@@ -54,6 +55,10 @@ class Comparison(Sequence[FamilyFit]):
     """The number of rows without a gap, which the fits use."""
     rows_dropped: int
     bootstrap: Bootstrap | None
+    yardstick: Yardstick | None = None
+    """Student's t on the same ranks, with `structure="auto"`. It is never the best."""
+    censored: int = 0
+    """The number of values that the fits took as censored."""
 
     @property
     def best(self) -> FamilyFit | None:
@@ -77,7 +82,7 @@ class Comparison(Sequence[FamilyFit]):
             **{name: _plain(getattr(first, name)) for name in ("loglik", "aic", "bic", "tau")},
             "tail_dependence": [_plain(value) for value in first.tail_dependence],
             "gof": gof,
-        }
+        } | ({"censored": self.censored} if self.censored else {})
 
     @overload
     def __getitem__(self, index: int) -> FamilyFit: ...

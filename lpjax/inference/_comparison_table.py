@@ -1,15 +1,20 @@
 """A comparison as text."""
 
 import math
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
+from lpjax._base.nest import Nest
 from lpjax._base.text import printable
 from lpjax.copulas import Copula
 from lpjax.copulas._parameters import parameters
 from lpjax.families import describe
+from lpjax.inference._student import Yardstick
+from lpjax.inference._views import flip_as_text
 
 if TYPE_CHECKING:
     from lpjax.inference._comparison_result import Comparison, FamilyFit
@@ -27,9 +32,16 @@ _NAMES_SHOWN = 8
 
 def title_of(copula: Copula) -> str:
     """As in "clayton, theta = 2, p = 1.5"."""
-    family, values = describe(copula)
-    texts = {name: v if isinstance(v, str) else f"{v:.4g}" for name, v in values.items()}
-    return ", ".join([family, *(f"{name} = {text}" for name, text in texts.items())])
+    inner, flip = copula.unflipped()
+    family, values = describe(inner)
+    parts = [f"{name} = {v:.4g}" for name, v in values.items() if not isinstance(v, str)]
+    nests = [f"{count} nests"] if (count := _nest_count(inner)) else []
+    flips = [f"flip {textwrap.shorten(flip_as_text(flip, copula.dim), 30, placeholder=' ...')}"]
+    return ", ".join([family, *parts, *nests, *flips * bool(flip)])
+
+
+def _nest_count(copula: Copula) -> int:
+    return len(jax.tree.leaves(getattr(copula, "tree", ())))
 
 
 def _number(value: Any, form: str) -> str:
@@ -46,13 +58,19 @@ def _estimate(fit: "FamilyFit", name: str, value: float) -> str:
 
 
 def _cells(fit: "FamilyFit", best: bool, tested: bool) -> list[str]:
-    estimates = {name: _estimate(fit, name, v) for name, v in describe(fit.copula)[1].items()}
+    inner, flip = fit.copula.unflipped()
+    values = {name: v for name, v in describe(inner)[1].items() if not isinstance(v, str)}
+    estimates = {name: _estimate(fit, name, value) for name, value in values.items()}
+    if count := _nest_count(inner):
+        powers = jax.tree.leaves(inner.tree)
+        estimates["p"] = f"{count} nests, {min(powers):#.3g} to {max(powers):#.3g}"
+    flipped = textwrap.shorten(flip_as_text(flip, inner.dim), 12, placeholder=" ...")
     marks = [f"{name} on a bound" for name in fit.bounded]
     if not fit.converged:
         marks.append("did not converge")
     return [
         "*" if best else "",
-        fit.family,
+        fit.family + f", flip {flipped}" * bool(flip),
         ", ".join(f"{name} {text}" for name, text in estimates.items() if name != "p"),
         estimates.get("p", ""),
         *(_number(value, "z.3f") for value in (fit.tau, *fit.tail_dependence)),
@@ -60,6 +78,27 @@ def _cells(fit: "FamilyFit", best: bool, tested: bool) -> list[str]:
         *([_number(fit.gof.pvalue, ".3g") if fit.gof else "-"] if tested else []),
         ", ".join(marks),
     ]
+
+
+def _yardstick_cells(found: Yardstick, tested: bool) -> list[str]:
+    figures = (_number(value, "z.1f") for value in (found.loglik, found.aic, found.bic))
+    sizes = f"{found.degrees:.3g} degrees", f"{found.parameters - 1:,} correlations"
+    return ["", "Student's t", *sizes, *"---", *figures, *"-" * tested, "a yardstick only"]
+
+
+def _nest_lines(nest: Nest, errors: Nest, names: Sequence[str], depth: int) -> Iterator[str]:
+    own = ", ".join(names[member] for member in nest.members if not isinstance(member, Nest))
+    yield f"{'  ' * depth}p = {nest.p:#.4g} ({_number(errors.p, '#.2g')}){': ' * bool(own)}{own}"
+    for inner, inner_errors in zip(nest.nests, errors.nests, strict=True):
+        yield from _nest_lines(inner, inner_errors, names, depth + 1)
+
+
+def _structure_lines(best: "FamilyFit", names: Sequence[str]) -> Iterator[str]:
+    inner, flip = best.copula.unflipped()
+    if 0 < len(flip) < inner.dim:
+        yield f"  Flipped: {', '.join(names[column] for column in flip)}"
+    if _nest_count(inner):
+        yield from _nest_lines(inner.tree, best.stderr.unflipped()[0].tree, names, 1)
 
 
 def _line(cells: Sequence[str], widths: Sequence[int]) -> str:
@@ -75,14 +114,17 @@ def format_comparison(fits: "Comparison") -> str:
     tested = any(fit.gof for fit in fits)
     header = [*_HEADER, *_CRITERIA, *(["p-value"] if tested else []), ""]
     rows = [_cells(fit, fit is fits.best, tested) for fit in fits]
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    yardstick = [_yardstick_cells(fits.yardstick, tested)] if fits.yardstick else []
+    widths = [max(map(len, column)) for column in zip(header, *rows, *yardstick, strict=True)]
 
     dim = len(fits.columns)
     names = ", ".join(map(str, fits.columns[:_NAMES_SHOWN])) + ", ..." * (dim > _NAMES_SHOWN)
     lines = [f"{fits.rows:,} rows of {dim:,} columns: {printable(names)}"]
     for method, heading in _HEADINGS.items():
         if group := [row for fit, row in zip(fits, rows, strict=True) if fit.method == method]:
+            group += yardstick * (method == "likelihood")
             lines += ["", heading, *(_line(row, widths) for row in (header, *group))]
     if fits.best is not None:
         lines += ["", f"* Best: {title_of(fits.best.copula)}"]
+        lines += _structure_lines(fits.best, [printable(str(name)) for name in fits.columns])
     return "\n".join(lines)

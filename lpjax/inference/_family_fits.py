@@ -2,25 +2,36 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from lpjax._base.checks import NotApplicableError
+from lpjax._base.checks import NotApplicableError, as_dtype
+from lpjax._base.frozen import cast
+from lpjax.copulas import RotatedCopula
 from lpjax.copulas._parameters import with_parameters
 from lpjax.families import FAMILIES
+from lpjax.generators import Generator
 from lpjax.inference._comparison_result import Bootstrap, FamilyFit
-from lpjax.inference._fitting import fit
+from lpjax.inference._context import own_settings
+from lpjax.inference._find_tree import start_from_taus
+from lpjax.inference._fitting import Fit, censoring_of, fit
 from lpjax.inference._goodness import goodness_of_fit
+from lpjax.inference._grouping import Linked, comparisons
 from lpjax.inference._likelihood import FITTING_ONCE
+from lpjax.inference._tree_likelihood import TreeLikelihood
+from lpjax.inference._views import View, flip_as_text
 
 # Compiling takes most of the time and releases the interpreter's lock. Tracing holds it.
 THREADS = 2
 _SMALL_ROWS, _SMALL_DIM = 5000, 4
+# The gain in log-likelihood at which a first look at a rotation stops.
+_ROUGH = 0.3
 
 
 class Outcome(NamedTuple):
@@ -30,41 +41,85 @@ class Outcome(NamedTuple):
     failures: list[str]
 
 
+class Plan(NamedTuple):
+    views: Sequence[View]
+    """The plain one first."""
+    p: float | None
+    nested: bool
+    test: Bootstrap | None
+
+
 def _has_p(name: str, dim: int) -> bool:
     return "p" in FAMILIES[name].ranges(dim)
 
 
-def _fit(name: str, u: np.ndarray, p: float | None) -> FamilyFit:
-    family, dim = FAMILIES[name], u.shape[1]
+def _rotated(inner: Any, flip: tuple[int, ...]) -> Any:
+    """Unchecked, since it may hold errors or flags in place of parameters."""
+    rotated = object.__new__(RotatedCopula)
+    rotated._set(copula=inner, flip=flip)
+    return rotated if flip else inner
+
+
+def _row(name: str, found: Fit, view: View, held: tuple[str, ...]) -> FamilyFit:
+    fields = {field.name: getattr(found, field.name) for field in dataclasses.fields(found)}
+    fields |= {key: _rotated(fields[key], view.flip) for key in ("copula", "stderr", "at_bound")}
+    converged = bool(found.converged) and (found.method == "tau" or math.isfinite(found.aic))
+    tau, tails = math.nan, (math.nan, math.nan)
+    try:
+        with contextlib.suppress(NotApplicableError):  # A kind of copula may have no formula.
+            tau = fields["copula"].tau()
+            tails = tuple(fields["copula"].tail_dependence())
+    except ValueError:  # A search that fails can end outside the range.
+        converged = False
+    fields |= {"converged": jax.device_put(np.bool_(converged)), "tail_dependence": tails}
+    return FamilyFit(**fields, tau=tau, gof=None, family=name, held=held)
+
+
+def _fit_flat(name: str, view: View, p: float | None) -> tuple[FamilyFit, View]:
+    family, dim = FAMILIES[name], view.u.shape[1]
     start, fixed = family.start(dim), ()
     if p is not None:
         if not _has_p(name, dim):
             raise ValueError("it has no p")
         start, fixed = with_parameters(start, {"p": p}), ("p",)
-    found = fit(start, u, fixed=fixed, warn=False)  # Only the best fit is checked.
+    found = fit(start, view.u, view.codes, fixed=fixed, warn=False)  # Only the best is checked.
     by_tau = found.method == "tau"
     if by_tau and fixed and not family.parameter_names:
         raise ValueError("it has no likelihood, and no other parameter to fit")
-    converged = bool(found.converged) and (by_tau or math.isfinite(found.aic))
-    tau, tails = math.nan, (math.nan, math.nan)
-    try:
-        with contextlib.suppress(NotApplicableError):  # A kind of copula may have no formula.
-            tau = found.copula.tau()
-            tails = tuple(found.copula.tail_dependence())
-    except ValueError:  # A search that fails can end outside the range.
-        converged = False
     # Kendall's tau settles one number, which is p unless that is held.
     held = family.parameter_names if by_tau and not fixed and _has_p(name, dim) else fixed
-    fields = {field.name: getattr(found, field.name) for field in dataclasses.fields(found)}
-    fields |= {"converged": jax.device_put(np.bool_(converged)), "tail_dependence": tails}
-    return FamilyFit(**fields, tau=tau, gof=None, family=name, held=held)
+    return _row(name, found, view, held), view
 
 
-def _tested(found: FamilyFit, u: np.ndarray, test: Bootstrap) -> FamilyFit:
+def _fit_nested(
+    name: str, views: Sequence[View], linked: Sequence[Linked]
+) -> tuple[FamilyFit, View] | None:
+    """In the rotation that suits it best. None if no nest stands, since that is the flat fit."""
+    (rows, dim), dtype = views[0].u.shape, as_dtype(None)
+    with own_settings(), jax.enable_x64(True):
+        generator, trials = FAMILIES[name].start(dim).generator, []  # pyright: ignore[reportAttributeAccessIssue]
+        for view, links in zip(views, linked, strict=True):
+            start, u = start_from_taus(generator, links, by_likelihood=True), view.u.astype(float)
+            search = TreeLikelihood(start, u, censoring_of(start, u, view.codes, "likelihood")[0])
+            trials.append((search.climb(search.first_trial(), _ROUGH), search, view))
+        trial, search, view = min(trials, key=lambda found: found[0].loss)
+        copula, stderr, at_bound, loglik, converged = search.estimate(*search.simplest(trial))
+        if not copula.tree.nests:
+            return None
+        count = sum(leaf.size for leaf in jax.tree.leaves(copula))
+        figures = (loglik, 2 * (count - loglik), math.log(rows) * count - 2 * loglik, float(rows))
+        copula, stderr, *figures = cast((copula, stderr, *map(np.asarray, figures)), dtype)
+    found = Fit(copula, stderr, *figures[:3], converged, at_bound, figures[3], "likelihood")  # pyright: ignore[reportArgumentType, reportCallIssue]
+    return _row(name, found, view, ()), view
+
+
+def _tested(found: FamilyFit, view: View, test: Bootstrap) -> FamilyFit:
+    if view.codes.any():
+        raise ValueError("the test takes no censored values")
     gof = goodness_of_fit(
         jax.random.key(test.seed),
-        found.copula,
-        u,
+        found.copula.unflipped()[0],
+        view.u,
         replicates=test.replicates,
         fixed=("p",) if "p" in found.held else (),
         warn=False,
@@ -72,44 +127,80 @@ def _tested(found: FamilyFit, u: np.ndarray, test: Bootstrap) -> FamilyFit:
     return dataclasses.replace(found, gof=gof)
 
 
-def _fit_family(name: str, u: np.ndarray, p: float | None, test: Bootstrap | None) -> Outcome:
-    """Both variants of a family run in one thread, because they share their compiled code."""
+Variants = Iterator[tuple[str, Callable[[], tuple[FamilyFit, View] | None]]]
+
+
+def _flat_variants(name: str, plan: Plan) -> Variants:
+    rows, dim = plan.views[0].u.shape
+    is_outer_power = "theta" in FAMILIES[name].parameter_names and _has_p(name, dim)
+    # Kendall's tau cannot tell one rotation from another.
+    for view in plan.views if _has_likelihood(name, rows, dim) else plan.views[:1]:
+        for power in (None, 1.0) if plan.p is None and is_outer_power else (plan.p,):
+            label = name if power is None else f"{name} with p = {power:g}"
+            label += f", flipped in {flip_as_text(view.flip, dim)}," * bool(view.flip)
+            yield label, functools.partial(_fit_flat, name, view, power)
+
+
+def _has_likelihood(name: str, rows: int, dim: int) -> bool:
+    try:
+        return FAMILIES[name].start(dim).fit_method(rows) != "tau"
+    except ValueError:  # The fit itself reports it.
+        return False
+
+
+def _run(variants: Variants, test: Bootstrap | None) -> Outcome:
+    """The variants of a family run in one thread, because they share their compiled code."""
     outcome = Outcome([], [])
-    is_outer_power = "theta" in FAMILIES[name].parameter_names and _has_p(name, u.shape[1])
-    for power in (None, 1.0) if p is None and is_outer_power else (p,):
-        label = name if power is None else f"{name} with p = {power:g}"
+    for label, variant in variants:
         try:
-            found = _fit(name, u, power)
+            if (result := variant()) is None:
+                continue
         except ValueError as error:
             outcome.failures.append(f"{label} was not fitted: {error}")
             continue
+        found, view = result
         if test is not None and found.converged:
             try:
-                found = _tested(found, u, test)
+                found = _tested(found, view, test)
             except (RuntimeError, ValueError) as error:
                 outcome.failures.append(f"{label} was not tested: {error}")
         outcome.fits.append(found)
     return outcome
 
 
+def _jobs(names: Sequence[str], plan: Plan) -> list[Variants]:
+    jobs, (rows, dim) = [_flat_variants(name, plan) for name in names], plan.views[0].u.shape
+    if not plan.nested:
+        return jobs
+    # Where some columns move against the rest, no tree suits the plain view.
+    views = plan.views[-2:]
+    linked = [Linked.of(comparisons(views[0].u))] * len(views)
+    for name in names:
+        if issubclass(FAMILIES[name].core, Generator) and _has_likelihood(name, rows, dim):
+            variant = functools.partial(_fit_nested, name, views, linked)
+            jobs.append(iter([(f"nested {name}", variant)]))
+    return jobs
+
+
 def fit_families(
-    names: Sequence[str],
-    u: np.ndarray,
-    p: float | None,
-    test: Bootstrap | None,
-    progress: Callable[[int, int], object],
+    names: Sequence[str], plan: Plan, progress: Callable[[int, int], object]
 ) -> Outcome:
     """The fits in the order of `names`. `progress` is called in the caller's thread."""
-    x64, device = jax.enable_x64.value, jax.default_device.value
+    x64, device, (rows, dim) = jax.enable_x64.value, jax.default_device.value, plan.views[0].u.shape
 
-    def work(name: str) -> Outcome:
-        FITTING_ONCE.set(len(u) <= _SMALL_ROWS and u.shape[1] <= _SMALL_DIM)
+    def work(variants: Variants) -> Outcome:
+        FITTING_ONCE.set(
+            rows <= _SMALL_ROWS
+            and dim <= _SMALL_DIM
+            and len(plan.views) == 1
+            and not plan.views[0].codes.any()
+        )
         with jax.enable_x64(x64), jax.default_device(device):  # Settings belong to a thread.
-            return _fit_family(name, u, p, test)
+            return _run(variants, plan.test)
 
     pool = ThreadPoolExecutor(THREADS)
     try:
-        jobs = [pool.submit(work, name) for name in names]
+        jobs = [pool.submit(work, variants) for variants in _jobs(names, plan)]
         for done, job in enumerate(as_completed(jobs), 1):
             job.result()
             progress(done, len(jobs))

@@ -1,6 +1,7 @@
 """Fit a copula's parameters to pseudo-observations."""
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
@@ -51,6 +52,11 @@ class Fit(Frozen):
     rows: Array
     """The total weight of the rows without a gap."""
     method: FitMethod = static()
+    columns: tuple[str, ...] | None = static(default=None, kw_only=True)
+    """The names of the columns, if the table had any."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"columns": None} | state)  # A pickle of release 0.1.0 has no names.
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.copula, self.stderr, self.loglik, self.aic, self.bic, self.converged))
@@ -109,8 +115,8 @@ def used_rows(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     return (u, weights) if used.all() else (u[used], weights[used])
 
 
-def _censoring(
-    copula: Copula, u: Array, censored: Any, method: Any
+def censoring_of(
+    copula: Copula, u: Any, censored: Any, method: Any
 ) -> tuple[Censoring | None, int]:
     """Also how many plain rows would cost as much."""
     codes = 0 if censored is None else read_codes(censored, u.shape)
@@ -146,7 +152,7 @@ def pose(
         raise ValueError(
             f"weights has the shape {counts.shape}; it needs one for each of {len(points)} rows"
         )
-    censoring, cost = _censoring(copula, points, censored, method)
+    censoring, cost = censoring_of(copula, points, censored, method)
     chosen = _choose_method(copula, cost, method)
     if censoring and chosen == "tau":
         raise NotApplicableError(
@@ -309,4 +315,5 @@ def fit(
         result = solve(problem, chosen, limit, screen=is_traced((problem.u, problem.weights)))
         if warn:
             warn_of(_doubts(problem, result, labels_of(u, copula.dim)))
-    return result
+    names = column_names(u)
+    return result if names is None else dataclasses.replace(result, columns=tuple(names))

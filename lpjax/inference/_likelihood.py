@@ -36,7 +36,7 @@ MAX_LAGS = 32
 _ON_END, _NEAR_END = 2e-3, 5e-2
 
 
-def _logpdf(copula: Copula, u: Array, censoring: Censoring | None) -> Array:
+def row_logs(copula: Copula, u: Array, censoring: Censoring | None) -> Array:
     if censoring is None:
         return copula.logpdf(u)
     return censored_logpdf(copula, (u,), censoring.codes, censoring.sides)
@@ -49,7 +49,7 @@ def _pairwise_logpdf(copula: Copula, u: Array, censoring: Censoring | None) -> A
     @loops.recomputed
     def add(total: Array, lag: Array) -> tuple[Array, None]:
         pairs = jax.tree.map(lambda x: jnp.stack([x, jnp.roll(x, lag, 1)], axis=-1), (u, censoring))
-        logs = _logpdf(pair, *pairs).sum(axis=1)
+        logs = row_logs(pair, *pairs).sum(axis=1)
         return total + jnp.where(2 * lag == dim, logs / 2, logs), None
 
     lags = np.arange(1, min(dim // 2, MAX_LAGS) + 1)
@@ -79,7 +79,7 @@ def _starts(problem: Problem) -> Array:
 def _evaluation(problem: Problem, pairwise: bool, z: Array) -> Evaluation:
     def loss(z: Array, u: Array) -> tuple[Array, Array]:
         model = copula_at(problem, z)
-        logs = (_pairwise_logpdf if pairwise else _logpdf)(model, u, problem.censoring)
+        logs = (_pairwise_logpdf if pairwise else row_logs)(model, u, problem.censoring)
         logs = jnp.where(problem.weights > 0, logs, 0)
         return -(problem.weights @ logs) / problem.weights.sum(), logs
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lpjax._base.options import argument, option
 from lpjax.inference._findings import Finding, Label
 from lpjax.inference._rank_checks import some_rows
 
@@ -79,11 +80,13 @@ def unequal_taus(taus: Taus, labels: Sequence[Label]) -> Iterator[Finding]:
         ends = values.argmin(), values.argmax()
         pairs = [(labels[taus.first[k]], labels[taus.second[k]]) for k in ends]
         least, most = (f"{values[k]:z.2f} {pair}" for k, pair in zip(ends, pairs, strict=True))
+        where = "" if argument("structure").startswith("--") else " in lpjax.compare"
         yield Finding(
             "unequal taus",
             tuple(dict.fromkeys(pairs[0] + pairs[1])),
             f"Kendall's tau runs from {least} to {most}, "
-            "but these models are exchangeable: they give every pair the same tau",
+            "but these models are exchangeable: they give every pair the same tau. "
+            f"Try {option('structure', 'auto', 'auto')}{where}",
         )
 
 

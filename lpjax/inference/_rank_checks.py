@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from lpjax._base.options import argument
 from lpjax.inference._findings import Finding, Label, columns_named
 
 MAX_ROWS = 20_000
@@ -48,7 +49,7 @@ def heavy_ties(
             tuple(tied),
             f"heavy ties in {columns_named(list(tied), list(tied.values()))}: the fit assumes "
             "continuous columns, so its estimates and standard errors can be far off. "
-            "For a pile at a zero or a limit, give lpjax.fit its codes in `censored`",
+            f"A pile at a zero or a limit can be marked with {argument('censored')}",
         )
 
 

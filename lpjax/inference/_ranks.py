@@ -1,5 +1,6 @@
 """Ranks, and Kendall's tau of data."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -33,6 +34,13 @@ def read_codes(censored: Any, shape: tuple[int, ...]) -> Any:
     if np.broadcast_shapes(codes.shape, shape) != shape:
         raise ValueError(f"censored has the shape {codes.shape}, but the table has {shape}")
     return (jnp if is_traced(codes) else np).broadcast_to(codes, shape)
+
+
+def codes_of(table: Any, censored: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """The given codes, or else those that `read_table` put with the table, or else zeros."""
+    if censored is None and dataclasses.is_dataclass(table):  # A frame's would be a column.
+        censored = getattr(table, "censored", None)
+    return np.asarray(read_codes(0 if censored is None else censored, shape)).astype(np.int8)
 
 
 def _with_censoring(u: Any, doubled: Any, codes: Any) -> Array:

@@ -10,6 +10,7 @@ from lpjax.inference._conversion import as_numbers, column_names
 from lpjax.inference._degenerate import refuse_degenerate
 from lpjax.inference._findings import Finding, Label, columns_named, listed
 from lpjax.inference._rank_checks import heavy_ties, some_rows, trends
+from lpjax.inference._ranks import read_codes
 
 MIN_ROWS = 3
 
@@ -106,7 +107,9 @@ def _gaps(table: np.ndarray, labels: Sequence[Label]) -> Iterator[Finding]:
         )
 
 
-def check_data(values: Any, columns: Sequence[str] | None = None) -> list[Finding]:
+def check_data(
+    values: Any, columns: Sequence[str] | None = None, censored: Any = None
+) -> list[Finding]:
     """Look at a table before it is ranked, for what would make a fit mislead.
 
     The kinds of finding are "gaps", "missing code", "flag", "total", "trend" and "ties". A table
@@ -120,6 +123,7 @@ def check_data(values: Any, columns: Sequence[str] | None = None) -> list[Findin
     Args:
         values: A concrete table of shape (rows, columns), on the data's own scale.
         columns: Names for the findings; by default the table's own, or else positions from 0.
+        censored: A code for each value, as for `fit`. Censored values may tie.
     """
     table = np.asarray(as_numbers("values", values), np.float64)
     if table.ndim != 2:
@@ -129,7 +133,8 @@ def check_data(values: Any, columns: Sequence[str] | None = None) -> list[Findin
         raise ValueError(f"there are {len(labels)} names for {table.shape[1]} columns")
     if len(labels) < 2:
         raise ValueError(f"a copula needs at least 2 columns, not {len(labels)}")
-    rows = table[~np.isnan(table).any(axis=1)]
+    complete = ~np.isnan(table).any(axis=1)
+    rows, codes = table[complete], read_codes(0 if censored is None else censored, table.shape)
     if len(rows) < MIN_ROWS:
         raise ValueError(
             f"a fit needs at least {MIN_ROWS} rows without a gap, "
@@ -144,5 +149,5 @@ def check_data(values: Any, columns: Sequence[str] | None = None) -> list[Findin
         *_flags(rows, labels),
         *_totals(rows, labels),
         *trends(rows, labels),
-        *heavy_ties(rows, labels),
+        *heavy_ties(rows, labels, codes[complete] != 0),
     ]

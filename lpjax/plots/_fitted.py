@@ -31,7 +31,7 @@ def fitted(model: Model, data: Any, seed: int = 0) -> "Figure":
     >>> [axes.get_title() for axes in lpjax.plots.fitted(model, data).axes]
     ['Data, ranks', 'Model, ranks', 'Data', 'Model']
     """
-    values = _complete_rows(model, data)
+    values = complete_rows(model, data)
     # Files are often sorted, so the first rows would not be typical.
     chosen = np.random.default_rng(seed).permutation(len(values))[:MAX_ROWS]
     seen = values[chosen, :_MAX_COLUMNS]
@@ -47,7 +47,7 @@ def fitted(model: Model, data: Any, seed: int = 0) -> "Figure":
         from matplotlib.figure import Figure
 
         figure = Figure(figsize=(3.6 * shape[1], 3.6 * shape[0] + 0.5), layout="constrained")
-        figure.suptitle(f"{_title(model)}\n{extent}", parse_math=False)
+        figure.suptitle(f"{title_of_model(model)}\n{extent}", parse_math=False)
         panels = iter(figure.subplots(*shape, squeeze=False).flat)
         for pair in pairs:
             names = [model.columns[column] for column in pair]
@@ -64,7 +64,7 @@ def fitted(model: Model, data: Any, seed: int = 0) -> "Figure":
     return figure
 
 
-def _complete_rows(model: Model, data: Any) -> np.ndarray:
+def complete_rows(model: Model, data: Any) -> np.ndarray:
     values, expected = np.asarray(as_numbers("data", data), np.float64), list(model.columns)
     if values.ndim != 2 or values.shape[1] != len(expected):
         raise ValueError(f"data has the shape {values.shape}, not (rows, {len(expected)})")
@@ -77,7 +77,7 @@ def _complete_rows(model: Model, data: Any) -> np.ndarray:
     return values
 
 
-def _title(model: Model) -> str:
+def title_of_model(model: Model) -> str:
     try:
         return title_of(model.copula)
     except ValueError:  # A user's own copula belongs to no named family.

@@ -15,16 +15,18 @@ _LABEL_LENGTH = 30
 _LOG_SPAN = 1000
 
 
+def short_label(name: str, length: int = _LABEL_LENGTH) -> str:
+    label = printable(name)
+    return label if len(label) <= length else label[: length - 1] + "…"
+
+
 def scatter(
     axes: "Axes", points: np.ndarray, names: Sequence[str], size: float, color: str = "C0"
 ) -> None:
     # Points as an image keep an SVG or a PDF small. The text stays text.
     axes.plot(*points.T, "o", color=color, ms=size, markeredgewidth=0, alpha=0.5, rasterized=True)
     for set_label, name in zip((axes.set_xlabel, axes.set_ylabel), names, strict=True):
-        label = printable(name)
-        if len(label) > _LABEL_LENGTH:
-            label = label[: _LABEL_LENGTH - 1] + "…"
-        set_label(label, parse_math=False)
+        set_label(short_label(name), parse_math=False)
     axes.set_box_aspect(1)
 
 
@@ -39,3 +41,5 @@ def set_scales(axes: "Axes", points: np.ndarray | None) -> None:
         seen = column[~np.isnan(column)]
         if len(seen) and 0 < seen.min() < seen.max() / _LOG_SPAN:
             set_scale("log")
+    if axes.get_xscale() == "linear":  # Long numbers would run into each other.
+        axes.locator_params(axis="x", nbins=4)

@@ -45,7 +45,10 @@ def pieces(run: Run, spans: Iterable[range]) -> Iterator[np.ndarray]:
         for first in range(span.start - span.start % size, span.stop, size):
             piece = chunk_at(first)[max(span.start - first, 0) : span.stop - first]
             if run.model is not None:
-                piece = run.model.to_data_scale(piece).astype(run.dtype, copy=False)
+                with np.errstate(over="ignore"):
+                    piece = run.model.to_data_scale(piece).astype(run.dtype, copy=False)
+                if not np.isfinite(piece).all():
+                    raise RuntimeError(f"a margin's tail gave values too large for {run.dtype}")
             yield piece
 
 

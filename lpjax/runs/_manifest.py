@@ -28,7 +28,9 @@ def settings_of(run: Run, **layout: int | str) -> Settings:
     family, parameters = describe(run.copula)
     margins = None
     if run.model is not None:
-        margins = _digest([(m.values.tolist(), m.counts.tolist()) for m in run.model.margins])
+        margins = _digest(
+            [(m.values.tolist(), m.counts.tolist(), *m.record().items()) for m in run.model.margins]
+        )
     head = {"format_version": FORMAT_VERSION, "lpjax_version": lpjax.__version__, "family": family}
     rest = {
         "dim": run.copula.dim,

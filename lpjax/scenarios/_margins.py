@@ -1,12 +1,17 @@
-"""The empirical law of one column."""
+"""The law of one column: as observed, with fitted tails, or by name."""
 
 import dataclasses
-from typing import Self
+import math
+import reprlib
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from lpjax.inference._conversion import as_numbers
+from lpjax.scenarios._pareto import Tail
+
+Side = Literal["lower", "upper"]
 
 MAX_OBSERVATIONS = 2**53  # Ranks are exact as floats up to here.
 
@@ -48,3 +53,116 @@ class Margin:
         ranks = np.cumsum(self.counts, dtype=np.float64)
         found = self.values.take(np.searchsorted(ranks, level * ranks[-1]), mode="clip")
         return np.where((level >= 0) & (level <= 1), found, np.nan)
+
+    def record(self) -> dict[str, Any]:
+        """What a model file holds beside the values and the counts."""
+        return {}
+
+    def tail_shape(self, side: Side) -> float:
+        """The shape of that tail as a generalised Pareto law's, or -inf if it is only observed."""
+        return -math.inf
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class TailMargin(Margin):
+    """The observations between two thresholds, and generalised Pareto laws beyond them."""
+
+    lower: Tail | None
+    upper: Tail | None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.lower and self.upper and self.lower.threshold > self.upper.threshold:
+            raise ValueError("the lower threshold lies above the upper one")
+        shares = self.counts / self.counts.sum(dtype=np.float64)
+        for tail, sign in ((self.lower, -1), (self.upper, 1)):
+            if (
+                tail
+                and abs(shares @ (sign * (self.values - tail.threshold) > 0) - tail.probability)
+                > 1e-9
+            ):
+                raise ValueError(
+                    "a tail's probability must be the share of the counts beyond its threshold"
+                )
+
+    def quantile(self, u: ArrayLike) -> np.ndarray:
+        level, found = np.asarray(u, np.float64), super().quantile(u)
+        for tail, sign, beyond in ((self.lower, -1, level), (self.upper, 1, 1 - level)):
+            if tail:
+                outside = (beyond >= 0) & (sign * (found - tail.threshold) > 0)
+                excess = np.maximum(tail.excess(beyond[outside]), 0)
+                found[outside] = tail.threshold + sign * excess
+        # Rounding must not carry a tail that ends at 0 past it.
+        if (
+            self.values[0] >= 0
+            and self.lower
+            and abs(_end(self.lower, -1)) <= 1e-12 * self.lower.threshold
+        ):
+            return np.maximum(found, 0)
+        return found
+
+    def record(self) -> dict[str, Any]:
+        tails = {"lower": self.lower, "upper": self.upper}
+        return {side: dataclasses.asdict(tail) for side, tail in tails.items() if tail}
+
+    def tail_shape(self, side: Side) -> float:
+        return tail.shape if (tail := getattr(self, side)) else -math.inf
+
+
+def _end(tail: Tail, sign: int) -> float:
+    return tail.threshold + sign * float(tail.excess(np.zeros(())))
+
+
+def law_named(name: str) -> Any:
+    """One of SciPy's continuous laws."""
+    from scipy import stats  # Slow to import.
+
+    if not isinstance(law := vars(stats).get(name), stats.rv_continuous):
+        raise ValueError(
+            f"{reprlib.repr(name)} is no continuous law of scipy.stats, such as 'lognorm'"
+        )
+    return law
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class LawMargin(Margin):
+    """A law of `scipy.stats`, and perhaps zeros below it. The observations are only a record."""
+
+    law: str
+    parameters: tuple[float, ...]
+    """Its shapes, then its location and its scale."""
+    zeros: float = 0.0
+    """The probability of a zero."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        law = law_named(self.law)
+        if len(self.parameters) != law.numargs + 2:
+            raise ValueError(
+                f"{self.law} has {law.numargs + 2} parameters, not {len(self.parameters)}"
+            )
+        low = law.support(*self.parameters)[0]
+        if not np.isfinite(self.parameters).all() or np.isnan(low):
+            raise ValueError(f"the parameters {list(self.parameters)} are not valid for {self.law}")
+        if not 0 <= self.zeros < 1 or (self.zeros and low < 0):
+            raise ValueError(
+                "zeros must be a probability below 1, and needs a law of positive values"
+            )
+
+    def quantile(self, u: ArrayLike) -> np.ndarray:
+        level, law = np.asarray(u, np.float64), law_named(self.law)
+        found = law.ppf((level - self.zeros) / (1 - self.zeros), *self.parameters)
+        return np.where((level >= 0) & (level <= self.zeros) & (self.zeros > 0), 0, found)
+
+    def record(self) -> dict[str, Any]:
+        return {"law": self.law, "parameters": list(self.parameters), "zeros": self.zeros}
+
+    def tail_shape(self, side: Side) -> float:
+        """From how the quantiles spread far out."""
+        law = law_named(self.law)
+        with np.errstate(all="ignore"):
+            steps = np.diff(
+                (law.isf if side == "upper" else law.ppf)([1e-8, 1e-10, 1e-12], *self.parameters)
+            )
+            shape = np.log10(steps[1] / steps[0]) / 2
+        return -math.inf if np.isnan(shape) else round(float(shape), 4)

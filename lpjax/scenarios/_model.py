@@ -1,11 +1,11 @@
-"""A copula with named columns and empirical margins, and its JSON file."""
+"""A copula with named columns and their margins."""
 
 import dataclasses
+import importlib
 import os
-import re
 import reprlib
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import orjson
@@ -14,20 +14,10 @@ from numpy.typing import ArrayLike
 
 from lpjax._base.atomic import open_atomically
 from lpjax.copulas import Copula
-from lpjax.families import FAMILIES, describe
-from lpjax.inference._conversion import as_numbers
+from lpjax.inference._findings import warn_of
+from lpjax.scenarios import _model_file
+from lpjax.scenarios._fitted_margins import Wishes, margins_of
 from lpjax.scenarios._margins import Margin
-
-FORMAT_VERSION = 1
-
-_NUMBER = (int, float)
-_KINDS = {
-    (int,): "an integer",
-    (str,): "a string",
-    (list,): "a list",
-    (dict,): "an object",
-    _NUMBER: "a number",
-}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -61,54 +51,75 @@ class Model:
             raise ValueError(f"columns = {reprlib.repr(self.columns)} has a name twice")
 
     @classmethod
-    def from_data(cls, copula: Copula, values: Any, columns: Sequence[str]) -> Self:
+    def from_data(
+        cls,
+        copula: Copula,
+        values: Any,
+        columns: Sequence[str] | None = None,
+        margins: Any = "empirical",
+        *,
+        threshold: Any = None,
+        lower_threshold: Any = None,
+        bounds: Any = None,
+        censored: Any = None,
+    ) -> Self:
         """Take the margins from an (n, dim) table on the data's scale.
 
         NaN is a gap, as is a masked value or a missing one in a table of pandas, polars or Arrow.
+        A margin that may mislead, as by a tail with no finite mean, issues a `FitWarning`.
+
+        Each of `margins`, the thresholds and `bounds` is one value for all columns, or a dict by
+        name, in which the key None stands for the rest.
+
+        Args:
+            copula: The dependence of the columns.
+            values: An array, a frame or the result of `read_table`.
+            columns: Their names; by default the table's own, or else x1, x2 and so on.
+            margins: "empirical"; "tails", for generalised Pareto tails around the observed body;
+                the name of a law of `scipy.stats`, to fit it; or such a law with its parameters.
+            threshold: Where the upper tail starts: a value, or a level such as "95%".
+            lower_threshold: The same for the lower tail.
+            bounds: The least and the largest possible value, either of which may be None.
+            censored: A code for each value, as for `fit`; by default those of a `Table`.
         """
-        table = np.asarray(as_numbers("values", values), np.float64)
-        if table.ndim != 2 or table.shape[1] != len(columns):
-            raise ValueError(f"values has the shape {table.shape}, not (n, {len(columns)})")
-        margins = []
-        for name, column in zip(columns, table.T, strict=True):
-            try:
-                margins.append(Margin.from_data(column))
-            except ValueError as error:
-                raise ValueError(f"in the column {name!r}, {error}") from None
-        return cls(copula, columns, margins)
+        asked = Wishes(margins, threshold, lower_threshold, bounds)
+        names, found, findings = margins_of(values, columns, asked, censored)
+        model = cls(copula, names, found)
+        warn_of(findings)
+        return model
 
     def to_data_scale(self, u: ArrayLike) -> np.ndarray:
-        """Turn rows of the unit cube into float64 rows of observed values."""
+        """Turn rows of the unit cube into float64 rows on the data's scale."""
         rows = np.asarray(u)
         if rows.shape[-1:] != (self.copula.dim,):
             raise ValueError(f"u has the shape {rows.shape}, not (..., {self.copula.dim})")
         return np.stack([m.quantile(rows[..., i]) for i, m in enumerate(self.margins)], axis=-1)
 
-    def sample(self, key: Array, n: int, start: int = 0) -> np.ndarray:
-        """Draw n scenarios on the data's scale, from row `start` of the key's stream on."""
-        return self.to_data_scale(self.copula.sample(key, n, start=start))
+    def sample(
+        self,
+        key: Array,
+        n: int,
+        start: int = 0,
+        *,
+        frame: Literal["pandas", "polars"] | None = None,
+    ) -> Any:
+        """Draw n scenarios on the data's scale, from row `start` of the key's stream on.
+
+        They come as a NumPy array, or as a `frame` of that library with the columns' names.
+        """
+        if frame not in (None, "pandas", "polars"):
+            raise ValueError(f"frame = {frame!r} must be 'pandas', 'polars' or None")
+        library = frame and importlib.import_module(frame)
+        rows = self.to_data_scale(self.copula.sample(key, n, start=start))
+        if not library:
+            return rows
+        return library.DataFrame(
+            dict(zip(self.columns, rows.reshape(-1, self.copula.dim).T, strict=True))
+        )
 
     def to_json(self) -> bytes:
         """The contents of the model's file."""
-        family, parameters = describe(self.copula)
-        if unknown := parameters.keys() - FAMILIES[family].ranges(2).keys():
-            raise ValueError(f"a model file cannot hold a copula with a {min(unknown)}")
-        self.copula.check()
-        document = {
-            "format_version": FORMAT_VERSION,
-            "family": family,
-            "parameters": parameters,
-            "dim": self.copula.dim,
-            "fit": None if self.fit is None else dict(self.fit),
-            "columns": self.columns,
-            "margins": [
-                {"values": _on_one_line(m.values), "counts": _on_one_line(m.counts)}
-                for m in self.margins
-            ],
-        }
-        text = orjson.dumps(document, option=orjson.OPT_INDENT_2 | orjson.OPT_SERIALIZE_NUMPY)
-        # JSON lets the second block of control characters through, and terminals act on them.
-        return re.sub(rb"\xc2([\x80-\x9f])", lambda c: b"\\u%04x" % ord(c[1]), text) + b"\n"
+        return _model_file.write(self.copula, self.columns, self.margins, self.fit)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the file whole, or leave the old one as it was."""
@@ -125,52 +136,9 @@ class Model:
                 head = stream.read(4096).removeprefix(b"\xef\xbb\xbf")
                 if not head.lstrip().startswith(b"{"):
                     raise ValueError("it is not a JSON object")
-                return cls(*_read(orjson.loads(head + stream.read())))
+                return cls(*_model_file.read(orjson.loads(head + stream.read())))
         except ValueError as error:
             damaged = "its JSON is damaged: " * isinstance(error, orjson.JSONDecodeError)
             raise ValueError(
                 f"cannot load the model {os.fspath(path)!r}: {damaged}{error}"
             ) from None
-
-
-def _on_one_line(array: np.ndarray) -> orjson.Fragment:
-    return orjson.Fragment(orjson.dumps(array, option=orjson.OPT_SERIALIZE_NUMPY))
-
-
-def _field(record: dict[str, Any], name: str, *kinds: type) -> Any:
-    if name not in record:
-        raise ValueError(f"{name} is missing")
-    if type(record[name]) not in kinds:  # Not isinstance, to which true is an integer.
-        raise ValueError(f"{name} must be {_KINDS[kinds]}, not {reprlib.repr(record[name])}")
-    return record[name]
-
-
-def _list(record: dict[str, Any], name: str, *kinds: type) -> list[Any]:
-    items = _field(record, name, list)
-    if not set(map(type, items)) <= set(kinds):
-        raise ValueError(f"each of {name} must be {_KINDS[kinds]}")
-    return items
-
-
-def _read(document: dict[str, Any]) -> tuple[Copula, list[str], list[Margin], Any]:
-    version = _field(document, "format_version", int)
-    if version != FORMAT_VERSION:
-        advice = ": the file is newer, so upgrade lpjax" * (version > FORMAT_VERSION)
-        raise ValueError(f"format_version is {version}, not {FORMAT_VERSION}{advice}")
-    name = _field(document, "family", str)
-    if name not in FAMILIES:
-        raise ValueError(f"family is {reprlib.repr(name)}, not one of {', '.join(FAMILIES)}")
-    given, expected = _field(document, "parameters", dict), list(FAMILIES[name].ranges(2))
-    if set(given) != set(expected):
-        raise ValueError(f"{name} has the parameters {expected}, not {reprlib.repr(list(given))}")
-    parameters = {key: float(_field(given, key, *_NUMBER)) for key in expected}
-    copula = FAMILIES[name].build(dim=_field(document, "dim", int), **parameters)
-    margins = []
-    for index, record in enumerate(_list(document, "margins", dict)):
-        try:
-            values, counts = _list(record, "values", *_NUMBER), _list(record, "counts", int)
-            margins.append(Margin(np.array(values, np.float64), np.array(counts)))
-        except ValueError as error:
-            raise ValueError(f"in margins[{index}], {error}") from None
-    fit = None if document.get("fit") is None else _field(document, "fit", dict)
-    return copula, _list(document, "columns", str), margins, fit

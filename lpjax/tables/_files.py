@@ -2,7 +2,7 @@
 
 import io
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, BinaryIO
 
 from lpjax._base.options import option
@@ -30,6 +30,7 @@ def read_table(
     columns: Choice | Iterable[Choice] | None = None,
     *,
     exclude: Choice | Iterable[Choice] = (),
+    censored: Mapping[Choice, Choice] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
@@ -50,6 +51,8 @@ def read_table(
             read as on the command line, where "2-4" is the second to the fourth. By default, every
             numeric column that is no index, date or identifier.
         exclude: Columns to leave out, given in the same way.
+        censored: For some columns, the column of their flags: 1 where the true value lies above the
+            one given, -1 where below, and else 0. The flags become the table's `censored`.
         encoding: The encoding of a text file, such as "cp1250".
         decimal: The decimal mark: "point" or "comma".
         sheet: The name of a workbook's sheet.
@@ -83,7 +86,7 @@ def read_table(
     settings = Settings(encoding, decimal, sheet, delimiter, header_line, gaps, skip_ragged)
     try:
         with open(path, "rb") as file:
-            return select(_read(file, settings), asked, _as_list(exclude), gaps)
+            return select(_read(file, settings), asked, _as_list(exclude), gaps, censored or {})
     except TableError as error:
         raise ValueError(f"{path}: {error}") from error.__cause__
     except ImportError as error:

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -14,7 +14,11 @@ from lpjax.tables._table import EMPTY, Column, RawTable, Table, TableError, list
 
 
 def select(
-    table: RawTable, asked: Sequence[Choice] | None, exclude: Sequence[Choice], na: Sequence[str]
+    table: RawTable,
+    asked: Sequence[Choice] | None,
+    exclude: Sequence[Choice],
+    na: Sequence[str],
+    censored: Mapping[Choice, Choice],
 ) -> Table:
     notices = list(table.notices)
     if len(table.lines) < limits.MIN_ROWS:
@@ -23,10 +27,17 @@ def select(
         _blank_out(column, na)
     headings = [column.name for column in table.columns]
     excluded = set(find_all("exclude", exclude, headings))
+    flags = {
+        j: _flag_of(flag, headings)
+        for name, flag in censored.items()
+        for j in find_all("censored", [name], headings)
+    }
     left_out = []
     if asked is None:
         positions, labels = [], labels_among(table.columns)
         for j, column in enumerate(table.columns):
+            if j in flags.values():
+                continue
             if j in excluded:
                 left_out.append(f"{shown(column.name)} (by {option('exclude')})")
             elif holds := column.holds or labels.get(column) or _emptiness(column):
@@ -38,7 +49,11 @@ def select(
         for name in dict.fromkeys(headings[j] for j in positions):
             only([j for j in positions if headings[j] == name], name)
     else:
-        positions = [j for j in find_all("columns", asked, headings) if j not in excluded]
+        positions = [
+            j
+            for j in find_all("columns", asked, headings)
+            if j not in excluded | set(flags.values())
+        ]
         if len(set(positions)) < len(positions):
             raise TableError(f"{option('columns')} names a column twice: {listed(asked)}")
     chosen = [table.columns[j] for j in positions]
@@ -62,7 +77,35 @@ def select(
     names = [
         c.name if counts[c.name] == 1 else f"{c.name}_{table.columns.index(c) + 1}" for c in chosen
     ]
-    return Table(names, values[~blank] if blank.any() else values, notices)
+    codes = _codes(table, flags, positions, gaps)[~blank] if flags else None
+    return Table(names, values[~blank] if blank.any() else values, notices, codes)
+
+
+def _flag_of(flag: Choice, headings: Sequence[str]) -> int:
+    first, *others = find_all("censored", [flag], headings)
+    if others:
+        raise TableError(f"{option('censored')}: {shown(flag)} must be one column of flags")
+    return first
+
+
+def _codes(
+    table: RawTable, flags: dict[int, int], positions: list[int], gaps: np.ndarray
+) -> np.ndarray:
+    codes = np.zeros(gaps.shape, np.int8)
+    for column, flag in flags.items():
+        name, source = shown(table.columns[column].name), table.columns[flag]
+        if column not in positions:
+            raise TableError(f"{option('censored')} names {name}, which is not a column in use")
+        if source.values is None or source.problem:
+            raise TableError(f"the flags in {shown(source.name)} must be the numbers 0, 1 or -1")
+        given = np.where(gaps[:, positions.index(column)], 0, source.values)
+        if len(bad := np.flatnonzero(~np.isin(given, (-1, 0, 1)))):
+            raise TableError(
+                f"{table.unit} {table.lines[bad[0]]}, column {shown(source.name)}: a flag for {name} "
+                f"must be 0 (seen), 1 (above the value) or -1 (below it), not {given[bad[0]]:g}"
+            )
+        codes[:, positions.index(column)] = given
+    return codes
 
 
 def _blank_out(column: Column, na: Sequence[str]) -> None:

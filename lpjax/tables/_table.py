@@ -23,12 +23,26 @@ class Table:
     """Of shape (rows, columns) in float64, with NaN for a gap."""
     notices: list[str]
     """A line for each thing that was skipped or assumed."""
+    censored: np.ndarray | None = None
+    """A code for each value, if columns of flags were named."""
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.values, dtype, copy=copy)
 
     def __len__(self) -> int:
         return len(self.values)
+
+    def log_returns(self) -> "Table":
+        """log(price/the row before's) for each column, in one row fewer. A gap makes two gaps."""
+        if self.censored is not None:
+            raise ValueError("log returns cannot be taken of censored values")
+        if (bad := self.values <= 0).any():
+            row, column = np.argwhere(bad)[0]
+            raise ValueError(
+                f"log returns need positive prices, but the column {shown(self.columns[column])} "
+                f"has {self.values[row, column]:g}: it may hold returns already"
+            )
+        return Table(self.columns, np.diff(np.log(self.values), axis=0), self.notices)
 
 
 @dataclass(frozen=True)

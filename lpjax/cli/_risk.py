@@ -1,0 +1,66 @@
+"""`lpjax risk`: the value at risk and the expected shortfall of a model's weighted sum."""
+
+import argparse
+import contextlib
+from typing import Any
+
+from lpjax import risk
+from lpjax.cli._arguments import LARGEST, by_name, number, split_list, whole_number
+from lpjax.cli._errors import CommandError, refusing
+from lpjax.cli._files import open_output, print_result, require_distinct, same_file
+from lpjax.cli._model_options import load_model
+from lpjax.cli._terminal import progress_in_steps, tell
+from lpjax.scenarios._portfolio import MAX_ROWS, MIN_ROWS
+
+NAME = "risk"
+SUMMARY = "Print the value at risk and the expected shortfall of a model's weighted sum."
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", help="a file from `lpjax fit`")
+    add(
+        "--level",
+        type=split_list,
+        default="0.99,0.995",
+        metavar="A,B",
+        help="(default: 0.99,0.995)",
+    )
+    text = "one for each column, or COLUMN=WEIGHT with 0 for the rest (default: all 1)"
+    add("--weights", type=split_list, metavar="A,B", help=text)
+    text = "upper for losses (the default), lower for returns"
+    add("--tail", choices=("upper", "lower"), default="upper", help=text)
+    add("-n", metavar="ROWS", help="(default: 1e6, or fewer for a wide model)")
+    add("--seed", default="0", help="from 0 to 2^63 - 1 (default: 0)")
+    add("-o", "--output", metavar="FILE", help="save the figures as JSON")
+
+
+def _weights(items: list[str] | None) -> Any:
+    if items is None or not any("=" in item for item in items):
+        return items and [number("--weights", item) for item in items]
+    named = by_name("--weights", items, named=True) or {}
+    return {name: number("--weights", text) for name, text in named.items()}
+
+
+def run(options: argparse.Namespace) -> None:
+    levels, weights = [number("--level", item) for item in options.level], _weights(options.weights)
+    rows = None if options.n is None else whole_number("-n", options.n, MIN_ROWS, MAX_ROWS)
+    settings = {
+        "tail": options.tail,
+        "n": rows,
+        "seed": whole_number("--seed", options.seed, 0, LARGEST),
+    }
+    wanted, path = options.output is not None, None if options.output == "-" else options.output
+    require_distinct({"the model": options.model} | ({"-o": path} if wanted else {}))
+    model = load_model(options.model)
+    with open_output(path) if wanted else contextlib.nullcontext() as stream:
+        try:
+            with refusing(), progress_in_steps("rows") as advance:
+                found = risk(model, levels, weights, **settings, progress=advance, warn=False)
+        except RuntimeError as error:
+            raise CommandError(str(error)) from error
+        if stream:
+            stream.write(found.to_json())
+    for doubt in found.doubts:
+        tell("warning", doubt)
+    print_result(str(found), wanted and (path is None or same_file(path, None)))
