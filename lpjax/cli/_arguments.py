@@ -40,7 +40,7 @@ def split_list(text: str) -> list[str]:
 
 
 def by_name(option: str, items: Sequence[str] | None, named: bool = False) -> dict[Any, str] | None:
-    """From items such as `loss=10`. One without a name has the key None, unless it must be `named`."""
+    """From items such as `loss=10`. One with no name has the key None, unless all are `named`."""
     found: dict[str | None, str] = {}
     for item in items or ():
         name, sign, value = item.rpartition("=")

@@ -40,7 +40,7 @@ def progress(
 
 @contextlib.contextmanager
 def progress_in_steps(what: str, logged: bool = False) -> Iterator[Callable[[int, int], None]]:
-    """For work that reports its own total. If `logged`, a slow run without a terminal gets lines."""
+    """For work that reports its total. If `logged`, a slow run without a terminal gets lines."""
     shown, last_line = 0, time.monotonic()
 
     def report(done: int, total: int) -> None:

@@ -106,7 +106,8 @@ def _plan(
         plain, opposed_columns(pair_taus(comparisons(plain.u)), len(plain.u))
     )
     skipped = [
-        f"flipping {flip_as_text(view.flip, dim)} was not tried: too many censored values would lie on the costly side"
+        f"flipping {flip_as_text(view.flip, dim)} was not tried: too many censored "
+        "values would lie on the costly side"
         for view in others
         if not view.is_affordable
     ]

@@ -30,7 +30,7 @@ class Wishes(NamedTuple):
 
 
 def wishes_of(columns: Sequence[str], asked: Wishes) -> list[Wishes]:
-    """Each field of `asked` holds for all columns, or maps names to values, with None for the rest."""
+    """A field of `asked` holds for all columns, or maps names to values and None to the rest."""
     for name, value in asked._asdict().items():
         if isinstance(value, Mapping) and (unknown := value.keys() - {None, *columns}):
             first = reprlib.repr(next(iter(unknown)))
@@ -92,7 +92,8 @@ def _natural_bounds(x: np.ndarray, given: Any) -> tuple[float, float]:
         ]
     if not (found[0] <= low and high <= found[1]):
         raise ValueError(
-            f"the values run from {low:g} to {high:g}, beyond the bounds {found[0]:g} and {found[1]:g}"
+            f"the values run from {low:g} to {high:g}, beyond the bounds "
+            f"{found[0]:g} and {found[1]:g}"
         )
     return found[0], found[1]
 
@@ -234,7 +235,10 @@ def _fit(column: np.ndarray, codes: np.ndarray, wishes: Wishes) -> tuple[Margin,
 def _without_mean(margin: Margin) -> Iterator[str]:
     for side in _SIGNS:
         if (shape := margin.tail_shape(side)) >= 1:
-            yield f"its {side} tail has the shape {shape:.2f}, and so no finite mean or expected shortfall"
+            yield (
+                f"its {side} tail has the shape {shape:.2f}, and so no finite "
+                "mean or expected shortfall"
+            )
 
 
 def margins_of(

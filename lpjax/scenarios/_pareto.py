@@ -47,7 +47,7 @@ def fit_excesses(excesses: np.ndarray, seen: np.ndarray, room: float) -> tuple[f
         return float(shape), float(shape / ratio)
 
     def loss(position: float) -> float:
-        shape, scale = model(position)
+        scale = model(position)[1]
         logs = np.log1p(math.expm1(position) * sizes[seen]).sum()
         return seen.sum() * (math.log(scale) + 1) + logs
 

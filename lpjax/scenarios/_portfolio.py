@@ -97,7 +97,10 @@ class Risk:
         ]
         summed = "sum" if np.all(self.weights == 1) else "weighted sum"
         kind = "weighted" if self.weighted else "plain"
-        title = f"The {self.tail} tail of the {summed} of {len(self.columns):,} columns, from {self.rows:,} {kind} rows"
+        title = (
+            f"The {self.tail} tail of the {summed} of {len(self.columns):,} columns, "
+            f"from {self.rows:,} {kind} rows"
+        )
         return "\n".join([title, "", *lines])
 
 
@@ -110,7 +113,7 @@ def _with_error(value: float, error: float) -> str:
 
 class _Chunk(NamedTuple):
     parts: np.ndarray
-    """(rows, columns): each column's part of the loss, whose upper tail is the one that matters."""
+    """Each column's part of the loss, whose upper tail is the one that matters."""
     losses: np.ndarray
     weights: np.ndarray
 
@@ -220,7 +223,8 @@ def _as_levels(level: Any) -> np.ndarray:
         raise ValueError(f"{argument('level')} takes 1 to {MAX_LEVELS} numbers")
     if (bad := ~((levels > 0) & (levels <= 1 - 10 * _LEAST_DEPTH))).any():
         raise ValueError(
-            f"{argument('level')} must lie between 0 and 1 - 1e-12, such as 0.99, not {levels[bad][0]:.15g}"
+            f"{argument('level')} must lie between 0 and 1 - 1e-12, such as "
+            f"0.99, not {levels[bad][0]:.15g}"
         )
     return levels
 
@@ -229,7 +233,8 @@ def _as_weights(weights: Any, columns: tuple[str, ...]) -> np.ndarray:
     if isinstance(weights, Mapping):
         if unknown := weights.keys() - set(columns):
             raise ValueError(
-                f"{argument('weights')} names {next(iter(unknown))!r}, which is no column of the model"
+                f"{argument('weights')} names {next(iter(unknown))!r}, which "
+                "is no column of the model"
             )
         weights = [weights.get(name, 0) for name in columns]
     found = (
@@ -237,7 +242,8 @@ def _as_weights(weights: Any, columns: tuple[str, ...]) -> np.ndarray:
     )
     if found.shape != (len(columns),):
         raise ValueError(
-            f"{argument('weights')} needs one number for each of {len(columns)} columns, not {found.size}"
+            f"{argument('weights')} needs one number for each of "
+            f"{len(columns)} columns, not {found.size}"
         )
     if not (np.isfinite(found).all() and found.any()):
         raise ValueError(f"{argument('weights')} must be finite and not all 0")
@@ -249,7 +255,10 @@ def _doubts(
 ) -> Iterator[str]:
     name, shape = model.columns[shapes.argmax()], shapes.max()
     if shape >= 1:
-        yield f"the column {name!r} has no finite mean in this tail, so the expected shortfall is infinite"
+        yield (
+            f"the column {name!r} has no finite mean in this tail, so the "
+            "expected shortfall is infinite"
+        )
     elif shape > (0.85 if weighted else 0.5):
         yield (
             f"the column {name!r} has a tail of shape {shape:.2f}: the rows miss part of it, "
@@ -257,11 +266,14 @@ def _doubts(
         )
     for level, count in zip(levels, beyond, strict=True):
         if count < _FEW_ROWS:
-            yield f"only {count:.0f} rows reach the level {level:.12g}, so its figures are unreliable"
+            yield (
+                f"only {count:.0f} rows reach the level {level:.12g}, so its figures are unreliable"
+            )
     fewest = min((m.counts.sum() for m in model.margins if not m.record()), default=math.inf)
     if (1 - levels.max()) * fewest < 1:
         yield (
-            f"the level {levels.max():.12g} lies beyond the {fewest:,} observations of an empirical "
+            f"the level {levels.max():.12g} lies beyond the {fewest:,} "
+            "observations of an empirical "
             "margin, which no scenario passes: fit the model with tails in its margins"
         )
 

@@ -12,7 +12,8 @@ def _parts(record: dict) -> list[str]:
             *[f"{record['zeros']:.1%} zeros"] * (record["zeros"] > 0),
         ]
     return [
-        f"{tail['probability']:.1%} {'above' if side == 'upper' else 'below'} {tail['threshold']:.4g}, "
+        f"{tail['probability']:.1%} "
+        f"{'above' if side == 'upper' else 'below'} {tail['threshold']:.4g}, "
         f"shape {tail['shape']:z.3f}, scale {tail['scale']:.4g}"
         for side, tail in reversed(record.items())
     ]

@@ -101,7 +101,8 @@ def _codes(
         given = np.where(gaps[:, positions.index(column)], 0, source.values)
         if len(bad := np.flatnonzero(~np.isin(given, (-1, 0, 1)))):
             raise TableError(
-                f"{table.unit} {table.lines[bad[0]]}, column {shown(source.name)}: a flag for {name} "
+                f"{table.unit} {table.lines[bad[0]]}, column "
+                f"{shown(source.name)}: a flag for {name} "
                 f"must be 0 (seen), 1 (above the value) or -1 (below it), not {given[bad[0]]:g}"
             )
         codes[:, positions.index(column)] = given
