@@ -1,6 +1,7 @@
 """How a public function enters lpjax's compiled code."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
@@ -23,3 +24,29 @@ def compiled(*static: int) -> Callable[[Function], Function]:
         return cast(Function, jax.jit(standard_promotion()(function), static_argnums=static))
 
     return decorate
+
+
+@functools.cache
+def _known(option: str, value: bool | int) -> bool:
+    """XLA's options come and go between releases."""
+    try:
+        jax.jit(lambda: 0, compiler_options={option: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+@functools.cache
+def hastily_compiled(function: Function, *static: int, level: int = 0) -> Function:
+    """`jax.jit` for work so small that optimising takes longer than all its runs.
+
+    It cannot be called inside another `jit`. Level 0 compiles about three times as fast as usual,
+    and runs up to four times as slowly. Level 1 saves a third, and runs as usual.
+    """
+    options = {
+        "xla_backend_optimization_level": level,
+        "xla_llvm_disable_expensive_passes": level == 0,
+        "xla_cpu_use_fusion_emitters": False,
+    }
+    known = {name: value for name, value in options.items() if _known(name, value)}
+    return cast(Function, jax.jit(function, static_argnums=static, compiler_options=known))

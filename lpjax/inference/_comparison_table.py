@@ -45,9 +45,10 @@ def _nest_count(copula: Copula) -> int:
 
 
 def _number(value: Any, form: str) -> str:
-    """A matrix, with a figure for each pair of columns, shows as the mean of the pairs."""
+    """A matrix shows as the mean of its pairs, or of their sizes if their signs differ."""
     array = np.asarray(value, np.float64)
-    number = float(array[np.triu_indices(len(array), 1)].mean() if array.ndim else array)
+    pairs = array[np.triu_indices(len(array), 1)] if array.ndim else array
+    number = float(np.mean(np.abs(pairs) if pairs.max() > 0 else pairs))
     return "-" if math.isnan(number) else format(number, form)
 
 

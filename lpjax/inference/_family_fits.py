@@ -12,8 +12,9 @@ import jax
 import numpy as np
 
 from lpjax._base.checks import NotApplicableError, as_dtype
+from lpjax._base.compiling import hastily_compiled
 from lpjax._base.frozen import cast
-from lpjax.copulas import RotatedCopula
+from lpjax.copulas import Copula, RotatedCopula
 from lpjax.copulas._parameters import with_parameters
 from lpjax.families import FAMILIES
 from lpjax.generators import Generator
@@ -23,13 +24,11 @@ from lpjax.inference._find_tree import start_from_taus
 from lpjax.inference._fitting import Fit, censoring_of, fit
 from lpjax.inference._goodness import goodness_of_fit
 from lpjax.inference._grouping import Linked, comparisons
-from lpjax.inference._likelihood import FITTING_ONCE
 from lpjax.inference._tree_likelihood import TreeLikelihood
-from lpjax.inference._views import View, flip_as_text
+from lpjax.inference._views import View
 
 # Compiling takes most of the time and releases the interpreter's lock. Tracing holds it.
 THREADS = 2
-_SMALL_ROWS, _SMALL_DIM = 5000, 4
 # The gain in log-likelihood at which a first look at a rotation stops.
 _ROUGH = 0.3
 
@@ -42,7 +41,7 @@ class Outcome(NamedTuple):
 
 
 class Plan(NamedTuple):
-    views: Sequence[View]
+    views: list[View]
     """The plain one first."""
     p: float | None
     nested: bool
@@ -66,23 +65,27 @@ def _row(name: str, found: Fit, view: View, held: tuple[str, ...]) -> FamilyFit:
     converged = bool(found.converged) and (found.method == "tau" or math.isfinite(found.aic))
     tau, tails = math.nan, (math.nan, math.nan)
     try:
+        found.copula.check()
         with contextlib.suppress(NotApplicableError):  # A kind of copula may have no formula.
-            tau = fields["copula"].tau()
-            tails = tuple(fields["copula"].tail_dependence())
+            tau = hastily_compiled(Copula.tau)(fields["copula"])
+            tails = tuple(hastily_compiled(Copula.tail_dependence)(fields["copula"]))
     except ValueError:  # A search that fails can end outside the range.
         converged = False
     fields |= {"converged": jax.device_put(np.bool_(converged)), "tail_dependence": tails}
     return FamilyFit(**fields, tau=tau, gof=None, family=name, held=held)
 
 
-def _fit_flat(name: str, view: View, p: float | None) -> tuple[FamilyFit, View]:
-    family, dim = FAMILIES[name], view.u.shape[1]
+def _fit_flat(name: str, views: Sequence[View], p: float | None) -> tuple[FamilyFit, View]:
+    """In the rotation that suits it best."""
+    family, dim = FAMILIES[name], views[0].u.shape[1]
     start, fixed = family.start(dim), ()
     if p is not None:
         if not _has_p(name, dim):
             raise ValueError("it has no p")
         start, fixed = with_parameters(start, {"p": p}), ("p",)
-    found = fit(start, view.u, view.codes, fixed=fixed, warn=False)  # Only the best is checked.
+    # Only the best of all fits is checked.
+    fits = [(fit(start, v.u, censored=v.codes, fixed=fixed, warn=False), v) for v in views]
+    found, view = min(fits, key=lambda pair: (not pair[0].converged, float(pair[0].aic)))
     by_tau = found.method == "tau"
     if by_tau and fixed and not family.parameter_names:
         raise ValueError("it has no likelihood, and no other parameter to fit")
@@ -134,11 +137,11 @@ def _flat_variants(name: str, plan: Plan) -> Variants:
     rows, dim = plan.views[0].u.shape
     is_outer_power = "theta" in FAMILIES[name].parameter_names and _has_p(name, dim)
     # Kendall's tau cannot tell one rotation from another.
-    for view in plan.views if _has_likelihood(name, rows, dim) else plan.views[:1]:
+    plain, flipped = plan.views[:1], plan.views[1:] * _has_likelihood(name, rows, dim)
+    for views, prefix in ((plain, ""), (flipped, "flipped "))[: 1 + bool(flipped)]:
         for power in (None, 1.0) if plan.p is None and is_outer_power else (plan.p,):
-            label = name if power is None else f"{name} with p = {power:g}"
-            label += f", flipped in {flip_as_text(view.flip, dim)}," * bool(view.flip)
-            yield label, functools.partial(_fit_flat, name, view, power)
+            label = prefix + (name if power is None else f"{name} with p = {power:g}")
+            yield label, functools.partial(_fit_flat, name, views, power)
 
 
 def _has_likelihood(name: str, rows: int, dim: int) -> bool:
@@ -186,15 +189,9 @@ def fit_families(
     names: Sequence[str], plan: Plan, progress: Callable[[int, int], object]
 ) -> Outcome:
     """The fits in the order of `names`. `progress` is called in the caller's thread."""
-    x64, device, (rows, dim) = jax.enable_x64.value, jax.default_device.value, plan.views[0].u.shape
+    x64, device = jax.enable_x64.value, jax.default_device.value
 
     def work(variants: Variants) -> Outcome:
-        FITTING_ONCE.set(
-            rows <= _SMALL_ROWS
-            and dim <= _SMALL_DIM
-            and len(plan.views) == 1
-            and not plan.views[0].codes.any()
-        )
         with jax.enable_x64(x64), jax.default_device(device):  # Settings belong to a thread.
             return _run(variants, plan.test)
 

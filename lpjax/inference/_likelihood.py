@@ -1,9 +1,9 @@
 """Maximum pseudo-likelihood."""
 
-import contextvars
 import functools
 import itertools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from lpjax._base.checks import is_traced
+from lpjax._base.compiling import hastily_compiled
 from lpjax._base.interval import Interval
 from lpjax._numerics import loops
 from lpjax._numerics.elementary import eps
@@ -32,6 +33,8 @@ from lpjax.inference._problem import (
 from lpjax.inference._surroundings import Evaluation, Surroundings, look_around
 
 MAX_LAGS = 32
+# Up to so many values in a table, compiling takes longer than all the steps of a fit.
+_HASTE = (30_000, 1_000_000)
 # Unconstrained distances from a closed end: one that counts as on it, and one that may.
 _ON_END, _NEAR_END = 2e-3, 5e-2
 
@@ -88,16 +91,24 @@ def _evaluation(problem: Problem, pairwise: bool, z: Array) -> Evaluation:
 
 
 _evaluate = jax.jit(_evaluation, static_argnums=1)
-_evaluate_unoptimised = jax.jit(
-    _evaluation,
-    static_argnums=1,
-    compiler_options={
-        "xla_backend_optimization_level": 0,
-        "xla_llvm_disable_expensive_passes": True,
-    },
-)
-FITTING_ONCE = contextvars.ContextVar("fitting_once", default=False)
-"""Set for one eager fit to a small table, where optimising the code takes longer than its run."""
+
+
+def compile_level(copula: Copula, rows: int, censoring: Censoring | None) -> int:
+    """That for `hastily_compiled`, or 2 for a table that is worth the usual compiler."""
+    values = (
+        rows * copula._row_cost("logpdf")[0] * (4 if censoring and censoring.sides.costly else 1)
+    )
+    return int(np.searchsorted(_HASTE, values))
+
+
+def _compiled(problem: Problem, pairwise: bool) -> Callable[..., Evaluation]:
+    rows = len(problem.u) * (
+        min(problem.copula.dim // 2, MAX_LAGS) * problem.copula.dim if pairwise else 1
+    )
+    copula = problem.copula.pair() if pairwise else problem.copula
+    if is_traced(problem) or (level := compile_level(copula, rows, problem.censoring)) > 1:
+        return _evaluate
+    return hastily_compiled(_evaluation, 1, level=level)
 
 
 @jax.jit
@@ -167,8 +178,7 @@ def _estimate(
 
 
 def maximise_likelihood(problem: Problem, pairwise: bool, limit: int) -> Estimate:
-    compiled = _evaluate_unoptimised if FITTING_ONCE.get() and not is_traced(problem) else _evaluate
-    evaluate = functools.partial(compiled, problem, pairwise)
+    evaluate = functools.partial(_compiled(problem, pairwise), problem, pairwise)
     found = minimise(lambda z: evaluate(z)[:2], _starts(problem), _rounding(problem), limit)
     moves = _towards_ends(problem, found.z)
     around = look_around(evaluate, found.z, found.gradient, moves, problem)

@@ -13,11 +13,12 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from lpjax._base.compiling import hastily_compiled
 from lpjax._numerics.trees import tree_of
 from lpjax.copulas import NestedCopula
 from lpjax.inference._errors import sandwich
 from lpjax.inference._grouping import Grouping, least_split, merge_into
-from lpjax.inference._likelihood import row_logs
+from lpjax.inference._likelihood import compile_level, row_logs
 from lpjax.inference._problem import Censoring, Problem, spans
 from lpjax.inference._surroundings import Curvature, Evaluation
 
@@ -26,8 +27,7 @@ _MOST_LOG_P, _MOST_STEPS, _OUTSIDE = 9.0, 400, 1e6
 _ON_BOUND, _STEP = 1e-4, 1e-6
 
 
-@jax.jit
-def _evaluate(
+def _evaluation(
     template: NestedCopula, values: Array, u: Array, censoring: Censoring | None
 ) -> Evaluation:
     def loss(values: Array, u: Array) -> tuple[Array, Array]:
@@ -60,6 +60,8 @@ class TreeEstimate(NamedTuple):
 class TreeLikelihood:
     def __init__(self, start: NestedCopula, u: np.ndarray, censoring: Censoring | None) -> None:
         self.start, self.u, self.censoring = start, jnp.asarray(u), censoring
+        level = min(compile_level(start, 2 * len(u), censoring), 1)
+        self.evaluate = hastily_compiled(_evaluation, level=level)
         tree = tree_of(start.tree.outline)
         self.grouping = Grouping(tree.parents, tree.homes)
         self.values = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(start)])
@@ -77,7 +79,7 @@ class TreeLikelihood:
 
     def _at(self, z: np.ndarray) -> Evaluation:
         values, slopes = self._values_at(z)
-        found = jax.device_get(_evaluate(self.start, values, self.u, self.censoring))
+        found = jax.device_get(self.evaluate(self.start, values, self.u, self.censoring))
         return found._replace(gradient=found.gradient * slopes)
 
     def _gaps(self, leaders: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -75,7 +75,7 @@ def test_the_pull_of_a_row_through_the_ranks_is_that_of_its_weight():
     plain = lpjax.fit(GUMBEL, pseudo_observations(x))
     codes[x[:, 0].argmax(), 0] = 1
     nearly = lpjax.fit(GUMBEL, pseudo_observations(x, codes), codes)
-    assert nearly.stderr.p == pytest.approx(plain.stderr.p, rel=0.02)
+    assert nearly.stderr.p == pytest.approx(float(plain.stderr.p), rel=0.02)
 
 
 def test_independent_columns_with_many_zeros_fit_as_independent():

@@ -128,7 +128,7 @@ def test_a_matrix_of_taus_is_kept_whole_and_printed_as_its_mean(monkeypatch):
     [
         ({"families": ["gumbel", "normal"]}, "families takes extremal, .* not 'normal'"),
         ({"families": []}, r"not \[\]"),
-        ({"structure": "auto"}, "structure = 'auto' must be 'flat'"),
+        ({"structure": "vine"}, "structure = 'vine' must be 'flat' or 'auto'"),
         ({"families": "gumbel", "p": 0.5}, r"p = 0.5 is outside the allowed range \[1, inf\)"),
         ({"p": [1, 2]}, "one number"),
         ({"gof": True, "replicates": 0}, "replicates = 0"),
