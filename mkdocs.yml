@@ -24,6 +24,7 @@ nav:
       - reproducibility.md
   - Commands:
       - command-line.md
+      - risk.md
       - input-files.md
       - model-file.md
       - scale.md
