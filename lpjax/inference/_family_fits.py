@@ -15,6 +15,7 @@ from lpjax._base.checks import NotApplicableError, as_dtype
 from lpjax._base.compiling import hastily_compiled
 from lpjax._base.frozen import cast
 from lpjax.copulas import Copula, RotatedCopula
+from lpjax.copulas._contract import FitMethod
 from lpjax.copulas._parameters import with_parameters
 from lpjax.families import FAMILIES
 from lpjax.generators import Generator
@@ -133,22 +134,26 @@ def _tested(found: FamilyFit, view: View, test: Bootstrap) -> FamilyFit:
 Variants = Iterator[tuple[str, Callable[[], tuple[FamilyFit, View] | None]]]
 
 
-def _flat_variants(name: str, plan: Plan) -> Variants:
+def _flat_variants(name: str, plan: Plan, alone: bool) -> Variants:
     rows, dim = plan.views[0].u.shape
     is_outer_power = "theta" in FAMILIES[name].parameter_names and _has_p(name, dim)
-    # Kendall's tau cannot tell one rotation from another.
-    plain, flipped = plan.views[:1], plan.views[1:] * _has_likelihood(name, rows, dim)
+    # Kendall's tau cannot tell one rotation from another, and a pairwise fit is best only alone.
+    method = _method(name, rows, dim)
+    plain, flipped = (
+        plan.views[:1],
+        plan.views[1:] * (method == "likelihood" or (method == "pairwise" and alone)),
+    )
     for views, prefix in ((plain, ""), (flipped, "flipped "))[: 1 + bool(flipped)]:
         for power in (None, 1.0) if plan.p is None and is_outer_power else (plan.p,):
             label = prefix + (name if power is None else f"{name} with p = {power:g}")
             yield label, functools.partial(_fit_flat, name, views, power)
 
 
-def _has_likelihood(name: str, rows: int, dim: int) -> bool:
+def _method(name: str, rows: int, dim: int) -> FitMethod | None:
     try:
-        return FAMILIES[name].start(dim).fit_method(rows) != "tau"
+        return FAMILIES[name].start(dim).fit_method(rows)
     except ValueError:  # The fit itself reports it.
-        return False
+        return None
 
 
 def _run(variants: Variants, test: Bootstrap | None) -> Outcome:
@@ -172,16 +177,19 @@ def _run(variants: Variants, test: Bootstrap | None) -> Outcome:
 
 
 def _jobs(names: Sequence[str], plan: Plan) -> list[Variants]:
-    jobs, (rows, dim) = [_flat_variants(name, plan) for name in names], plan.views[0].u.shape
+    rows, dim = plan.views[0].u.shape
+    full = [name for name in names if _method(name, rows, dim) == "likelihood"]
+    jobs = [_flat_variants(name, plan, not full) for name in names]
     if not plan.nested:
         return jobs
     # Where some columns move against the rest, no tree suits the plain view.
     views = plan.views[-2:]
     linked = [Linked.of(comparisons(views[0].u))] * len(views)
-    for name in names:
-        if issubclass(FAMILIES[name].core, Generator) and _has_likelihood(name, rows, dim):
+    for name in full:
+        if issubclass(FAMILIES[name].core, Generator):
             variant = functools.partial(_fit_nested, name, views, linked)
-            jobs.append(iter([(f"nested {name}", variant)]))
+            # The longest jobs go first, so that the threads end together.
+            jobs.insert(0, iter([(f"nested {name}", variant)]))
     return jobs
 
 

@@ -14,7 +14,7 @@ from lpjax.generators import Generator
 from lpjax.inference._context import own_settings
 from lpjax.inference._conversion import as_numbers
 from lpjax.inference._fitting import pose, used_rows
-from lpjax.inference._grouping import Linked, comparisons, least_split
+from lpjax.inference._grouping import Linked, comparisons
 from lpjax.inference._tree_likelihood import TreeLikelihood
 
 MAX_COLUMNS = min(2000, MAX_DIM_NESTED)
@@ -26,12 +26,11 @@ _MOST_TAU = 0.99
 def start_from_taus(generator: Generator, linked: Linked, by_likelihood: bool) -> NestedCopula:
     """The tree whose powers match the taus. `by_likelihood` leaves its merging for later."""
     dim = len(linked.grouping.homes)
-    leaders, taus = linked.merged(
-        -np.inf if by_likelihood and dim <= _ALL_NESTS else least_split(dim)
-    )
+    later = by_likelihood and dim <= _ALL_NESTS
+    leaders, taus = (np.arange(dim - 1), linked.taus) if later else linked.merged()
     powers = (1 - float(generator.tau(dim))) / (1 - np.minimum(taus, _MOST_TAU))
-    # A start off the bounds has slopes in every direction.
-    ordered = linked.grouping.in_order(np.maximum(powers, 1.01 if by_likelihood else 1))
+    # At its parent's p a nest has no tail dependence of its own, and the slope can be vast.
+    ordered = linked.grouping.in_order(powers, 1.02 if by_likelihood else 1)
     return NestedCopula(generator, linked.grouping.nest(ordered, leaders)[0])
 
 

@@ -1,7 +1,6 @@
 """A tree and the columns to flip, from Kendall's taus alone."""
 
 import math
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from lpjax._base.nest import MAX_DEPTH, Nest
 
 _MOST_ROWS, _MOST_SIGNS, _FEWEST_LAGS = 20_000, 20_000_000, 4
-_FALSE_NESTS = 0.02
+_FALSE_NESTS = 0.01
 _CLEARLY_NEGATIVE = -3
 
 
@@ -33,20 +32,26 @@ class Grouping(NamedTuple):
             members.setdefault(leaders[self.parents[index]], []).append((firsts[0], *found))
         raise AssertionError("the root leads itself")
 
-    def in_order(self, powers: np.ndarray) -> np.ndarray:
-        """The powers, each raised to its parent's."""
-        ordered = np.maximum(powers, 1.0)
+    def in_order(self, powers: np.ndarray, ratio: float = 1) -> np.ndarray:
+        """The powers, each raised to `ratio` times its parent's."""
+        ordered = np.maximum(powers, ratio)
         for index in range(1, len(ordered)):
-            ordered[index] = max(ordered[index], ordered[self.parents[index]])
+            ordered[index] = max(ordered[index], ratio * ordered[self.parents[index]])
         return ordered
 
 
-def least_split(dim: int) -> float:
-    """The standard errors between a nest and its parent, if it is to stand.
+def least_splits(grouping: Grouping, leaders: np.ndarray) -> np.ndarray:
+    """For each nest that stands, the standard errors by which it must clear its parent.
 
-    A nest is the best of many candidates, so the usual two would find one in most flat tables.
+    It was the best pair among the members of both, so the usual two would split most flat groups.
     """
-    return NormalDist().inv_cdf(1 - _FALSE_NESTS / math.comb(dim, 2))
+    from scipy.special import ndtri  # Slow to import.
+
+    standing, above = leaders == np.arange(len(leaders)), leaders[np.maximum(grouping.parents, 0)]
+    holders = np.append(leaders[grouping.homes], above[1:][standing[1:]])
+    own = np.bincount(holders, minlength=len(leaders))
+    members = np.maximum(own + own[above] - 1, 3)
+    return -ndtri(_FALSE_NESTS / (members * (members - 1) / 2))
 
 
 def merge_into(leaders: np.ndarray, child: int, parent: int) -> np.ndarray:
@@ -115,8 +120,8 @@ class Linked(NamedTuple):
         parts = (np.array(part)[::-1] for part in (means, pairs, pulls))
         return Linked(Grouping(above[dim:][::-1], above[:dim]), *parts)
 
-    def merged(self, split: float) -> tuple[np.ndarray, np.ndarray]:
-        """Each nest's leader and its tau, once all that are nearer than `split` have merged."""
+    def merged(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each nest's leader and its tau, once all that the taus cannot tell apart have merged."""
         parents, leaders = self.grouping.parents, np.arange(len(self.taus))
         taus, pairs, pulls = (part.astype(float) for part in self[1:])
         scores = np.full(len(taus), np.inf)
@@ -128,8 +133,13 @@ class Linked(NamedTuple):
                 scores[nest] = (taus[nest] - taus[above]) / max(error, 1e-12)
 
         score(leaders)
-        while scores.min() < split or _depth(parents, leaders) > MAX_DEPTH:
-            child = int(scores.argmin())
+        while True:
+            clearances = scores - least_splits(self.grouping, leaders)
+            if clearances.min() >= 0 and _depth(parents, leaders) <= MAX_DEPTH:
+                return leaders, taus[leaders]
+            child = int(
+                np.where(clearances < max(0, clearances.min() + 1e-9), scores, np.inf).argmin()
+            )
             parent = leaders[parents[child]]
             share = pairs[child] / (pairs[child] + pairs[parent])
             for part in (taus, pulls):
@@ -138,7 +148,6 @@ class Linked(NamedTuple):
             leaders, scores[child] = merge_into(leaders, child, parent), np.inf
             standing = leaders == np.arange(len(leaders))
             score(np.append(np.flatnonzero(standing & (leaders[parents] == parent)), parent))
-        return leaders, taus[leaders]
 
 
 def _depth(parents: np.ndarray, leaders: np.ndarray) -> int:

@@ -17,12 +17,13 @@ from lpjax._base.compiling import hastily_compiled
 from lpjax._numerics.trees import tree_of
 from lpjax.copulas import NestedCopula
 from lpjax.inference._errors import sandwich
-from lpjax.inference._grouping import Grouping, least_split, merge_into
+from lpjax.inference._grouping import Grouping, least_splits, merge_into
 from lpjax.inference._likelihood import compile_level, row_logs
 from lpjax.inference._problem import Censoring, Problem, spans
 from lpjax.inference._surroundings import Curvature, Evaluation
 
-_MOST_LOG_P, _MOST_STEPS, _OUTSIDE = 9.0, 400, 1e6
+_MOST_LOG_P, _MOST_STEPS, _MOST_RESTARTS, _OUTSIDE = 9.0, 400, 2, 1e6
+_NEWTON_STEPS = 6
 # Numbers this near a bound, or each other, are on it. Differences take a far smaller step.
 _ON_BOUND, _STEP = 1e-4, 1e-6
 
@@ -104,7 +105,9 @@ class TreeLikelihood:
                 return _OUTSIDE, np.zeros_like(x)
             return float(found.loss), np.bincount(places, found.gradient)
 
-        ordered = [{"type": "ineq", "fun": gaps.dot, "jac": lambda _: gaps}] * bool(len(gaps))
+        ordered = [
+            {"type": "ineq", "fun": lambda x: gaps @ x - _ON_BOUND / 2, "jac": lambda _: gaps}
+        ] * bool(len(gaps))
         found = minimize(
             loss,
             np.clip(trial.z, *self.bounds.T)[free],
@@ -133,32 +136,55 @@ class TreeLikelihood:
         hessian = np.eye(size)[trial.leaders].T @ found.hessian
         return found._replace(hessian=(hessian + hessian.T) / 2)
 
-    def _merged(self, trial: Trial, covariance: np.ndarray, split: float) -> Trial:
+    def _merged(self, trial: Trial, covariance: np.ndarray) -> Trial:
         """Merge the nearest nest in turn, and move the rest as a quadratic likelihood would."""
         z, leaders = trial.z, trial.leaders
         while len((found := self._gaps(leaders))[0]):
             nests, gaps = found
             variances = np.maximum(np.sum(gaps @ covariance * gaps, axis=1), 1e-300)
             scores = np.where(gaps @ z < _ON_BOUND, -np.inf, gaps @ z / np.sqrt(variances))
-            if scores[k := scores.argmin()] >= split:
+            splits = least_splits(self.grouping, leaders[self.root :] - self.root)
+            if not (near := scores < splits[nests - self.root]).any():
                 break
+            k = np.where(near, scores, np.inf).argmin()
             along = covariance @ gaps[k] / variances[k]
             z = z - along * (gaps[k] @ z)
             covariance = covariance - np.outer(along, gaps[k] @ covariance)
             leaders = merge_into(leaders, nests[k], leaders[self.parents[nests[k]]])
         return trial._replace(z=z[leaders], leaders=leaders)
 
+    def _polished(self, trial: Trial, covariance: np.ndarray) -> Trial:
+        """Newton's steps. They also judge convergence: SLSQP reports success when it is stuck."""
+        z, trial = trial.z, trial._replace(loss=np.inf, converged=False)
+        for _ in range(_NEWTON_STEPS):
+            found = self._at(z)
+            if not found.loss < trial.loss:
+                break
+            slopes = len(self.u) * np.bincount(trial.leaders, found.gradient, len(z))
+            gain = slopes @ covariance @ slopes / 2
+            trial = Trial(z, trial.leaders, float(found.loss), bool(gain < 0.01))
+            z = np.clip(z - (covariance @ slopes)[trial.leaders], *self.bounds.T)
+            if gain < 1e-6:
+                break
+        return trial
+
     def simplest(self, trial: Trial) -> tuple[Trial, Curvature]:
         """The maximum once every nest stands clear of its parent, and the curvature there."""
+        restarts = 0
         while True:
-            trial = self._merged(self.climb(trial, 1e-4), np.zeros((len(trial.z),) * 2), 0)
+            trial = self._merged(
+                self.climb(trial, 1e-4 if restarts else 0.05), np.zeros((len(trial.z),) * 2)
+            )
             curvature, inside = self._curvature(trial), self._inside(trial)
             hessian = np.asarray(curvature.hessian)[np.ix_(inside, inside)]
             if not (np.isfinite(hessian).all() and np.all(np.linalg.eigvalsh(hessian) > 0)):
                 return trial._replace(converged=False), curvature
             covariance = np.zeros((len(trial.z),) * 2)
             covariance[np.ix_(inside, inside)] = np.linalg.inv(hessian) / len(self.u)
-            merged = self._merged(trial, covariance, least_split(self.start.dim))
+            trial = self._polished(trial, covariance)
+            if not trial.converged and (restarts := restarts + 1) <= _MOST_RESTARTS:
+                continue
+            merged = self._merged(trial, covariance)
             if np.array_equal(merged.leaders, trial.leaders):
                 return trial, curvature
             trial = merged
@@ -175,7 +201,7 @@ class TreeLikelihood:
     def estimate(self, trial: Trial, curvature: Curvature) -> TreeEstimate:
         (copula, places), inside = self.copula(trial), self._inside(trial)
         problem = Problem(None, self.u, jnp.ones(len(self.u)), inside, self.censoring)  # pyright: ignore[reportArgumentType]
-        variances = np.asarray(sandwich(curvature, problem, inside)).diagonal()
+        variances = np.asarray(hastily_compiled(sandwich)(curvature, problem, inside)).diagonal()
         stderr = np.sqrt(variances) * self._values_at(trial.z)[1]
         stderr = np.where(inside & trial.converged, stderr, np.nan)
         in_shape = functools.partial(_filled, copula)
