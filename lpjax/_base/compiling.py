@@ -7,6 +7,8 @@ from typing import Any, TypeVar, cast
 
 import jax
 
+from lpjax._base.checks import is_traced
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -50,3 +52,19 @@ def hastily_compiled(function: Function, *static: int, level: int = 0) -> Functi
     }
     known = {name: value for name, value in options.items() if _known(name, value)}
     return cast(Function, jax.jit(function, static_argnums=static, compiler_options=known))
+
+
+def small_step(*static: int) -> Callable[[Function], Function]:
+    """`jax.jit` for a function of a few numbers, in haste unless its arguments are traced."""
+
+    def decorate(function: Function) -> Function:
+        usual = jax.jit(function, static_argnums=static)
+
+        @functools.wraps(function)
+        def run(*arguments: Any) -> Any:
+            chosen = usual if is_traced(arguments) else hastily_compiled(function, *static)
+            return chosen(*arguments)
+
+        return cast(Function, run)
+
+    return decorate

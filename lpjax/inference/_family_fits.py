@@ -134,14 +134,13 @@ def _tested(found: FamilyFit, view: View, test: Bootstrap) -> FamilyFit:
 Variants = Iterator[tuple[str, Callable[[], tuple[FamilyFit, View] | None]]]
 
 
-def _flat_variants(name: str, plan: Plan, alone: bool) -> Variants:
+def _flat_variants(name: str, plan: Plan) -> Variants:
     rows, dim = plan.views[0].u.shape
     is_outer_power = "theta" in FAMILIES[name].parameter_names and _has_p(name, dim)
-    # Kendall's tau cannot tell one rotation from another, and a pairwise fit is best only alone.
-    method = _method(name, rows, dim)
+    # Kendall's tau cannot tell one rotation from another.
     plain, flipped = (
         plan.views[:1],
-        plan.views[1:] * (method == "likelihood" or (method == "pairwise" and alone)),
+        plan.views[1:] * (_method(name, rows, dim) not in ("tau", None)),
     )
     for views, prefix in ((plain, ""), (flipped, "flipped "))[: 1 + bool(flipped)]:
         for power in (None, 1.0) if plan.p is None and is_outer_power else (plan.p,):
@@ -179,7 +178,10 @@ def _run(variants: Variants, test: Bootstrap | None) -> Outcome:
 def _jobs(names: Sequence[str], plan: Plan) -> list[Variants]:
     rows, dim = plan.views[0].u.shape
     full = [name for name in names if _method(name, rows, dim) == "likelihood"]
-    jobs = [_flat_variants(name, plan, not full) for name in names]
+    # A fit by another method could never be the best, so a search for structure spares it.
+    spared = {name for name in names if _method(name, rows, dim) in ("pairwise", "tau")}
+    kept = [name for name in names if not (plan.nested and full and name in spared)]
+    jobs = [_flat_variants(name, plan) for name in kept]
     if not plan.nested:
         return jobs
     # Where some columns move against the rest, no tree suits the plain view.

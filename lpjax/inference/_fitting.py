@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
@@ -14,6 +13,7 @@ from jax.typing import ArrayLike
 
 from lpjax._base.censoring import MAX_COSTLY, Sides, costly_counts, require_affordable
 from lpjax._base.checks import NotApplicableError, as_count, as_points, is_traced
+from lpjax._base.compiling import small_step
 from lpjax._base.frozen import Frozen, cast, static
 from lpjax._base.interval import Interval
 from lpjax._base.named import parameters
@@ -224,7 +224,7 @@ def solve(problem: Problem, method: FitMethod, max_evaluations: int, *, screen: 
     return _report(problem, found, valid, method)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@small_step(3)
 def _report(problem: Problem, found: Estimate, valid: Array, method: FitMethod) -> Fit:
     copula, u, weights, free, _ = problem
     valid &= copula.is_valid()

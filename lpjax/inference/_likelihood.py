@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from lpjax._base.checks import is_traced
-from lpjax._base.compiling import hastily_compiled
+from lpjax._base.compiling import hastily_compiled, small_step
 from lpjax._base.interval import Interval
 from lpjax._numerics import loops
 from lpjax._numerics.elementary import eps
@@ -59,7 +59,7 @@ def _pairwise_logpdf(copula: Copula, u: Array, censoring: Censoring | None) -> A
     return loops.scan(add, jnp.zeros(len(u), u.dtype), lags)[0]
 
 
-@jax.jit
+@small_step()
 def _starts(problem: Problem) -> Array:
     """The user's start, and a coarse grid that rescues one which is far off or misses some rows."""
     copula, closed = problem.copula, closed_below(problem.copula)
@@ -111,14 +111,14 @@ def _compiled(problem: Problem, pairwise: bool) -> Callable[..., Evaluation]:
     return hastily_compiled(_evaluation, 1, level=level)
 
 
-@jax.jit
+@small_step()
 def _rounding(problem: Problem) -> Array:
     """How much a loss is rounded: a log-density is a difference of terms that grow as d log d."""
     dim = problem.copula.dim
     return 4 * eps(problem.u) * jnp.asarray(max(1, dim * math.log(dim) / 4), problem.u.dtype)
 
 
-@jax.jit
+@small_step()
 def _towards_ends(problem: Problem, z: Array) -> Array:
     """For each value, a move towards the finite end of its range that it may be at, or 0."""
     ends = [span or Interval() for span in spans(problem.copula)]
@@ -129,7 +129,7 @@ def _towards_ends(problem: Problem, z: Array) -> Array:
     return jnp.where(near, -0.75 * z, moves)
 
 
-@jax.jit
+@small_step()
 def _judge(
     problem: Problem, found: Search, around: Surroundings, limit: Array
 ) -> tuple[Array, Array, Array]:
@@ -166,7 +166,7 @@ def _judge(
     return jnp.where(on_closed, 0, z), free & (level | stopped), converged
 
 
-@jax.jit
+@small_step()
 def _estimate(
     problem: Problem, z: Array, covariance: Array, loss: Array, at_bound: Array, converged: Array
 ) -> Estimate:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lpjax._base.compiling import small_step
 from lpjax._numerics.elementary import eps
 from lpjax.inference._context import varying_together
 from lpjax.inference._loops import repeat_while
@@ -42,7 +43,7 @@ def _choose(flag: Array, first: Any, second: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b).astype(b.dtype), first, second)
 
 
-@jax.jit
+@small_step()
 def _begin(starts: Array) -> Search:
     z = starts[0]
     zero, infinite = jnp.zeros_like(z), jnp.array(jnp.inf, z.dtype)
@@ -52,7 +53,7 @@ def _begin(starts: Array) -> Search:
     )
 
 
-@jax.jit
+@small_step()
 def _advance(
     now: Search, value: Array, gradient: Array, starts: Array, rounding: Array, limit: Array
 ) -> Search:

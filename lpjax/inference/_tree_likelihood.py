@@ -173,7 +173,7 @@ class TreeLikelihood:
         restarts = 0
         while True:
             trial = self._merged(
-                self.climb(trial, 1e-4 if restarts else 0.05), np.zeros((len(trial.z),) * 2)
+                self.climb(trial, 1e-5 if restarts else 1e-3), np.zeros((len(trial.z),) * 2)
             )
             curvature, inside = self._curvature(trial), self._inside(trial)
             hessian = np.asarray(curvature.hessian)[np.ix_(inside, inside)]

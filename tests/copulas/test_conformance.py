@@ -32,10 +32,12 @@ class Conformance(chex.TestCase):
     def test_law_in_float32(self, family):
         assert_family_conforms(family, "auto", "float32", self.variant)
 
-    @chex.variants(without_jit=True)
-    @parameterized.parameters([(family, *rest) for family in FAMILIES for rest in OTHER_SETTINGS])
-    def test_law(self, family, method, dtype):
-        assert_family_conforms(family, method, dtype, self.variant)
+
+@pytest.mark.parametrize(("method", "dtype"), OTHER_SETTINGS)
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.thorough_unless("auto|clayton|galambos")
+def test_law(family, method, dtype):
+    assert_family_conforms(family, method, dtype, lambda function: function)
 
 
 @pytest.mark.parametrize("family", ["clayton", "harmonic"])

@@ -162,6 +162,7 @@ def _power_law(x, a):
     ],
     ids=str,
 )
+@pytest.mark.thorough_unless("Galambos")
 def test_the_accelerators_blocks_bound_the_memory(copula, work, as_accelerator):
     u = jax.ShapeDtypeStruct((2**20, 32), np.float32)
 

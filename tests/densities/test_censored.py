@@ -51,9 +51,7 @@ REFERENCE = reference_rows()
 
 
 @pytest.mark.parametrize("model", REFERENCE, ids="-".join)
-@pytest.mark.thorough_unless(
-    r"^(gumbel-\[1, \[\[|clayton-\[1.25|frank-\[1.5|joe-\[1, \[1|amh-\[1.5)"
-)
+@pytest.mark.thorough_unless(r"^(gumbel-\[1, \[\[|clayton-\[1.25|frank-\[1.5)")
 def test_reference_values(model):
     family, tree = model
     for theta, rows in REFERENCE[model].items():

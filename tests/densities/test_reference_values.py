@@ -35,7 +35,7 @@ def assert_log_density(actual, expected, tolerance):
 
 
 @pytest.mark.parametrize(("family", "dim", "dtype"), SETTINGS)
-@pytest.mark.thorough_unless("-(2|3|4|100)-")
+@pytest.mark.thorough_unless("-(2|3|4)-|clayton-100")
 def test_reference_rows(family, dim, dtype):
     for case, rows in REFERENCE[family, dim].items():
         u = np.array([row["u"].split() for row in rows], dtype)

@@ -61,6 +61,7 @@ def test_taylor_rules_against_mpmath():
     np.testing.assert_allclose(series, expected, rtol=1e-10)
 
 
+@pytest.mark.thorough
 def test_a_formula_that_is_not_completely_monotone_gets_everything():
     case = Case("clayton", -1 / 3.5, 1.5, 4)
     copula, built_in = lpjax.OuterPowerCopula(FromFunction(bounded, (3.5,)), 1.5, 4), case.copula()
@@ -162,6 +163,7 @@ def test_pareto_gradient():
     assert np.isnan(gradient((FromRadial(pareto, (1.5,)), 1.0), KEY)[1])
 
 
+@pytest.mark.thorough
 def test_a_quantile_gives_the_density_and_its_second_derivative():
     """Clayton with theta = -1/3 in three dimensions has R = 3 U^(1/3)."""
     u = np.array([[0.5, 0.6, 0.7], [0.9, 0.8, 0.95], [0.999, 0.99, 0.995]])

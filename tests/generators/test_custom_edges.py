@@ -43,6 +43,7 @@ def lognormal(u, sigma):
     ],
 )
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.thorough_unless("float32")
 def test_rare_atoms_and_kinks_of_a_radius_are_found(quantile, verdicts, dtype):
     for value, atom, paths in verdicts:
         generator = FromRadial(quantile, (np.array(value, dtype),))
@@ -53,6 +54,7 @@ def test_a_smooth_join_is_no_kink():
     assert FromRadial(lognormal, (np.float32(0.5),)).has_paths(3)
 
 
+@pytest.mark.compile_bound
 def test_a_capped_radius_has_no_density_and_no_wrong_slope():
     assert not lpjax.OuterPowerCopula(FromRadial(capped, (30.0,)), 2, 3).has_density()
 
@@ -94,6 +96,7 @@ def test_a_rare_atom_of_a_formula_is_found():
         assert copula.has_density() != atom
 
 
+@pytest.mark.thorough
 def test_a_formula_has_its_slopes_beside_the_edge_of_its_support():
     levels = np.array([1e-4, 0.01, 0.05, 0.1, 0.5])
 
@@ -112,6 +115,7 @@ def heavy(x, theta, power):
     return jnp.exp(-jnp.log1p(theta * x**power) / theta)
 
 
+@pytest.mark.compile_bound
 def test_a_heavy_tail_goes_on_past_the_largest_float32():
     u = np.array([[0.3, 0.35, 0.4], [1e-5, 1.1e-5, 1.2e-5], [1e-20, 1e-20, 1e-20]], np.float32)
     for theta in np.float32([10, 40]):

@@ -5,6 +5,7 @@ import json
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import lpjax
 from lpjax.cli import main
@@ -37,6 +38,7 @@ class TwoPoint(lpjax.generators.Generator):
         return jnp.logaddexp(first, second) - jax.lax.lgamma(k + 1) - np.log(2).item()
 
 
+@pytest.mark.compile_bound
 def test_one_class_and_one_call(monkeypatch, tmp_path):
     monkeypatch.setitem(FAMILIES, "twopoint", None)  # So that the name is removed afterwards.
     del FAMILIES["twopoint"]

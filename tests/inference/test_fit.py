@@ -82,6 +82,7 @@ LOSS, URANIUM, THREE = (
         (THREE, "frank", False, [3.95514, 1.05217], 331.7987),
     ],
 )
+@pytest.mark.thorough_unless("data[0168]-")
 def test_published_fits(data, family, plain, estimate, loglik):
     u = real_data(*data)
     start = FAMILIES[family].start(u.shape[1])
@@ -305,6 +306,7 @@ def covered(case, errors):
 
 
 @pytest.mark.parametrize("case", [BB1, EXTREMAL], ids=str)
+@pytest.mark.thorough_unless("clayton")
 def test_intervals_cover_95_percent(case):
     for hits in covered(case, many_fits(case)[2]):
         assert_frequency(hits, 0.95)

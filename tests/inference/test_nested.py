@@ -66,6 +66,7 @@ def test_a_rotated_tree_is_fitted_in_theta_and_its_powers():
 
 
 @pytest.mark.compile_bound
+@pytest.mark.thorough
 def test_the_test_of_fit_tells_the_right_tree_from_a_wrong_one():
     start = nested(Exponential(), 1.5, 2.0)
     other = NestedCopula(Exponential(), Nest(1.2, [0, Nest(4.0, [1, 2])]))

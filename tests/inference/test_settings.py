@@ -6,6 +6,7 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.sharding import PartitionSpec as P
 
 import lpjax
@@ -58,6 +59,7 @@ def test_rows_sharded_on_an_explicit_mesh():
         np.testing.assert_allclose(fit(u), expected, rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_each_device_of_a_shard_map_fits_its_own_rows():
     tables = [draws(2.0), draws(1.2), draws()[:, [0, 0]]]
     mesh = jax.make_mesh((3,), ("r",))

@@ -15,6 +15,7 @@ KEY = jax.random.key(43)
 @pytest.mark.parametrize(
     ("family", "dim"), [("clayton", 1000), ("frank", 300), ("joe", 200), ("amh", 200)]
 )
+@pytest.mark.thorough_unless("clayton|joe")
 def test_expectation_is_right_with_a_bounded_variance(family, dim):
     for point in points(family, dim):
         for slope in slopes(point, "expectation", 8000 if dim < 1000 else 2400):

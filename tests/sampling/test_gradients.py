@@ -43,7 +43,7 @@ SETTINGS = [(family, "auto", "float32") for family in FAMILIES] + [
 
 
 @pytest.mark.parametrize(("family", "method", "dtype"), SETTINGS)
-@pytest.mark.thorough_unless("auto-float32|clayton-paper")
+@pytest.mark.thorough_unless("(?<!joe)(?<!amh)-auto-float32")
 def test_sample_gradient(family, method, dtype):
     for case in cases_of(family):
         if case.p == 1:
@@ -111,6 +111,7 @@ def test_survival_gradient_and_the_failure_of_the_plain_one():
 @pytest.mark.parametrize(
     ("dim", "order", "method"), [(5, 5, "paper"), (5, 3, "auto"), (40, 40, "auto")]
 )
+@pytest.mark.thorough_unless("^5")
 def test_vp_gradient(dim, order, method):
     def mean(p, key):
         return lpjax.sample_vp(key, p, dim, ROWS, order=order, method=method).mean()
@@ -167,6 +168,7 @@ def test_maxid_gradient():
     assert is_unbiased(by_p, derivative(lambda p: tail(0.8, p), 2.0))
 
 
+@pytest.mark.thorough
 def test_gradient_of_a_copula_with_a_tail_of_ones_own():
     """With the index alpha it is the Galambos copula of p/alpha."""
     copula = lpjax.ReciprocalCopula(FromTail(_power_tail, (0.8,)), 2.0, 4)
@@ -223,6 +225,7 @@ def test_second_derivatives_are_refused(mean):
 
 
 @pytest.mark.parametrize(("theta", "p", "dim"), [(100.0, 1.5, 4), (2.0, 50.0, 4), (0.0, 2.0, 300)])
+@pytest.mark.thorough_unless("100")
 def test_float32_gradients_stay_unbiased_far_out(theta, p, dim):
     """E max(U1, U2) is 1 less the integral of the diagonal."""
 

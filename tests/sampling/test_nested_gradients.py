@@ -47,7 +47,7 @@ def assert_unbiased(drawn, exact):
         ("expectation", "float64", "joe", [2.5, 1.0]),
     ],
 )
-@pytest.mark.thorough_unless("gumbel|sample.*clayton")
+@pytest.mark.thorough_unless("gumbel|frank")
 def test_slopes_in_theta_and_every_p(route, dtype, family, thetas):
     for theta in thetas:
         case = NestedCase(family, theta)
@@ -64,7 +64,7 @@ def test_expectation_is_right_where_a_nest_has_its_parents_p(powers):
 @pytest.mark.parametrize(
     ("route", "theta"), [("sample", 2.0), ("sample", -0.1), ("expectation", -0.1)]
 )
-@pytest.mark.thorough_unless("sample")
+@pytest.mark.thorough
 def test_two_equal_powers_lose_their_own_slopes_alone(route, theta):
     case = NestedCase("clayton", theta, (1.3, 1.9, 1.9, 2.4))
     drawn = estimates(gradient, route, "float64", case.copula())
@@ -138,7 +138,7 @@ def test_nested_logit_has_the_closed_form_gradients():
     ],
     ids=str,
 )
-@pytest.mark.thorough_unless("sample-clayton")
+@pytest.mark.thorough_unless("sample-galambos")
 def test_flipping_one_of_two_columns_turns_the_slopes(route, case):
     drawn = estimates(gradient, route, "float64", RotatedCopula(case.copula(), [1]), groups=60)
     assert_unbiased(drawn, -15 * np.array(exact_spread_gradient(case)))

@@ -15,6 +15,7 @@ MODELS = [CLAYTON, lpjax.GalambosCopula(1.5, 3), lpjax.GumbelCopula(4, 40)]
 
 
 @pytest.mark.parametrize("copula", MODELS, ids=str)
+@pytest.mark.thorough_unless("Clayton")
 def test_rows_do_not_depend_on_the_batch(copula):
     rows = 1_200_000 // copula.dim + 7  # Several blocks, the last one overlapping.
     whole = copula.sample(KEY, rows, start=2**32 - 50)
@@ -25,6 +26,7 @@ def test_rows_do_not_depend_on_the_batch(copula):
     assert not np.allclose(copula.sample(KEY, (2, 3), start=2**32), copula.sample(KEY, (2, 3)))
 
 
+@pytest.mark.compile_bound
 def test_traced_start_under_scan_and_keys_under_vmap():
     def chunk(_, start):
         return None, CLAYTON.sample(KEY, 5, start=start, method="paper")
@@ -46,6 +48,7 @@ def test_traced_start_under_scan_and_keys_under_vmap():
         (Harmonic(1.0), 40, 90, "auto"),
     ],
 )
+@pytest.mark.thorough_unless("0-3-3")
 def test_the_cap_flags_rows_and_changes_no_other(measure, dim, cap, method):
     full = lpjax.sample_maxid(KEY, measure, 2, dim, 300, method=method)
     cut = lpjax.sample_maxid(KEY, measure, 2, dim, 300, method=method, max_points=cap)
