@@ -100,7 +100,7 @@ def fill_rows(compute: Callable[[Array], Tree], rows: int, size: int) -> Tree:
     return loops.scan(write, blank, jnp.minimum(firsts, rows - size))[0]
 
 
-def stack_rows(compute: Callable[[Array], Tree], rows: int, size: int) -> Tree:
+def stack_rows(compute: Callable[[Array], Tree], rows: Any, size: int) -> Tree:
     """`fill_rows` for a tangent. Reverse mode through that copies all rows for each block."""
     if jax.export.is_symbolic_dim(rows) or size == rows:
         return fill_rows(compute, rows, size)
@@ -130,7 +130,8 @@ def _map_groups(function: Kernel, groups: Array, cost: int, peak: int) -> Array:
         if blocks * size == count:
             padded = groups
         else:
-            padded = groups[:, jnp.minimum(jnp.arange(blocks * size), count - 1)]
+            last: Any = count - 1
+            padded = groups[:, jnp.minimum(jnp.arange(blocks * size), last)]
         stacked = padded.reshape(parts, blocks, size, width).swapaxes(0, 1)
         results = lax.map(loops.recomputed(lambda block: settle(apply(block))), stacked)
         joined = results.swapaxes(0, 1).reshape(parts, blocks * size, *results.shape[3:])

@@ -58,7 +58,7 @@ class Ragged(NamedTuple):
         def advance(now: tuple[Array, State]) -> tuple[Array, State]:
             return now[0] + 1, step(now[1], self._items(now[0]))
 
-        return loops.while_loop(lambda now: self._has(now[0]), advance, (np.int32(0), state))[1]
+        return loops.while_loop(lambda now: self._has(now[0]), advance, (jnp.int32(0), state))[1]
 
     def total(self, values: Callable[[Items], Array], most: int, dtype: np.dtype) -> Array:
         """The sum of each row's values, with derivatives, for up to `most` items a row.

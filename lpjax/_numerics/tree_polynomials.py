@@ -50,7 +50,7 @@ def _schedule(tree: Tree) -> list[_Merges]:
     for nest in tree.smallest_first[:-1]:
         parent = tree.parents[nest]
         rows.append((nest, starts[nest], tree.sizes[nest], starts[parent], degrees[parent]))
-        degrees[parent] += tree.sizes[nest]
+        degrees[parent] += int(tree.sizes[nest])
     if not rows:
         return []
     table = np.array(rows, np.int32)

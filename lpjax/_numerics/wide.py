@@ -135,7 +135,7 @@ def product_of_polynomials(first: Wide, second: Wide) -> Wide:
     return sum_of_products(factors, (short, starts), padded.exponent[:length])
 
 
-def window(values: Wide, start: Array, length: int) -> Wide:
+def window(values: Wide, start: Any, length: int) -> Wide:
     return jax.tree.map(
         lambda part: lax.dynamic_slice_in_dim(part, start, length, allow_negative_indices=False),
         values,

@@ -69,8 +69,6 @@ def _bootstrap(options: argparse.Namespace, seed: int) -> Bootstrap | None:
 def _compare(
     ranked: Ranked, names: list[str], structure: Structure, p: float | None, test: Bootstrap | None
 ) -> Comparison:
-    if test is not None and len(ranked.view.u) > MAX_TEST_ROWS:
-        raise UsageError(f"--gof takes up to {MAX_TEST_ROWS:,} rows, not {len(ranked.view.u):,}")
     with refusing(CommandError), progress_in_steps("fits", logged=structure == "auto") as advance:
         fits = compare_ranked(ranked, names, structure, p, test, advance)
     for failure in fits.failures:
@@ -102,6 +100,9 @@ def run(options: argparse.Namespace) -> None:
         with refusing():
             ranked = check_and_rank(table, structure=options.structure)
             columns, margins, doubts = margins_of(table, None, wishes)
+        if test is not None and len(ranked.view.u) > MAX_TEST_ROWS:
+            rows = len(ranked.view.u)
+            raise UsageError(f"--gof takes up to {MAX_TEST_ROWS:,} rows, not {rows:,}")
         report([*ranked.findings, *doubts])
         fits = _compare(ranked, names, options.structure, p, test)
         if fits.best is None:

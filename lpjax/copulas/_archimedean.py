@@ -53,12 +53,12 @@ class GeneratedCopula(Copula):
 
     def _given_one(
         self, stream: Stream, column: Array, given: Tails
-    ) -> tuple[Tails, Callable[[Self], Tails]]:
+    ) -> tuple[Tails, Callable[[Any], Tails]]:
         self._check_dim("sample_tail")
         law, dim = self._partials(), self.dim
 
-        def log_length(*arguments: Array) -> Array:
-            return law.on_best_scale(lambda best: best.log_decay_length(*arguments, dim))
+        def log_length(log_x: Array, order: Array, fall: Array) -> Array:
+            return law.on_best_scale(lambda best: best.log_decay_length(log_x, order, fall, dim))
 
         def points(at: GeneratedPartials, log_z: Array) -> Tails:
             return at.on_best_scale(lambda best: points_at(best, log_z, dim, True, given))

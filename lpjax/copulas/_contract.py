@@ -129,7 +129,7 @@ class CopulaContract(Frozen, abc.ABC):
         """A copula with the same leaves, and the columns in which this one is 1 less that."""
         return self, ()
 
-    def yielding_to(self, held: Self) -> Self:
+    def yielding_to(self, held: Any) -> Self:
         """The copula with its free parameters moved so that the held ones stay in range.
 
         `held` has a flag in place of each leaf. Only a range that depends on a parameter needs it.
@@ -190,7 +190,7 @@ class CopulaContract(Frozen, abc.ABC):
 
     def _given_one(
         self, stream: Stream, column: Array, given: Tails
-    ) -> tuple[Tails, Callable[[Self], Tails]]:
+    ) -> tuple[Tails, Callable[[Any], Tails]]:
         """A row for each stream, given one column that differs by row. Also the rows' path."""
         self.check_density("sample_tail")
         places = np.arange(self.dim)[:, None]

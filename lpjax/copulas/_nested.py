@@ -86,7 +86,7 @@ class NestedCopula(GeneratedCopula):
         own = self.generator.ranges(self.dim)
         return {"generator": own, "tree": _ranges(self.tree, AT_LEAST_ONE)}
 
-    def yielding_to(self, held: Self) -> Self:
+    def yielding_to(self, held: Any) -> Self:
         powers, fixed = jax.tree.leaves(self.tree), jax.tree.leaves(held.tree)
         # The least p that is held, in each nest or below it.
         limits = [jnp.where(flag, p, jnp.inf) for flag, p in zip(fixed, powers, strict=True)]
@@ -147,7 +147,7 @@ class NestedCopula(GeneratedCopula):
     def edge_slopes_kernel(self, u: Array) -> Array:
         return self._law.edge_slopes(u)
 
-    def logpdf_kernel(self, u: Array | Tails, **setup: Any) -> Array:
+    def logpdf_kernel(self, u: Points, **setup: Any) -> Array:
         return self._law.logpdf(self._thinnings(setup), u)
 
     def logpdf_from_logs_kernel(self, log_u: Array, log_complement: Array, **setup: Any) -> Array:
@@ -159,7 +159,7 @@ class NestedCopula(GeneratedCopula):
         flat._set(generator=self.generator, p=self._law.powers.own[0], dim=self.dim)
         return flat
 
-    def rosenblatt_kernel(self, u: Array | Tails, **setup: Any) -> Array:
+    def rosenblatt_kernel(self, u: Points, **setup: Any) -> Array:
         if self._shape.nests == 1:
             return self._as_flat().rosenblatt_kernel(u)
         return conditional.rosenblatt(self._law, self._thinnings(setup), u)

@@ -13,7 +13,7 @@ from lpjax._base.frozen import as_parameter, static
 from lpjax._numerics.elementary import log_minus_log
 from lpjax._numerics.logarithm import log
 from lpjax._numerics.roots import find_root
-from lpjax._numerics.tails import Tails, take
+from lpjax._numerics.tails import take
 from lpjax.copulas._contract import FitMethod
 from lpjax.copulas._flat import FlatCopula
 from lpjax.densities import _edges as edges
@@ -84,7 +84,7 @@ class ReciprocalCopula(FlatCopula):
     def logpdf_from_logs_kernel(self, log_u: Array, log_complement: Array, **setup: Any) -> Array:
         return galambos.log_density(self.p, log_minus_log(log_u, log_complement))
 
-    def rosenblatt_kernel(self, u: Array | Tails) -> Array:
+    def rosenblatt_kernel(self, u: Any) -> Array:
         return galambos.rosenblatt(self.p, u)
 
     def conditional_kernel(self, values: Any, given: tuple[int, ...]) -> Any:

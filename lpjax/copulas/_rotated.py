@@ -91,7 +91,7 @@ class RotatedCopula(Copula):
     def ranges(self) -> dict[str, Any]:
         return {"copula": self.copula.ranges()}
 
-    def yielding_to(self, held: Self) -> Self:
+    def yielding_to(self, held: Any) -> Self:
         other = jax.tree.map(lambda leaf: leaf, self)
         other._set(copula=self.copula.yielding_to(held.copula))
         return other

@@ -96,7 +96,7 @@ class Box(NamedTuple):
         slots = np.arange(min(len(log_z), MAX_COSTLY), dtype=np.int32)[:, None]
         keys = lax.stop_gradient(jnp.where(costly, jnp.nan_to_num(log_z), -jnp.inf))
         columns = lax.top_k(keys.T, len(slots))[1].T
-        used = slots < costly.sum(axis=0)
+        used = costly.sum(axis=0) > slots
         is_here = used[:, None] & (columns[:, None] == np.arange(len(log_z))[:, None])
         slot_of = jnp.max(jnp.where(is_here, slots[:, None], -1), axis=0)
         limits = jnp.where(used, jnp.take_along_axis(log_z, columns, axis=0), 0)

@@ -168,7 +168,9 @@ def _search(terms: _Terms, wanted: Array) -> tuple[_Found, Array]:
     box, nesting, zeros = terms.box, terms.nesting, jnp.zeros_like(terms.box.limits[0])
     tolerance = _TOLERANCES[zeros.dtype.itemsize]
     stages = _stages(tolerance)
-    smooth = [box.smooth_slots(nesting, m) if nesting else ~box.used & box.used for m in (0, 1)]
+    smooth = [
+        box.smooth_slots(nesting, m) if nesting else ~box.used & box.used for m in (False, True)
+    ]
     has_ties = jnp.any(smooth[0] != smooth[1], axis=0) | (
         nesting is not None and jnp.any(nesting.gaps == 0)
     )
@@ -214,7 +216,7 @@ def _search(terms: _Terms, wanted: Array) -> tuple[_Found, Array]:
     rule = Rule(jnp.zeros_like(box.used), jnp.ones(zeros.shape, np.int32), never)
     plain = _Sum(zeros, zeros, zeros, zeros, jnp.ones_like(box.limits))
     start = _Search(
-        np.int32(0), _Found(rule, zeros, zeros, zeros), plain, zeros, zeros, never, ~wanted
+        jnp.int32(0), _Found(rule, zeros, zeros, zeros), plain, zeros, zeros, never, ~wanted
     )
     end = loops.while_loop(going, advance, start)
     return end.best, wanted & (end.best.error <= bounds(end.plain)[1])

@@ -37,7 +37,7 @@ def rosenblatt(law: NestedLaw, thinnings: Thinnings, u: Points) -> Array:
         sides = [jnp.where(columns < column + more, log_x, LOG_ZERO) for more in (0, 1)]
         both = jnp.concatenate(sides, axis=1)
         norms = law.log_norms(both)
-        before, after = jnp.split(law.log_partial(thinnings, both, norms, columns < column), 2)
+        before, after = jnp.split(law.log_partial(thinnings, both, norms, column > columns), 2)
         known = (unfloored(before) > -jnp.inf) & _has_digits(law, jnp.split(norms[0], 2)[1])
         return or_nan(known, jnp.exp(at_most(after - before, 1)))
 

@@ -16,7 +16,7 @@ from lpjax.inference._conversion import as_numbers, column_names
 from lpjax.inference._family_fits import Plan, fit_families
 from lpjax.inference._findings import Finding, Label, columns_named, warn_of
 from lpjax.inference._goodness import MAX_ROWS as MAX_TEST_ROWS
-from lpjax.inference._grouping import comparisons, opposed_columns, pair_taus
+from lpjax.inference._grouping import opposed_columns
 from lpjax.inference._model_checks import doubts_of_fit
 from lpjax.inference._ranks import codes_of, pseudo_observations
 from lpjax.inference._student import fit_student
@@ -102,9 +102,7 @@ def _plan(
         raise ValueError(
             f"{option('structure', 'auto', 'auto')} takes up to {MAX_DIM} columns, not {dim}"
         )
-    first, *others = rotations(
-        plain, opposed_columns(pair_taus(comparisons(plain.u)), len(plain.u))
-    )
+    first, *others = rotations(plain, opposed_columns(plain.u))
     skipped = [
         f"flipping {flip_as_text(view.flip, dim)} was not tried: too many censored "
         "values would lie on the costly side"

@@ -21,7 +21,7 @@ class Grouping(NamedTuple):
 
     def nest(self, powers: np.ndarray, leaders: np.ndarray) -> tuple[Nest, list[int]]:
         """The tree in which each nest has merged into its leader, and the nests in its order."""
-        members: dict[int, list[tuple[int, Nest | int, list[int]]]] = {}
+        members: dict[Any, list[tuple[int, Nest | int, list[int]]]] = {}
         for column, home in enumerate(self.homes):
             members.setdefault(leaders[home], []).append((column, column, []))
         for index in np.unique(leaders)[::-1].tolist():
@@ -54,7 +54,7 @@ def least_splits(grouping: Grouping, leaders: np.ndarray) -> np.ndarray:
     return -ndtri(_FALSE_NESTS / (members * (members - 1) / 2))
 
 
-def merge_into(leaders: np.ndarray, child: int, parent: int) -> np.ndarray:
+def merge_into(leaders: np.ndarray, child: Any, parent: Any) -> np.ndarray:
     return np.where(leaders == child, parent, leaders)
 
 
@@ -82,9 +82,16 @@ def _joins(similarity: np.ndarray) -> np.ndarray:
     return linkage(np.maximum(distances, 0), "average")[:, :2].astype(int)
 
 
-def opposed_columns(taus: np.ndarray, rows: int) -> tuple[int, ...]:
+def _tau_error(column: np.ndarray) -> float:
+    """The standard error of tau-b between two independent columns with these ties."""
+    shares = np.unique(column, return_counts=True)[1] / len(column)
+    spread = (1 - np.sum(shares**3)) / (3 * (1 - np.sum(shares**2)))
+    return 2 * spread / math.sqrt(min(len(column), _MOST_ROWS))
+
+
+def opposed_columns(u: np.ndarray) -> tuple[int, ...]:
     """The fewer columns that clearly move against the rest."""
-    dim, error = len(taus), math.sqrt(4 / (9 * min(rows, _MOST_ROWS)))
+    dim, taus, error = u.shape[1], pair_taus(comparisons(u)), max(map(_tau_error, u.T))
     groups, signs = [[column] for column in range(dim)], np.ones(dim)
     for pair in _joins(np.abs(taus)):
         small, large = sorted((groups[k] for k in pair[::-1]), key=len)

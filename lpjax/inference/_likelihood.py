@@ -131,7 +131,7 @@ def _towards_ends(problem: Problem, z: Array) -> Array:
 
 @small_step()
 def _judge(
-    problem: Problem, found: Search, around: Surroundings, limit: Array
+    problem: Problem, found: Search, around: Surroundings, limit: int
 ) -> tuple[Array, Array, Array]:
     """The optimum with its bounds met exactly, which values lie on a bound, and convergence.
 

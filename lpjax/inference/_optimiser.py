@@ -55,7 +55,7 @@ def _begin(starts: Array) -> Search:
 
 @small_step()
 def _advance(
-    now: Search, value: Array, gradient: Array, starts: Array, rounding: Array, limit: Array
+    now: Search, value: Array, gradient: Array, starts: Array, rounding: Array, limit: int
 ) -> Search:
     z, scouting = now.trial, now.evaluations < len(starts)
     tolerance, shortest = (1e-9, 120 * eps(z)) if z.dtype == np.float64 else (2e-6, 2 * eps(z))
@@ -104,6 +104,6 @@ def minimise(
     """
 
     def step(now: Search) -> Search:
-        return _advance(now, *loss(now.trial), starts, rounding, np.int32(limit))
+        return _advance(now, *loss(now.trial), starts, rounding, limit)
 
     return repeat_while(lambda now: now.going, step, varying_together(_begin(starts)))

@@ -72,7 +72,7 @@ def _below(limits: np.ndarray, scatter: np.ndarray, degrees: float) -> np.ndarra
     factor, dim = np.linalg.cholesky(scatter), len(scatter)
     if dim == 1:
         return stdtr(degrees, limits[:, 0] / factor[0, 0])
-    points = qmc.Sobol(dim, seed=0).random(_POINTS).T
+    points = qmc.Sobol(dim, scramble=False).random(_POINTS).T + 0.5 / _POINTS
     radii, normals, product = np.sqrt(chdtri(degrees, points[-1]) / degrees), [], 1.0
     for k in range(dim):
         mean = sum(factor[k, j] * normal for j, normal in enumerate(normals))

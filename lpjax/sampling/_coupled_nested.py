@@ -65,7 +65,7 @@ class _Shrink(NamedTuple):
 class _CoupledSampler(NestedCopulaSampler):
     with_nudges: bool
 
-    def prepare(self, model: Nested) -> None:
+    def prepare(self, model: Nested) -> Any:
         return None
 
     def lacks_path(self, model: Nested) -> Nested:
@@ -88,7 +88,7 @@ class _CoupledSampler(NestedCopulaSampler):
         rule = RadiusRule.at_one(dim, dim, log_r.dtype)
         return RadiusMove.of(model.generator, rule, stables.stream, log_r, stables.log_erlang(0))
 
-    def draw(self, model: Nested, shared: None, block: Block) -> Draw:
+    def draw(self, model: Nested, shared: Any, block: Block) -> Draw:
         generator, has_frailty = model.generator, model.generator.has_frailty(self.dim)
         stables = Stables.draw(self.tree, self.tree.powers(model.powers), block.streams())
 

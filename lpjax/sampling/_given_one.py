@@ -26,7 +26,8 @@ class _Nests(NamedTuple):
     log_norm: Array
     members: Array
     """m. It is 0 for a nest that has no column yet."""
-    count: Array
+    own: Array
+    """n."""
 
 
 class _Level(NamedTuple):
@@ -100,7 +101,7 @@ def log_z_given_one(
         above = _Nests(*(part[rows] for part in nests))
         numbers = np.arange(len(path), dtype=np.int32)
         levels = _Level(above, Powers(*(p[rows] for p in powers)), numbers, path < tree.nests)  # pyright: ignore[reportArgumentType]
-        order = jnp.minimum(nests.count[0], tree.dim - 1)
+        order = jnp.minimum(nests.own[0], tree.dim - 1)
         offered = log_length(nests.log_norm[0], order, draws.exponential(0))
         log_z, winner = _descend(draws, offered, levels)
         parts = zip(nests, above, _ascend(log_z, winner, levels), strict=True)

@@ -35,12 +35,12 @@ def _count(stream: Stream, alpha: Array, steps: Array, most: Array) -> Array:
         n, j = state
         return jnp.where(j <= steps, step_count(n, j, stream.uniform(j), alpha), n), j + 1
 
-    return loops.while_loop(lambda state: state[1] <= most, step, (np.int32(1), np.int32(2)))[0]
+    return loops.while_loop(lambda state: state[1] <= most, step, (jnp.int32(1), jnp.int32(2)))[0]
 
 
 def simulate_log_vw(stream: Stream, tree: Tree, powers: Powers) -> Array:
     """log(V W)."""
-    place = np.arange(tree.dim, dtype=np.int32)
+    place = jnp.arange(tree.dim, dtype=np.int32)
 
     def finish(members: _Members, nest: tuple[Array, ...]) -> tuple[_Members, Array]:
         index, start, size, p, alpha = nest
@@ -53,7 +53,7 @@ def simulate_log_vw(stream: Stream, tree: Tree, powers: Powers) -> Array:
         finished = _Members(members.log_w + jnp.log(shares) / p, start, place - start < n)
         return jax.tree.map(lambda new, old: jnp.where(inside, new, old), finished, members), n
 
-    columns = _Members(jnp.zeros(tree.dim, stream.dtype), place, np.ones(tree.dim, bool))
+    columns = _Members(jnp.zeros(tree.dim, stream.dtype), place, jnp.ones(tree.dim, bool))
     order = tree.smallest_first
     facts = (order, tree.starts()[order], tree.sizes[order], powers.own[order], powers.ratio[order])
     root, counts = loops.scan(finish, columns, facts)

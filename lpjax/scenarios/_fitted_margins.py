@@ -1,5 +1,6 @@
 """Choose and fit the margin of each column."""
 
+import contextlib
 import math
 import reprlib
 import warnings
@@ -156,42 +157,34 @@ def _with_tails(
     return TailMargin(body.values, body.counts, lower, upper), notes
 
 
+def _likeliest(law: Any, x: np.ndarray, codes: np.ndarray, held: dict[str, float]) -> Any:
+    """SciPy's search is local, so it gets a second start on the scale of the data."""
+    from scipy import stats  # Slow to import.
+
+    seen, below, above = (x[codes == code] for code in (0, -1, 1))
+    data = stats.CensoredData(seen, left=below, right=above) if codes.any() else x
+    found, size = [], np.median(np.abs(x - np.median(x))) or x.std()
+    for start in ({}, {"scale": size} | ({} if held else {"loc": np.median(x)})):
+        with contextlib.suppress(RuntimeError, ValueError), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            at = law(*law.fit(data, **start, **held))
+            loglik = at.logpdf(seen).sum() + at.logcdf(below).sum() + at.logsf(above).sum()
+            found += [(loglik, at.args)] * bool(np.isfinite(loglik))
+    if not found:
+        raise ValueError(f"no {law.name} law was found that allows all the values")
+    return max(found)[1]
+
+
 def _with_law(
     body: Margin, x: np.ndarray, codes: np.ndarray, name: str
 ) -> tuple[Margin, list[str]]:
-    from scipy import stats  # Slow to import.
-
     law = law_named(name)
     # A law of positive values starts at 0, if the data allow it.
     anchored = law.a == 0 and x.min() >= 0
     kept = x > 0 if anchored else np.ones(len(x), bool)
-    parts = {
-        side: x[kept & (codes == code)]
-        for side, code in (("uncensored", 0), ("left", -1), ("right", 1))
-    }
-    options = (
-        {"floc": 0} | ({"fscale": 1} if law.b == 1 and x.max() < 1 else {}) if anchored else {}
-    )
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
-            found = law.fit(x[kept], **options)
-            if codes[kept].any():
-                found = law.fit(
-                    stats.CensoredData(**parts),
-                    *found[:-2],
-                    loc=found[-2],
-                    scale=found[-1],
-                    **options,
-                )
-            possible = np.isfinite(law.logpdf(parts["uncensored"], *found)).all()
-    except (RuntimeError, ValueError) as error:
-        raise ValueError(f"{name} could not be fitted: {error}") from None
-    if not possible:
-        raise ValueError(f"the fitted {name} rules out some of the values")
-    margin = LawMargin(
-        body.values, body.counts, name, tuple(map(float, found)), float(np.mean(~kept))
-    )
+    held = {"floc": 0.0} | ({"fscale": 1.0} if law.b == 1 and x.max() < 1 else {})
+    found = tuple(map(float, _likeliest(law, x[kept], codes[kept], held if anchored else {})))
+    margin = LawMargin(body.values, body.counts, name, found, float(np.mean(~kept)))
     return margin, _misfit(margin, int(np.sum(codes == 0)))
 
 

@@ -253,7 +253,7 @@ def _as_weights(weights: Any, columns: tuple[str, ...]) -> np.ndarray:
 def _doubts(
     model: Model, shapes: np.ndarray, levels: np.ndarray, beyond: np.ndarray, weighted: bool
 ) -> Iterator[str]:
-    name, shape = model.columns[shapes.argmax()], shapes.max()
+    name, shape = model.columns[int(shapes.argmax())], shapes.max()
     if shape >= 1:
         yield (
             f"the column {name!r} has no finite mean in this tail, so the "

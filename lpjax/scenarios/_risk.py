@@ -68,7 +68,9 @@ def _figure(ranked: _Ranked, tail: Array, slack: Array, shortfall: bool) -> Arra
 def _figures(losses: Array, weights: Array, tails: Array, slack: Array, shortfall: bool) -> Array:
     def of_column(column: Array) -> Array:
         ranked, slacks = _Ranked.of(column, weights), slack + 4 * eps(tails) * tails
-        found = jax.vmap(lambda *at: _figure(ranked, *at, shortfall))(tails.ravel(), slacks.ravel())
+        found = jax.vmap(lambda tail, room: _figure(ranked, tail, room, shortfall))(
+            tails.ravel(), slacks.ravel()
+        )
         return or_nan(~jnp.isnan(column).any(), found)
 
     found = jax.vmap(of_column, 1, 1)(losses.reshape(len(losses), -1))

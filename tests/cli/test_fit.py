@@ -85,7 +85,7 @@ def test_the_table_is_ranked_and_its_first_row_is_saved(capsys, monkeypatch):
     assert rows[0].startswith("*  clayton")
     assert sum("1 (held)" in row for row in rows) == 1
     assert saved()["fit"]["aic"] == pytest.approx(aics[0], abs=0.05)
-    assert "% of 2 families" in err
+    assert "% of the fits" in err
 
 
 @pytest.mark.compile_bound
@@ -164,7 +164,7 @@ def test_each_warning_names_the_option_that_mends_it(capsys, monkeypatch, values
     extra = [coded.sum(axis=1), np.arange(len(coded)) % 7 == 0]
     write(np.column_stack([coded, *extra]).tolist(), ("a", "b", "a + b", "flag"))
     with monkeypatch.context() as patch:
-        patch.setattr(family_fits, "_fit_family", lambda *_: family_fits.Outcome([], ["stopped"]))
+        patch.setattr(family_fits, "_run", lambda *_: family_fits.Outcome([], ["stopped"]))
         main(FIT)
     said = capsys.readouterr().err
     options = re.findall(r" with (--na=\S+|--exclude (?:'.*?'|\w+))", said)

@@ -98,7 +98,10 @@ def test_a_flag_reaches_the_fit(losses):
     assert main([*FIT, "--censored", "a=flag"]) == 0
     record = json.loads(Path("m.json").read_text())
     assert record["fit"]["censored"] == np.sum(losses[:, 0] > 1.1)
-    assert abs(record["parameters"]["p"] - 2) < 2 * record["fit"]["stderr"]["p"]
+    table = lpjax.read_table("d.csv", censored={"a": "flag"})
+    u = lpjax.pseudo_observations(table, table.censored)
+    expected = lpjax.fit(lpjax.GumbelCopula(1.5, 2), u, table.censored)
+    assert record["parameters"]["p"] == pytest.approx(float(expected.copula.p))
 
 
 @pytest.mark.parametrize(

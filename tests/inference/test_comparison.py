@@ -24,7 +24,7 @@ def changes(monkeypatch):
     """Each fit stays at its start, and Gumbel's is best. A test can change a family's fields."""
     changes = {"gumbel": {"aic": -90.0}}
 
-    def fit(copula, u, fixed, warn):
+    def fit(copula, u, censored, fixed, warn):
         stderr, at_bound = (jax.tree.map(lambda _, v=v: v, copula) for v in (0.1, False))
         found = lpjax.Fit(copula, stderr, 9.0, -len(fixed), 0.0, True, at_bound, 300, "likelihood")
         return dataclasses.replace(found, **changes.get(families.describe(copula)[0], {}))

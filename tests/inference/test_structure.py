@@ -8,7 +8,7 @@ from scipy import stats
 import lpjax
 from lpjax import Nest, NestedCopula, pseudo_observations
 from lpjax.generators import Exponential, Extremal
-from lpjax.inference._grouping import comparisons, opposed_columns, pair_taus
+from lpjax.inference._grouping import opposed_columns
 from lpjax.inference._student import _loglik, fit_student
 from tests.support.data import real_file
 from tests.support.nests import POWERS, tree
@@ -63,8 +63,7 @@ def test_only_a_column_that_clearly_moves_against_the_rest_is_flipped():
     rng = np.random.default_rng(0)
     for _ in range(20):
         shared = rng.normal(size=(300, 2))[:, [0, 0, 0, 1, 1, 1, 1]] * [1, 1, -1, 1, 1, 1, 1]
-        taus = pair_taus(comparisons(shared + rng.normal(size=shared.shape)))
-        assert opposed_columns(taus, 300) == (2,)
+        assert opposed_columns(shared + rng.normal(size=shared.shape)) == (2,)
 
 
 def test_auto_takes_a_pile_of_zeros_as_censored():

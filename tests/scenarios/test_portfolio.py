@@ -24,13 +24,13 @@ def test_independent_normals_have_the_closed_form(tail, sign):
     levels = np.array([0.9, 1 - 1e-6])
     z, model = stats.norm.ppf(levels), normal_model(lpjax.GumbelCopula(1.0, 2))
     beyond = stats.norm.pdf(z) / (1 - levels)
-    runs = [lpjax.risk(model, 0.9, {"a": 1, "b": -2}, tail=tail, n=ROWS, seed=k) for k in range(25)]
+    runs = [lpjax.risk(model, 0.9, {"a": 1, "b": -2}, tail=tail, n=ROWS, seed=k) for k in range(64)]
     for name, exact in (("value_at_risk", z), ("expected_shortfall", beyond)):
         values, errors = (
             np.ravel([getattr(r, name + end) for r in runs]) for end in ("", "_stderr")
         )
-        assert abs(values.mean() - (5 + sign * 5 * exact[0])) < Z_LIMIT * values.std() / 5
-        assert errors.mean() == pytest.approx(values.std(), rel=0.4)
+        assert abs(values.mean() - (5 + sign * 5 * exact[0])) < Z_LIMIT * values.std() / 8
+        assert errors.mean() == pytest.approx(values.std(), rel=0.3)
     far = lpjax.risk(model, levels, [1, -2], tail=tail, n=10 * ROWS)
     assert np.all(
         np.abs(far.expected_shortfall - 5 - sign * 5 * beyond)
