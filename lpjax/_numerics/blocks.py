@@ -75,7 +75,7 @@ def block_rows(rows: int, tuning: Tuning, cost: int, peak: int = 1) -> int:
     return min(rows, size if size < 256 else -(-size // 32) * 32)
 
 
-def fill_rows(compute: Callable[[Array], Tree], rows: int, size: int) -> Tree:
+def fill_rows(compute: Callable[[Array], Tree], rows: Any, size: int) -> Tree:
     """Join `compute(first)`, which gives `size` rows from `first` on, into `rows` rows.
 
     The last block overlaps the one before it, which spares a padded copy of the result.

@@ -1,7 +1,7 @@
 """A tree and the columns to flip, from Kendall's taus alone."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
