@@ -88,7 +88,8 @@ def _yardstick_cells(found: Yardstick, tested: bool) -> list[str]:
 
 
 def _nest_lines(nest: Nest, errors: Nest, names: Sequence[str], depth: int) -> Iterator[str]:
-    own = ", ".join(str(names[member]) for member in nest.members if isinstance(member, int))
+    columns: list[int] = [member for member in nest.members if isinstance(member, int)]
+    own = ", ".join(names[column] for column in columns)
     yield f"{'  ' * depth}p = {nest.p:#.4g} ({_number(errors.p, '#.2g')}){': ' * bool(own)}{own}"
     for inner, inner_errors in zip(nest.nests, errors.nests, strict=True):
         yield from _nest_lines(inner, inner_errors, names, depth + 1)
