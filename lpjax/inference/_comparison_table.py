@@ -3,7 +3,7 @@
 import math
 import textwrap
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import numpy as np
@@ -88,15 +88,14 @@ def _yardstick_cells(found: Yardstick, tested: bool) -> list[str]:
 
 
 def _nest_lines(nest: Nest, errors: Nest, names: Sequence[str], depth: int) -> Iterator[str]:
-    columns: list[int] = [member for member in nest.members if isinstance(member, int)]
-    own = ", ".join(names[column] for column in columns)
+    own = ", ".join(names[member] for member in nest.members if isinstance(member, int))
     yield f"{'  ' * depth}p = {nest.p:#.4g} ({_number(errors.p, '#.2g')}){': ' * bool(own)}{own}"
     for inner, inner_errors in zip(nest.nests, errors.nests, strict=True):
         yield from _nest_lines(inner, inner_errors, names, depth + 1)
 
 
 def _structure_lines(best: "FamilyFit", names: Sequence[str]) -> Iterator[str]:
-    inner, flip = best.copula.unflipped()
+    inner, flip = cast("tuple[Any, tuple[int, ...]]", best.copula.unflipped())
     if 0 < len(flip) < inner.dim:
         yield f"  Flipped: {', '.join(names[column] for column in flip)}"
     if _nest_count(inner):
