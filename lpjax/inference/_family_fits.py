@@ -14,7 +14,7 @@ import numpy as np
 from lpjax._base.checks import NotApplicableError, as_dtype
 from lpjax._base.compiling import hastily_compiled
 from lpjax._base.frozen import cast
-from lpjax.copulas import Copula, RotatedCopula
+from lpjax.copulas import RotatedCopula
 from lpjax.copulas._contract import FitMethod
 from lpjax.copulas._parameters import with_parameters
 from lpjax.families import FAMILIES
@@ -68,8 +68,9 @@ def _row(name: str, found: Fit, view: View, held: tuple[str, ...]) -> FamilyFit:
     try:
         found.copula.check()
         with contextlib.suppress(NotApplicableError):  # A kind of copula may have no formula.
-            tau = hastily_compiled(Copula.tau)(fields["copula"])
-            tails = tuple(hastily_compiled(Copula.tail_dependence)(fields["copula"]))
+            kind = type(fields["copula"])
+            tau = hastily_compiled(kind.tau)(fields["copula"])
+            tails = tuple(hastily_compiled(kind.tail_dependence)(fields["copula"]))
     except ValueError:  # A search that fails can end outside the range.
         converged = False
     fields |= {"converged": jax.device_put(np.bool_(converged)), "tail_dependence": tails}

@@ -151,8 +151,8 @@ def test_an_export_for_any_number_of_rows_and_for_accelerators():
     np.testing.assert_allclose(u, ROTATED.sample(KEY, 20), rtol=1e-11)
 
 
-def test_a_model_file_refuses_what_it_cannot_hold(tmp_path):
+def test_a_model_file_holds_both(tmp_path):
     model = lpjax.Model.from_data(ROTATED, np.arange(12.0).reshape(4, 3), ["a", "b", "c"])
-    with pytest.raises(ValueError, match="cannot hold a copula with a flip"):
-        model.save(tmp_path / "model.json")
-    assert not list(tmp_path.iterdir())
+    model.save(tmp_path / "model.json")
+    loaded = lpjax.Model.load(tmp_path / "model.json").copula
+    np.testing.assert_array_equal(loaded.sample(KEY, 20), ROTATED.sample(KEY, 20))

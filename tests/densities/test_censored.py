@@ -196,7 +196,7 @@ def test_survival_without_a_density_and_of_a_kind_of_ones_own():
         np.log(copula_of(*extremal).survival(u)), expected(extremal, u, 1), 1e-10
     )
     for copula in (Polynomial(b=0.1, a=0.5), FAMILIES["harmonic"].build(2.0, 2, a=1.125)):
-        assert copula.survival([0.7, 0.6]) == pytest.approx(copula.cdf([0.7, 0.6]) - 0.3, rel=1e-10)
+        np.testing.assert_allclose(copula.survival([0.7, 0.6]), copula.cdf([0.7, 0.6]) - 0.3, 1e-10)
     assert np.isnan(Polynomial(b=0.1, a=0.5).survival([1 - 1e-9, 1 - 1e-9]))
     with pytest.raises(lpjax.NotApplicableError, match="censored"):
         Polynomial(b=0.1, a=0.5).logpdf([0.5, 0.5], [0, 1])
@@ -205,7 +205,8 @@ def test_survival_without_a_density_and_of_a_kind_of_ones_own():
 def _loglik(family, tree, at, u, codes):
     """`at` holds theta if there is one, the powers, and a power of u as a margin's parameter."""
     copula = copula_of(family, 1.0 if family in ("clayton", "joe") else None, tree)
-    return jax.tree.structure(copula).unflatten(at[:-1]).logpdf(u ** at[-1], codes).sum()
+    copula, log_u = jax.tree.structure(copula).unflatten(at[:-1]), at[-1] * np.log(u)
+    return copula.logpdf_from_logs(log_u, jnp.log(-jnp.expm1(log_u)), codes).sum()
 
 
 def _exact_loglik(family, tree, u, codes, *at):
@@ -250,8 +251,7 @@ def test_first_and_second_derivatives_with_traced_codes(family, tree, at):
         gradient = jax.grad(lambda at: _loglik(family, tree, at, u, codes))
         return jax.jvp(gradient, (at,), (units[-2] * 1.0,))
 
-    # The power of u rounds 1 - u to a few digits.
-    np.testing.assert_allclose(derivatives(np.array(at), codes), [first, second], rtol=1e-4)
+    np.testing.assert_allclose(derivatives(np.array(at), codes), [first, second], rtol=1e-6)
 
 
 def test_at_p_one_a_slope_that_the_nodes_cannot_see_is_nan():
