@@ -83,7 +83,8 @@ def _cells(fit: "FamilyFit", best: bool, tested: bool) -> list[str]:
 
 def _yardstick_cells(found: Yardstick, tested: bool) -> list[str]:
     figures = (_number(value, "z.1f") for value in (found.loglik, found.aic, found.bic))
-    sizes = f"{found.degrees:.3g} degrees", f"{found.parameters - 1:,} correlations"
+    pairs = found.parameters - 1
+    sizes = f"{found.degrees:.3g} degrees", f"{pairs:,} correlation{'s' * (pairs > 1)}"
     return ["", "Student's t", *sizes, *"---", *figures, *"-" * tested, "a yardstick only"]
 
 

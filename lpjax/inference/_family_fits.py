@@ -53,6 +53,10 @@ def _has_p(name: str, dim: int) -> bool:
     return "p" in FAMILIES[name].ranges(dim)
 
 
+def _goes_negative(name: str, dim: int) -> bool:
+    return any(span.low < 0 for span in FAMILIES[name].ranges(dim).values())
+
+
 def _rotated(inner: Any, flip: tuple[int, ...]) -> Any:
     """Unchecked, since it may hold errors or flags in place of parameters."""
     rotated = object.__new__(RotatedCopula)
@@ -96,15 +100,14 @@ def _fit_flat(name: str, views: Sequence[View], p: float | None) -> tuple[Family
     return _row(name, found, view, held), view
 
 
-def _fit_nested(
-    name: str, views: Sequence[View], linked: Sequence[Linked]
-) -> tuple[FamilyFit, View] | None:
+def _fit_nested(name: str, views: Sequence[View], linked: Linked) -> tuple[FamilyFit, View] | None:
     """In the rotation that suits it best. None if no nest stands, since that is the flat fit."""
     (rows, dim), dtype = views[0].u.shape, as_dtype(None)
     with own_settings(), jax.enable_x64(True):
         generator, trials = FAMILIES[name].start(dim).generator, []  # pyright: ignore[reportAttributeAccessIssue]
-        for view, links in zip(views, linked, strict=True):
-            start, u = start_from_taus(generator, links, by_likelihood=True), view.u.astype(float)
+        start = start_from_taus(generator, linked, by_likelihood=True)
+        for view in views:
+            u = view.u.astype(float)
             search = TreeLikelihood(start, u, censoring_of(start, u, view.codes, "likelihood")[0])
             trials.append((search.climb(search.first_trial(), _ROUGH), search, view))
         trial, search, view = min(trials, key=lambda found: found[0].loss)
@@ -185,11 +188,14 @@ def _jobs(names: Sequence[str], plan: Plan) -> list[Variants]:
     jobs = [_flat_variants(name, plan) for name in kept]
     if not plan.nested:
         return jobs
-    # Where some columns move against the rest, no tree suits the plain view.
-    views = plan.views[-2:]
-    linked = [Linked.of(comparisons(views[0].u))] * len(views)
-    for name in full:
-        if issubclass(FAMILIES[name].core, Generator):
+    nestable = [name for name in full if issubclass(FAMILIES[name].core, Generator)]
+    searches = [(plan.views[-2:], nestable)]
+    if len(plan.views) > 2:
+        # Some columns move against the rest. Unflipped, that takes a negative generator.
+        searches.append((plan.views[:1], [name for name in nestable if _goes_negative(name, dim)]))
+    for views, families in searches:
+        linked = Linked.of(comparisons(views[0].u))
+        for name in families:
             variant = functools.partial(_fit_nested, name, views, linked)
             # The longest jobs go first, so that the threads end together.
             jobs.insert(0, iter([(f"nested {name}", variant)]))

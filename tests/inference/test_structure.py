@@ -7,7 +7,7 @@ from scipy import stats
 
 import lpjax
 from lpjax import Nest, NestedCopula, pseudo_observations
-from lpjax.generators import Exponential, Extremal
+from lpjax.generators import Clayton, Exponential, Extremal
 from lpjax.inference._grouping import opposed_columns
 from lpjax.inference._student import _loglik, fit_student
 from tests.support.data import real_file
@@ -57,6 +57,14 @@ def test_auto_finds_the_tree_and_the_flip_and_agrees_with_fit():
         np.testing.assert_allclose(*pair, rtol=tolerance)
     assert best.aic < fits.yardstick.aic < fits[1].aic
     assert all(text in str(fits) for text in ("Student's t", "Flipped: c", "): a, c, d"))
+
+
+@pytest.mark.thorough
+def test_auto_finds_a_negative_generator_where_no_flip_would_do():
+    truth = NestedCopula(Clayton(-0.3), Nest(1.05, [0, Nest(2.0, [1, 2])]))
+    best = lpjax.compare(truth.sample(KEY, 1500), "clayton", "auto", warn=False).best
+    assert groups_of(best.copula.tree) == groups_of(truth.tree)
+    np.testing.assert_allclose(best.tau, truth.tau(), atol=0.04)
 
 
 def test_only_a_column_that_clearly_moves_against_the_rest_is_flipped():

@@ -87,8 +87,8 @@ def test_figures_that_would_mislead_warn():
     ("name", "exclude", "family", "tail", "gap"),
     [
         ("eustock_returns", (), "clayton", "lower", 0.1),
-        ("danishmulti", "Total", "gumbel", "upper", 0.25),
-        ("danube", (), "clayton", "upper", 0.25),
+        ("danishmulti", "Total", "clayton", "upper", 0.1),
+        ("danube", (), "frank", "upper", 0.1),
     ],
 )
 @pytest.mark.thorough_unless("eustock")
