@@ -174,6 +174,10 @@ class Generator(RadialLaw, abc.ABC):
         """`function(generator, points)`, for the most accurate generator of the same copula."""
         return function(self, points)
 
+    def for_slopes(self) -> "Generator":
+        """The same law to rounding, with no term that underflows while its derivative counts."""
+        return self
+
     def draw_frailty_step(self, stream: Stream) -> tuple[Array, Array]:
         """log m and a weight w, such that E w m g(m) = Σ g(m) ∂P(M > m)/∂theta for any g.
 

@@ -10,6 +10,7 @@ import functools
 import math
 from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -75,6 +76,8 @@ def _log_polynomials(log_table: Array, log_y: Array) -> Array:
 class CountingGenerator(Generator):
     has_whole_frailty: ClassVar[bool] = True
     max_order: ClassVar[float] = 1000
+    independent_at: ClassVar[float] = 0
+    """The theta for which M is 1."""
 
     theta: Array
 
@@ -108,6 +111,12 @@ class CountingGenerator(Generator):
             sums = log_weighted_sum(sums, rest)
         terms = leading(np.arange(1, order + 1), log_x) * log_x + b.log_lead + sums
         return jnp.concatenate([log(at_least(phi, tiny(phi)))[None], terms])
+
+    def for_slopes(self) -> Generator:
+        # At independence M > 1 has no mass, yet mass sets out for it. A trace keeps its terms.
+        excess, step = lax.stop_gradient(self.theta) - self.independent_at, eps(self.theta)
+        nudge = jnp.where((excess >= 0) & (excess < step), step - excess, 0)
+        return jax.tree.map(lambda theta: theta + nudge, self)
 
     def has_frailty(self, dim: int) -> bool | Array:
         return dim > 2 or self.theta >= 0

@@ -1,6 +1,7 @@
 """Joe's generator."""
 
 import math
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -46,6 +47,8 @@ def _log_gamma_ratio(z: Array, alpha: Array) -> Array:
 
 class Joe(CountingGenerator):
     """φ(x) = 1 - (1 - e^-x)^(1/theta), for theta ≥ 1."""
+
+    independent_at: ClassVar[float] = 1
 
     @classmethod
     def ranges(cls, dim: int) -> dict[str, Interval]:

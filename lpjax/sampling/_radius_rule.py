@@ -38,7 +38,7 @@ class Radial(NamedTuple):
 
 def _terms(generator: Generator, log_rho: Array, order: int, dim: int) -> tuple[Array, Array]:
     """The terms as constants, and a function with their derivatives."""
-    log_terms = generator.log_terms(log_rho, order, dim)
+    log_terms = generator.for_slopes().log_terms(log_rho, order, dim)
     terms = settle(jnp.exp(lax.stop_gradient(log_terms)))
     return terms, terms * jnp.where(terms > 0, log_terms, 0)
 

@@ -38,6 +38,12 @@ def test_through_sample_a_slope_is_right_or_nan(family, dim, rows):
             assert slope.is_right or (np.isnan(slope.mean) and not must_be_finite), (point, slope)
 
 
+def test_mass_that_sets_out_from_independence_counts_where_its_terms_underflow():
+    """Without those terms the slope in theta is -0.070, against an exact -0.090."""
+    slope = slopes(Point("joe", 1.0, 1.01, 200), "sample", 80_000)[0]
+    assert slope.is_right and slope.error < 0.003, slope
+
+
 @pytest.mark.parametrize(
     ("point", "lacking"),
     [
