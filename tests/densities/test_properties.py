@@ -214,6 +214,11 @@ def test_galambos_tau_at_one_has_a_closed_form():
     np.testing.assert_allclose(
         lpjax.GalambosCopula(1, 2).tau(), 4 * np.pi / 27**0.5 - 2, rtol=1e-12
     )
+
+
+@pytest.mark.compile_bound
+@pytest.mark.thorough
+def test_the_same_measure_from_its_tail_has_that_tau():
     general = lpjax.ReciprocalCopula(FromTail(lambda t: 1 / t), 1, 2)
     np.testing.assert_allclose(general.tau(), 4 * np.pi / 27**0.5 - 2, atol=1e-5)
     np.testing.assert_allclose(general.tail_dependence(), [0, 0.5], atol=1e-9)

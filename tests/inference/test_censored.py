@@ -107,7 +107,7 @@ def test_independent_columns_with_many_zeros_fit_as_independent():
     ],
     ids=["nested", "rotated"],
 )
-@pytest.mark.thorough_unless("rotated")
+@pytest.mark.thorough
 def test_other_kinds_with_a_gap(truth, method):
     x, codes = table("Random, from the right", truth)
     x[0, 0] = np.nan

@@ -27,6 +27,7 @@ def vector(tree):
 
 @pytest.mark.compile_bound
 @pytest.mark.parametrize("generator", [Exponential(), Extremal()], ids=["likelihood", "tau"])
+@pytest.mark.thorough_unless("likelihood")
 def test_standard_errors_match_the_spread_of_the_estimates(generator):
     truth, start = nested(generator, 1.5, 3.0), nested(generator, 1.0, 1.0)
     fits = [lpjax.fit(start, ranks(truth, index), warn=False) for index in range(100)]

@@ -83,6 +83,7 @@ def test_float32_quantiles_that_numpyro_lacks(margin, exact):
     ],
     ids=["Gamma", "Beta", "StudentT"],
 )
+@pytest.mark.thorough_unless("Gamma")
 def test_the_gradient_in_a_shape_is_that_of_the_mean(make, law, mean_square):
     # A whole number, at which a continued fraction ends early.
     x, slopes = jax.jvp(lambda shape: quantiles(make(shape)), (6.0,), (1.0,))

@@ -72,6 +72,7 @@ def test_two_equal_powers_lose_their_own_slopes_alone(route, theta):
     assert_unbiased(drawn[[0, 1, 4]], case.spread_gradient()[[0, 1, 4]])
 
 
+@pytest.mark.thorough
 def test_forward_mode_on_the_closed_form_with_a_constant_radius():
     """E min(Z_i, Z_j) is 2^(-1/p)/d. The root stays at p = 1, where it has no slope itself."""
 
