@@ -26,8 +26,9 @@ class Interval:
 
     In a copula's `ranges`, an end may be a finite array that is computed from other parameters.
 
-    >>> print(lpjax.Interval(0, 1, high_open=True))
-    [0, 1)
+    Examples:
+        >>> print(lpjax.Interval(0, 1, high_open=True))
+        [0, 1)
     """
 
     low: Any = -math.inf

@@ -25,9 +25,10 @@ def parameters(copula: Any) -> dict[str, Any]:
     So two parameters called p become "first.p" and "second.p", or "tree.p" and "tree.nests[0].p".
     Those of a user's function are "params[0]" and so on.
 
-    >>> copula = lpjax.OuterPowerCopula(lpjax.generators.Clayton(2.0), 1.5, dim=3)
-    >>> {name: float(value) for name, value in lpjax.parameters(copula).items()}
-    {'theta': 2.0, 'p': 1.5}
+    Examples:
+        >>> copula = lpjax.OuterPowerCopula(lpjax.generators.Clayton(2.0), 1.5, dim=3)
+        >>> {name: float(value) for name, value in lpjax.parameters(copula).items()}
+        {'theta': 2.0, 'p': 1.5}
     """
     named = [(*_names(path), leaf) for path, leaf in jax.tree_util.tree_leaves_with_path(copula)]
     uses = collections.Counter(own for own, _, _ in named)

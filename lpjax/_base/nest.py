@@ -29,11 +29,12 @@ class Nest(Frozen):
 
     Two columns depend on each other by the p of the smallest nest that holds both.
 
-    >>> tree = lpjax.Nest(1.5, [0, lpjax.Nest(3.0, [1, 2])])
-    >>> tree.members
-    (0, Nest(3.0, [1, 2]))
-    >>> float(tree.nests[0].p), tree.columns
-    (3.0, (0, 1, 2))
+    Examples:
+        >>> tree = lpjax.Nest(1.5, [0, lpjax.Nest(3.0, [1, 2])])
+        >>> tree.members
+        (0, Nest(3.0, [1, 2]))
+        >>> float(tree.nests[0].p), tree.columns
+        (3.0, (0, 1, 2))
     """
 
     p: Array

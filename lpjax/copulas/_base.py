@@ -116,12 +116,13 @@ class Copula(CopulaContract):
             max_points: The cap of a reciprocal copula; see `sample_maxid`. A row that needs more
                 raises `RuntimeError`, or is NaN under `jit`.
 
-        >>> copula, key = lpjax.GumbelCopula(2.0, dim=2), jax.random.key(0)
-        >>> copula.sample(key, 300).shape
-        (300, 2)
-        >>> slope = jax.grad(lambda c: c.sample(key, 300).max(axis=1).mean())(copula)
-        >>> bool(slope.p < 0)  # The larger of two values falls as they move together.
-        True
+        Examples:
+            >>> copula, key = lpjax.GumbelCopula(2.0, dim=2), jax.random.key(0)
+            >>> copula.sample(key, 300).shape
+            (300, 2)
+            >>> slope = jax.grad(lambda c: c.sample(key, 300).max(axis=1).mean())(copula)
+            >>> bool(slope.p < 0)  # The larger of two values falls as they move together.
+            True
         """
         self.check()
         sampler, model = self._sampler(as_method(method), as_max_points(max_points))
@@ -154,10 +155,11 @@ class Copula(CopulaContract):
             depth: How near. Every tenfold range of the distance, down to this, gets as many rows.
                 Float32 holds 5e-7 in the upper tail, and 1e-27 in the lower.
 
-        >>> copula, key = lpjax.GumbelCopula(2.0, dim=2), jax.random.key(0)
-        >>> rows, weights = copula.sample_tail(key, 100_000, depth=1e-6)
-        >>> print(f"{jnp.mean(weights * (rows.min(axis=1) > 1 - 1e-5)):.0e}")
-        6e-06
+        Examples:
+            >>> copula, key = lpjax.GumbelCopula(2.0, dim=2), jax.random.key(0)
+            >>> rows, weights = copula.sample_tail(key, 100_000, depth=1e-6)
+            >>> print(f"{jnp.mean(weights * (rows.min(axis=1) > 1 - 1e-5)):.0e}")
+            6e-06
         """
         self.check()
         sampler, model = tail_sampler(self, tail, depth, as_dtype(dtype))
@@ -170,17 +172,19 @@ class Copula(CopulaContract):
     def cdf(self, u: ArrayLike) -> Array:
         """C(u), for u in the closed unit cube.
 
-        >>> print(f"{lpjax.GumbelCopula(1.0, dim=2).cdf([0.5, 0.5]):.4f}")
-        0.2500
+        Examples:
+            >>> print(f"{lpjax.GumbelCopula(1.0, dim=2).cdf([0.5, 0.5]):.4f}")
+            0.2500
         """
         return evaluation.cdf(*self._with_points("u", u))
 
     def survival(self, u: ArrayLike) -> Array:
         """P(U > u), with its relative precision in the far tail, or NaN where that is lost.
 
-        >>> copula = lpjax.OuterPowerCopula(lpjax.generators.Clayton(2.0), p=1.0, dim=2)
-        >>> print(f"{copula.survival([1 - 2**-20, 1 - 2**-20]):.2e}")
-        2.73e-12
+        Examples:
+            >>> copula = lpjax.OuterPowerCopula(lpjax.generators.Clayton(2.0), p=1.0, dim=2)
+            >>> print(f"{copula.survival([1 - 2**-20, 1 - 2**-20]):.2e}")
+            2.73e-12
         """
         arguments = self._with_points("u", u)
         return boxes.survival(*arguments, Sides.of(1, self.dim, self.unflipped()[1]))
@@ -198,11 +202,12 @@ class Copula(CopulaContract):
         `censored` has a code for each value: 0 if it is seen, -1 if it is known to lie below u,
         and 1 if above. The result is then a density in the seen values alone.
 
-        >>> copula = lpjax.GumbelCopula(2.0, dim=2)
-        >>> print(f"{copula.logpdf([0.5, 0.5]):.4f}")
-        0.4161
-        >>> print(f"{jnp.exp(copula.logpdf([0.5, 0.5], censored=[0, -1])):.4f}")
-        0.5306
+        Examples:
+            >>> copula = lpjax.GumbelCopula(2.0, dim=2)
+            >>> print(f"{copula.logpdf([0.5, 0.5]):.4f}")
+            0.4161
+            >>> print(f"{jnp.exp(copula.logpdf([0.5, 0.5], censored=[0, -1])):.4f}")
+            0.5306
         """
         copula, points = self._with_points("u", u)
         if censored is not None:
@@ -272,8 +277,9 @@ class Copula(CopulaContract):
     def tau(self) -> Array:
         """Kendall's tau of any two coordinates, or a (dim, dim) matrix if pairs can differ.
 
-        >>> float(lpjax.GumbelCopula(2.0, dim=2).tau())
-        0.5
+        Examples:
+            >>> float(lpjax.GumbelCopula(2.0, dim=2).tau())
+            0.5
         """
         return evaluation.tau(self._in_one_precision())
 

@@ -42,10 +42,11 @@ class NestedCopula(GeneratedCopula):
 
     Any generator that is valid in as many dimensions as the tree has columns will do.
 
-    >>> tree = lpjax.Nest(1.25, [0, lpjax.Nest(2.0, [1, 2])])
-    >>> copula = lpjax.NestedCopula(lpjax.generators.Exponential(), tree)
-    >>> [round(tau, 2) for tau in copula.tau()[2].tolist()]
-    [0.2, 0.5, 1.0]
+    Examples:
+        >>> tree = lpjax.Nest(1.25, [0, lpjax.Nest(2.0, [1, 2])])
+        >>> copula = lpjax.NestedCopula(lpjax.generators.Exponential(), tree)
+        >>> [round(tau, 2) for tau in copula.tau()[2].tolist()]
+        [0.2, 0.5, 1.0]
     """
 
     max_density_dim: ClassVar[int] = MAX_DIM

@@ -34,8 +34,9 @@ from lpjax.sampling._survival import OuterPowerSampler
 class OuterPowerCopula(GeneratedCopula, FlatCopula):
     """C(u) = φ(‖φ⁻¹(u)‖_p), for a `dim`-monotone generator φ and p ≥ 1.
 
-    >>> lpjax.OuterPowerCopula(lpjax.generators.Clayton(2.0), p=1.5, dim=3)
-    OuterPowerCopula(generator=Clayton(theta=2.0), p=1.5, dim=3)
+    Examples:
+        >>> lpjax.OuterPowerCopula(lpjax.generators.Clayton(2.0), p=1.5, dim=3)
+        OuterPowerCopula(generator=Clayton(theta=2.0), p=1.5, dim=3)
     """
 
     max_density_dim: ClassVar[int] = 1000

@@ -114,10 +114,11 @@ def from_unconstrained(template: Kind, free: dict[str, Any]) -> Kind:
     A parameter that `free` does not name keeps the template's value. The p of a nest then stops
     at that of any such nest inside it.
 
-    >>> template = lpjax.GumbelCopula(2.0, dim=3)
-    >>> free = lpjax.to_unconstrained(template)
-    >>> bool(lpjax.from_unconstrained(template, {"p": free["p"] - 100}).p >= 1)
-    True
+    Examples:
+        >>> template = lpjax.GumbelCopula(2.0, dim=3)
+        >>> free = lpjax.to_unconstrained(template)
+        >>> bool(lpjax.from_unconstrained(template, {"p": free["p"] - 100}).p >= 1)
+        True
     """
     require_known(free, parameters(template))
     return _from_unconstrained(template, {name: as_real(name, z) for name, z in free.items()})
@@ -139,8 +140,9 @@ def _from_unconstrained(template: Kind, free: dict[str, Array]) -> Kind:
 def with_parameters(copula: Kind, values: Mapping[str, Any]) -> Kind:
     """The same copula with other values for the named parameters, checked.
 
-    >>> lpjax.with_parameters(lpjax.GumbelCopula(2.0, dim=3), {"p": 4})
-    GumbelCopula(p=4.0, dim=3)
+    Examples:
+        >>> lpjax.with_parameters(lpjax.GumbelCopula(2.0, dim=3), {"p": 4})
+        GumbelCopula(p=4.0, dim=3)
     """
     changed = replace_parameters(copula, values)
     changed.check()

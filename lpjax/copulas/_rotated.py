@@ -51,9 +51,10 @@ class RotatedCopula(Copula):
 
     Its draws keep their digits near 0, which is the far upper tail of the copula inside.
 
-    >>> copula = lpjax.RotatedCopula(lpjax.GumbelCopula(2.0, dim=3), flip=[0])
-    >>> copula.tau().tolist()[1]
-    [-0.5, 1.0, 0.5]
+    Examples:
+        >>> copula = lpjax.RotatedCopula(lpjax.GumbelCopula(2.0, dim=3), flip=[0])
+        >>> copula.tau().tolist()[1]
+        [-0.5, 1.0, 0.5]
     """
 
     copula: Copula

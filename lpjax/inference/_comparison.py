@@ -190,11 +190,12 @@ def compare(
         progress: Called as `progress(done, total)` after each family, and each search for a tree.
         warn: Whether to issue a `FitWarning` for each of the findings, dropped rows apart.
 
-    >>> import jax, lpjax
-    >>> data = lpjax.GumbelCopula(2.0, 2).sample(jax.random.key(0), 300) ** 3
-    >>> fits = lpjax.compare(data, ["gumbel"])
-    >>> fits[0].family, round(float(fits[0].copula.p))
-    ('gumbel', 2)
+    Examples:
+        >>> import jax, lpjax
+        >>> data = lpjax.GumbelCopula(2.0, 2).sample(jax.random.key(0), 300) ** 3
+        >>> fits = lpjax.compare(data, ["gumbel"])
+        >>> fits[0].family, round(float(fits[0].copula.p))
+        ('gumbel', 2)
     """
     names = family_names(families)
     if structure not in get_args(Structure):

@@ -60,11 +60,12 @@ def expectation(
         n: The number of rows.
         dtype: float32 or float64; by default JAX's own default.
 
-    >>> def mean_of_larger(copula):
-    ...     return lpjax.expectation(jax.random.key(0), jnp.max, copula, 100_000)
-    >>> slope = jax.grad(mean_of_larger)(lpjax.GumbelCopula(1.0, dim=2))
-    >>> print(f"{slope.p:.2f}")  # It is -2 log(2)/9.
-    -0.15
+    Examples:
+        >>> def mean_of_larger(copula):
+        ...     return lpjax.expectation(jax.random.key(0), jnp.max, copula, 100_000)
+        >>> slope = jax.grad(mean_of_larger)(lpjax.GumbelCopula(1.0, dim=2))
+        >>> print(f"{slope.p:.2f}")  # It is -2 log(2)/9.
+        -0.15
     """
     n = as_count("n", n, 1, MAX_ROWS)
     require_copula(copula)

@@ -45,11 +45,13 @@ def find_tree(generator: Generator, u: Any, censored: Any = None) -> NestedCopul
         u: Concrete pseudo-observations of shape (rows, columns). Rows with a gap are left out.
         censored: A code for each value, as for `fit`.
 
-    >>> tree = lpjax.Nest(1.5, [1, lpjax.Nest(4.0, [0, 2])])
-    >>> rows = lpjax.NestedCopula(lpjax.generators.Extremal(), tree).sample(jax.random.key(0), 500)
-    >>> found = lpjax.find_tree(lpjax.generators.Extremal(), lpjax.pseudo_observations(rows))
-    >>> found.tree.nests[0].columns
-    (0, 2)
+    Examples:
+        >>> tree = lpjax.Nest(1.5, [1, lpjax.Nest(4.0, [0, 2])])
+        >>> truth = lpjax.NestedCopula(lpjax.generators.Extremal(), tree)
+        >>> rows = truth.sample(jax.random.key(0), 500)
+        >>> found = lpjax.find_tree(lpjax.generators.Extremal(), lpjax.pseudo_observations(rows))
+        >>> found.tree.nests[0].columns
+        (0, 2)
     """
     if is_traced((generator, u, censored)):
         raise ValueError("find_tree needs concrete values: the tree's shape depends on them")

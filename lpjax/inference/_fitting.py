@@ -304,10 +304,11 @@ def fit(
         warn: Whether to look for signs that the result misleads, and issue a `FitWarning` for each.
             Traced values cannot be looked at.
 
-    >>> losses = lpjax.GumbelCopula(2.0, dim=2).sample(jax.random.key(0), 300) ** 3
-    >>> result = lpjax.fit(lpjax.GumbelCopula(1.5, dim=2), lpjax.pseudo_observations(losses))
-    >>> bool(result.converged and abs(result.copula.p - 2) < 3 * result.stderr.p)
-    True
+    Examples:
+        >>> losses = lpjax.GumbelCopula(2.0, dim=2).sample(jax.random.key(0), 300) ** 3
+        >>> result = lpjax.fit(lpjax.GumbelCopula(1.5, dim=2), lpjax.pseudo_observations(losses))
+        >>> bool(result.converged and abs(result.copula.p - 2) < 3 * result.stderr.p)
+        True
     """
     limit = as_count("max_evaluations", max_evaluations, 1, 10**6)
     with own_settings():

@@ -86,11 +86,12 @@ def goodness_of_fit(
     It refuses the data that `fit` refuses. With `warn`, heavy ties, trends and a `pvalue` of NaN
     each issue a `FitWarning`.
 
-    >>> copula = lpjax.GumbelCopula(2.0, dim=2)
-    >>> u = 1 - copula.sample(jax.random.key(0), 300)  # Its extremes are in the wrong corner.
-    >>> test = lpjax.goodness_of_fit(jax.random.key(1), copula, u, replicates=49)
-    >>> bool(test.pvalue < 0.05)
-    True
+    Examples:
+        >>> copula = lpjax.GumbelCopula(2.0, dim=2)
+        >>> u = 1 - copula.sample(jax.random.key(0), 300)  # Its extremes are in the wrong corner.
+        >>> test = lpjax.goodness_of_fit(jax.random.key(1), copula, u, replicates=49)
+        >>> bool(test.pvalue < 0.05)
+        True
     """
     replicates = as_count("replicates", replicates, 1, 100_000)
     with own_settings():

@@ -61,10 +61,11 @@ def pseudo_observations(x: Any, censored: Any = None) -> Array:
     `censored` has a code for each value, as for `fit`. A column with any is ranked by n/(n + 1)
     times its Kaplan-Meier cdf, so a left-censored pile of ties ranks at its top.
 
-    >>> lpjax.pseudo_observations([[30.0, 7.0], [10.0, 7.0], [20.0, 9.0]]).tolist()
-    [[0.75, 0.375], [0.25, 0.375], [0.5, 0.75]]
-    >>> lpjax.pseudo_observations([0.0, 0.0, 4.0], censored=[-1, -1, 0]).round(2).tolist()
-    [0.5, 0.5, 0.75]
+    Examples:
+        >>> lpjax.pseudo_observations([[30.0, 7.0], [10.0, 7.0], [20.0, 9.0]]).tolist()
+        [[0.75, 0.375], [0.25, 0.375], [0.5, 0.75]]
+        >>> lpjax.pseudo_observations([0.0, 0.0, 4.0], censored=[-1, -1, 0]).round(2).tolist()
+        [0.5, 0.5, 0.75]
     """
     # Concrete data are ranked by NumPy, where rounding to float32 cannot make new ties.
     xp = jnp if is_traced(x) else np

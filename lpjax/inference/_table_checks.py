@@ -115,15 +115,16 @@ def check_data(
     The kinds of finding are "gaps", "missing code", "flag", "total", "trend" and "ties". A table
     that cannot be fitted raises `ValueError`.
 
-    >>> losses = np.random.default_rng(0).lognormal(size=(300, 2))
-    >>> losses[:30, 1] = np.nan
-    >>> [finding.kind for finding in lpjax.check_data(losses, ["loss", "expense"])]
-    ['gaps']
+    Examples:
+        >>> losses = np.random.default_rng(0).lognormal(size=(300, 2))
+        >>> losses[:30, 1] = np.nan
+        >>> [finding.kind for finding in lpjax.check_data(losses, ["loss", "expense"])]
+        ['gaps']
 
-    Args:
-        values: A concrete table of shape (rows, columns), on the data's own scale.
-        columns: Names for the findings; by default the table's own, or else positions from 0.
-        censored: A code for each value, as for `fit`. Censored values may tie.
+        Args:
+            values: A concrete table of shape (rows, columns), on the data's own scale.
+            columns: Names for the findings; by default the table's own, or else positions from 0.
+            censored: A code for each value, as for `fit`. Censored values may tie.
     """
     table = np.asarray(as_numbers("values", values), np.float64)
     if table.ndim != 2:

@@ -25,11 +25,12 @@ def fitted(model: Model, data: Any, seed: int = 0) -> "Figure":
     It shows each pair of the first 3 columns, from up to 5,000 rows without a gap. `seed` chooses
     those rows and the scenarios. `data` has the model's columns, in their order.
 
-    >>> import lpjax
-    >>> data = [[1.0, 20.0], [2.0, 50.0], [4.0, 30.0]]
-    >>> model = lpjax.Model.from_data(lpjax.GumbelCopula(2.0, 2), data, ["loss", "alae"])
-    >>> [axes.get_title() for axes in lpjax.plots.fitted(model, data).axes]
-    ['Data, ranks', 'Model, ranks', 'Data', 'Model']
+    Examples:
+        >>> import lpjax
+        >>> data = [[1.0, 20.0], [2.0, 50.0], [4.0, 30.0]]
+        >>> model = lpjax.Model.from_data(lpjax.GumbelCopula(2.0, 2), data, ["loss", "alae"])
+        >>> [axes.get_title() for axes in lpjax.plots.fitted(model, data).axes]
+        ['Data, ranks', 'Model, ranks', 'Data', 'Model']
     """
     values = complete_rows(model, data)
     # Files are often sorted, so the first rows would not be typical.

@@ -31,9 +31,10 @@ def format_of(path: str | os.PathLike[str], subject: str = "a plot's file") -> s
     Another ending raises `ValueError`, and a missing matplotlib `ImportError`. Their messages call
     the path `subject`.
 
-    >>> import lpjax
-    >>> lpjax.plots.format_of("draws.PNG")
-    'png'
+    Examples:
+        >>> import lpjax
+        >>> lpjax.plots.format_of("draws.PNG")
+        'png'
     """
     name = os.fspath(path)
     ending = os.path.splitext(name)[1].lower()
@@ -46,10 +47,11 @@ def format_of(path: str | os.PathLike[str], subject: str = "a plot's file") -> s
 def render(figure: "Figure", file_format: str) -> bytes:
     """The contents of a "png", "svg" or "pdf" file.
 
-    >>> import lpjax
-    >>> figure = lpjax.plots.pairs([[0.1, 0.2], [0.7, 0.9]], ["a", "b"])
-    >>> lpjax.plots.render(figure, "pdf")[:4]
-    b'%PDF'
+    Examples:
+        >>> import lpjax
+        >>> figure = lpjax.plots.pairs([[0.1, 0.2], [0.7, 0.9]], ["a", "b"])
+        >>> lpjax.plots.render(figure, "pdf")[:4]
+        b'%PDF'
     """
     picture = io.BytesIO()
     with own_style():
@@ -60,9 +62,10 @@ def render(figure: "Figure", file_format: str) -> bytes:
 def save(figure: "Figure", path: str | os.PathLike[str]) -> None:
     """Write a .png, .svg or .pdf file whole, or leave the old one as it was.
 
-    >>> import lpjax
-    >>> figure = lpjax.plots.pairs([[0.1, 0.2], [0.7, 0.9]], ["a", "b"])
-    >>> lpjax.plots.save(figure, "pairs.svg")
+    Examples:
+        >>> import lpjax
+        >>> figure = lpjax.plots.pairs([[0.1, 0.2], [0.7, 0.9]], ["a", "b"])
+        >>> lpjax.plots.save(figure, "pairs.svg")
     """
     contents = render(figure, format_of(path))
     with open_atomically(os.fspath(path)) as stream:

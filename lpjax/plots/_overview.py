@@ -58,9 +58,10 @@ def overview(model: Model, data: Any, seed: int = 0) -> "Figure":
     The pairs show up to 5,000 rows without a gap, beside as many scenarios; `seed` chooses both.
     It shows the first 500 columns, and the tails of the first 36. `data` has the model's columns.
 
-    >>> data = [[1.0, 20.0], [2.0, 50.0], [4.0, 30.0]]
-    >>> model = lpjax.Model.from_data(lpjax.GumbelCopula(2.0, 2), data, ["loss", "alae"])
-    >>> lpjax.plots.save(lpjax.plots.overview(model, data), "model.png")
+    Examples:
+        >>> data = [[1.0, 20.0], [2.0, 50.0], [4.0, 30.0]]
+        >>> model = lpjax.Model.from_data(lpjax.GumbelCopula(2.0, 2), data, ["loss", "alae"])
+        >>> lpjax.plots.save(lpjax.plots.overview(model, data), "model.png")
     """
     rows, dim = complete_rows(model, data), min(model.copula.dim, _MOST_COLUMNS)
     if len(rows) < 3:

@@ -33,10 +33,11 @@ def pairs(
         unit: Whether the axes are the unit square. Otherwise they suit the values.
         rows: The length of the whole table, if `values` is only its start.
 
-    >>> import lpjax
-    >>> figure = lpjax.plots.pairs([[0.1, 0.2, 0.4], [0.7, 0.9, 0.6]], ["a", "b", "c"])
-    >>> [(axes.get_xlabel(), axes.get_ylabel()) for axes in figure.axes[1:]]
-    [('a', 'c'), ('b', '')]
+    Examples:
+        >>> import lpjax
+        >>> figure = lpjax.plots.pairs([[0.1, 0.2, 0.4], [0.7, 0.9, 0.6]], ["a", "b", "c"])
+        >>> [(axes.get_xlabel(), axes.get_ylabel()) for axes in figure.axes[1:]]
+        [('a', 'c'), ('b', '')]
     """
     table, width = np.asarray(as_numbers("values", values)), min(len(columns), MAX_COLUMNS)
     if width < 2:

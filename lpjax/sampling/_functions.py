@@ -67,9 +67,10 @@ def sample_vp(
     The result has the shape `shape`. With `order=k`, from 1 to `dim`, the count stops at step k
     and the law is the paper's F_d^k.
 
-    >>> v = lpjax.sample_vp(jax.random.key(0), p=2.0, dim=2, shape=300)
-    >>> v.shape, round(float(jnp.mean(v == 1)), 1)  # The atom at 1 has the mass p^(1 - dim).
-    ((300,), 0.5)
+    Examples:
+        >>> v = lpjax.sample_vp(jax.random.key(0), p=2.0, dim=2, shape=300)
+        >>> v.shape, round(float(jnp.mean(v == 1)), 1)  # The atom at 1 has the mass p^(1 - dim).
+        ((300,), 0.5)
     """
     dim = as_count("dim", dim, 2, MAX_DIM)
     order = dim if order is None else as_count("order", order, 1, dim)
@@ -110,10 +111,11 @@ def sample_survival(
     With a very heavy tail, such as Clayton's for large theta, Z can pass the largest float and is
     then inf. A copula's `sample` works in logs and does not overflow.
 
-    >>> generator = lpjax.generators.Extremal()
-    >>> z = lpjax.sample_survival(jax.random.key(0), generator, p=2.0, dim=2, shape=300)
-    >>> z.shape, round(float(jnp.linalg.norm(z, axis=1).max()), 3)  # φ is 0 from 1 on.
-    ((300, 2), 1.0)
+    Examples:
+        >>> generator = lpjax.generators.Extremal()
+        >>> z = lpjax.sample_survival(jax.random.key(0), generator, p=2.0, dim=2, shape=300)
+        >>> z.shape, round(float(jnp.linalg.norm(z, axis=1).max()), 3)  # φ is 0 from 1 on.
+        ((300, 2), 1.0)
     """
     dim, method = check_generator(generator, dim), as_method(method)
     if isinstance(p, Nest):
@@ -143,10 +145,11 @@ def sample_maxid(
     redrawn. The default cap comes from the model, and a row passes it with a probability below
     1e-18 unless the model needs more than 2^24 points.
 
-    >>> measure = lpjax.measures.NegativeLogistic()
-    >>> y = lpjax.sample_maxid(jax.random.key(0), measure, p=2.0, dim=2, shape=300)
-    >>> y.value.shape, bool(y.exact.all())
-    ((300, 2), True)
+    Examples:
+        >>> measure = lpjax.measures.NegativeLogistic()
+        >>> y = lpjax.sample_maxid(jax.random.key(0), measure, p=2.0, dim=2, shape=300)
+        >>> y.value.shape, bool(y.exact.all())
+        ((300, 2), True)
     """
     sampler = MaxIdSampler(
         check_measure(measure, dim), as_method(method), as_max_points(max_points)

@@ -24,12 +24,14 @@ from lpjax.scenarios._margins import Margin
 class Model:
     """A copula, and a name and a margin for each column. `fit` is a record for the reader.
 
-    >>> claims = [[1.0, 20.0], [2.0, 50.0], [4.0, 30.0]]
-    >>> model = lpjax.Model.from_data(lpjax.GumbelCopula(2.0, dim=2), claims, ["loss", "expense"])
-    >>> model.save("model.json")
-    >>> scenarios = lpjax.Model.load("model.json").sample(jax.random.key(0), 300)
-    >>> scenarios.shape, scenarios.max(axis=0).tolist()
-    ((300, 2), [4.0, 50.0])
+    Examples:
+        >>> claims = [[1.0, 20.0], [2.0, 50.0], [4.0, 30.0]]
+        >>> copula = lpjax.GumbelCopula(2.0, dim=2)
+        >>> model = lpjax.Model.from_data(copula, claims, ["loss", "expense"])
+        >>> model.save("model.json")
+        >>> scenarios = lpjax.Model.load("model.json").sample(jax.random.key(0), 300)
+        >>> scenarios.shape, scenarios.max(axis=0).tolist()
+        ((300, 2), [4.0, 50.0])
     """
 
     copula: Copula

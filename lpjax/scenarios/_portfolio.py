@@ -303,11 +303,12 @@ def risk(
         progress: Called as `progress(done, total)` after each chunk.
         warn: Whether to issue a `RuntimeWarning` for each of the result's `doubts`.
 
-    >>> table = np.column_stack([np.arange(1.0, 1001.0)] * 2)
-    >>> model = lpjax.Model.from_data(lpjax.GumbelCopula(50.0, 2), table, ["a", "b"])
-    >>> found = lpjax.risk(model, 0.9, n=20_000)
-    >>> found.expected_shortfall.round(-2).tolist(), found.shares.round(2).tolist()
-    ([1900.0], [[0.5, 0.5]])
+    Examples:
+        >>> table = np.column_stack([np.arange(1.0, 1001.0)] * 2)
+        >>> model = lpjax.Model.from_data(lpjax.GumbelCopula(50.0, 2), table, ["a", "b"])
+        >>> found = lpjax.risk(model, 0.9, n=20_000)
+        >>> found.expected_shortfall.round(-2).tolist(), found.shares.round(2).tolist()
+        ([1900.0], [[0.5, 0.5]])
     """
     if not isinstance(model, Model):
         raise ValueError(f"model must be a Model, not a {type(model).__name__}")

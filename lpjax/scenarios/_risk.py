@@ -133,8 +133,9 @@ def value_at_risk(losses: ArrayLike, level: ArrayLike, weights: ArrayLike | None
         level: A number strictly between 0 and 1, or an array of them, whose axes come first.
         weights: One for each row, such as those of `sample_tail`. Only their ratios count.
 
-    >>> float(lpjax.value_at_risk(jnp.arange(1.0, 101.0), 0.95))
-    95.0
+    Examples:
+        >>> float(lpjax.value_at_risk(jnp.arange(1.0, 101.0), 0.95))
+        95.0
     """
     return _risk(losses, level, weights, shortfall=False)
 
@@ -144,7 +145,8 @@ def expected_shortfall(
 ) -> Array:
     """The mean of the worst 1 - level of the losses. The arguments are those of `value_at_risk`.
 
-    >>> print(f"{lpjax.expected_shortfall(jnp.arange(1.0, 101.0), 0.95):.2f}")
-    98.00
+    Examples:
+        >>> print(f"{lpjax.expected_shortfall(jnp.arange(1.0, 101.0), 0.95):.2f}")
+        98.00
     """
     return _risk(losses, level, weights, shortfall=True)

@@ -61,14 +61,15 @@ def read_table(
         na: Further spellings of a gap, such as -999.
         skip_ragged: Whether to skip rows with too few or too many values.
 
-    >>> import pathlib, lpjax
-    >>> rows = [f"{2000 + i};{i * i},5;{i % 4}" for i in range(12)]
-    >>> _ = pathlib.Path("claims.csv").write_text("\\n".join(["year;loss;alae", *rows]))
-    >>> table = lpjax.read_table("claims.csv")
-    >>> table.columns, table.values[3].tolist()
-    (['loss', 'alae'], [9.5, 3.0])
-    >>> table.notices
-    ["left out the column 'year', which holds dates; columns= can choose it"]
+    Examples:
+        >>> import pathlib, lpjax
+        >>> rows = [f"{2000 + i};{i * i},5;{i % 4}" for i in range(12)]
+        >>> _ = pathlib.Path("claims.csv").write_text("\\n".join(["year;loss;alae", *rows]))
+        >>> table = lpjax.read_table("claims.csv")
+        >>> table.columns, table.values[3].tolist()
+        (['loss', 'alae'], [9.5, 3.0])
+        >>> table.notices
+        ["left out the column 'year', which holds dates; columns= can choose it"]
     """
     if decimal is not None:
         if decimal not in DECIMALS:
