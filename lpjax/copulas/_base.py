@@ -165,9 +165,11 @@ class Copula(CopulaContract):
         sampler, model = tail_sampler(self, tail, depth, as_dtype(dtype))
         return rows_and_weights(run(sampler, model, key, shape, dtype, start, out_sharding)[0])
 
-    def sample_coupled(self, key: Array, n: int, *, dtype: DTypeLike | None = None) -> Coupled:
+    def sample_coupled(
+        self, key: Array, n: int, *, start: int | Array = 0, dtype: DTypeLike | None = None
+    ) -> Coupled:
         """The rows that `expectation` averages, with whatever completes their slope."""
-        return Coupled(self.sample(key, n, dtype=dtype))
+        return Coupled(self.sample(key, n, start=start, dtype=dtype))
 
     def cdf(self, u: ArrayLike) -> Array:
         """C(u), for u in the closed unit cube.

@@ -120,9 +120,11 @@ class NestedCopula(GeneratedCopula):
     def draw_row(self, key: Array, dtype: np.dtype) -> Array:
         return self.sample(key, dtype=dtype)
 
-    def sample_coupled(self, key: Array, n: int, *, dtype: DTypeLike | None = None) -> Coupled:
+    def sample_coupled(
+        self, key: Array, n: int, *, start: int | Array = 0, dtype: DTypeLike | None = None
+    ) -> Coupled:
         self.check()
-        return sample_coupled(self._model, self._shape, key, n, dtype, is_traced(self))
+        return sample_coupled(self._model, self._shape, key, n, start, dtype, is_traced(self))
 
     def _density_setup(self) -> dict[str, Any]:
         return {"thinnings": self._thinnings({})}

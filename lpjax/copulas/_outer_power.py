@@ -60,10 +60,12 @@ class OuterPowerCopula(GeneratedCopula, FlatCopula):
     def _sampler(self, method: Method, max_points: int | None) -> tuple[Sampler, Radial]:
         return OuterPowerSampler(self.dim, method), Radial(self.generator, self.p)
 
-    def sample_coupled(self, key: Array, n: int, *, dtype: DTypeLike | None = None) -> Coupled:
+    def sample_coupled(
+        self, key: Array, n: int, *, start: int | Array = 0, dtype: DTypeLike | None = None
+    ) -> Coupled:
         self.check()
         model = Radial(self.generator, self.p)
-        return sample_coupled(model, self.dim, key, n, dtype, is_traced(self))
+        return sample_coupled(model, self.dim, key, n, start, dtype, is_traced(self))
 
     def _apply(self, formula: Callable[..., Any], points: Array | Tails, *shared: Any) -> Any:
         """`formula(p, *shared, generator, points)`, for the generator that keeps most digits."""

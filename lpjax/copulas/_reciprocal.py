@@ -56,12 +56,14 @@ class ReciprocalCopula(FlatCopula):
         sampler = ReciprocalSampler(self.dim, method, max_points, any_positive_p=False)
         return sampler, Points(self.measure, self.p)
 
-    def sample_coupled(self, key: Array, n: int, *, dtype: DTypeLike | None = None) -> Coupled:
+    def sample_coupled(
+        self, key: Array, n: int, *, start: int | Array = 0, dtype: DTypeLike | None = None
+    ) -> Coupled:
         if route_for(self.measure, self.dim).has_paths_at_one:
-            return super().sample_coupled(key, n, dtype=dtype)
+            return super().sample_coupled(key, n, start=start, dtype=dtype)
         self.check()
         model = Points(self.measure, self.p)
-        return sample_coupled(model, self.dim, key, n, dtype, is_traced(self))
+        return sample_coupled(model, self.dim, key, n, start, dtype, is_traced(self))
 
     def cdf_kernel(self, u: Array) -> Array:
         log_y = self.measure.log_inverse(-log(jnp.where(u == 1, 0.5, u)), self.dim)

@@ -132,8 +132,13 @@ class RotatedCopula(Copula):
     def draw_row(self, key: Array, dtype: np.dtype) -> Array:
         return self.sample(key, dtype=dtype)
 
-    def sample_coupled(self, key: Array, n: int, *, dtype: DTypeLike | None = None) -> Coupled:
-        drawn, flipped = self._inner.sample_coupled(key, n, dtype=dtype), self._flipped.T
+    def sample_coupled(
+        self, key: Array, n: int, *, start: int | Array = 0, dtype: DTypeLike | None = None
+    ) -> Coupled:
+        drawn, flipped = (
+            self._inner.sample_coupled(key, n, start=start, dtype=dtype),
+            self._flipped.T,
+        )
 
         def turned(rows: Array) -> Array:
             moved = jnp.where(flipped, 1 - rows, rows)

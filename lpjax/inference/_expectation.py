@@ -1,17 +1,24 @@
 """Monte Carlo means whose gradients hold over the whole range of the parameters."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
 from lpjax._base.checks import MAX_ROWS, as_count, is_traced
-from lpjax._base.coupled import Jump, Nudge
+from lpjax._base.coupled import Coupled, Jump, Nudge
+from lpjax._numerics import loops
 from lpjax.copulas import Copula
 from lpjax.copulas._base import require_copula
+
+# In values: the most that are drawn at once, and beyond that the most in each block.
+_AT_ONCE, _BLOCK = 2**22, 2**20
 
 
 @jax.custom_jvp
@@ -44,6 +51,31 @@ def _jump_term(each: Callable[[Array], Any], jump: Jump) -> Any:
     return jax.tree.map(term, each(jump.on), each(jump.off))
 
 
+def _mean_of_block(each: Callable[[Array], Any], copula: Copula, drawn: Coupled) -> Any:
+    if not is_traced((drawn.rows, copula)) and jnp.isnan(drawn.rows).any():
+        raise RuntimeError(f"some rows of {copula} passed the cap on points")
+    terms = [_nudge_term(each, nudge) for nudge in drawn.nudges]
+    terms += [_jump_term(each, jump) for jump in drawn.jumps]
+    return jax.tree.map(
+        lambda values, *more: _mean(values) + sum(map(_derivative_only, more)),
+        each(drawn.rows),
+        *terms,
+    )
+
+
+def _zero_unless(wanted: Array, values: Array) -> Array:
+    return jnp.where(jnp.expand_dims(wanted, range(1, values.ndim)), values, jnp.zeros_like(values))
+
+
+def _mean_by_scan(function: Callable[[Any], Any], count: int) -> Any:
+    return jax.tree.map(_mean, lax.map(function, np.arange(count, dtype=np.uint32)))
+
+
+def _mean_by_calls(function: Callable[[Any], Any], count: int) -> Any:
+    results = map(function, np.arange(count, dtype=np.uint32))
+    return jax.tree.map(lambda *values: _mean(jnp.stack(values)), *results)
+
+
 def expectation(
     key: Array, f: Callable[[Array], Any], copula: Copula, n: int, *, dtype: DTypeLike | None = None
 ) -> Any:
@@ -57,7 +89,7 @@ def expectation(
         f: A continuous, piecewise smooth function of one row. It may return an array or a pytree,
             and may close over parameters of its own. The gradient calls it up to five times a row.
         copula: Any copula.
-        n: The number of rows.
+        n: The number of rows. Memory does not grow with it, in the gradient either.
         dtype: float32 or float64; by default JAX's own default.
 
     Examples:
@@ -69,13 +101,28 @@ def expectation(
     """
     n = as_count("n", n, 1, MAX_ROWS)
     require_copula(copula)
-    drawn, each = copula.sample_coupled(key, n, dtype=dtype), jax.vmap(f)
-    if not is_traced((drawn.rows, copula)) and jnp.isnan(drawn.rows).any():
-        raise RuntimeError(f"some rows of {copula} passed the cap on points")
-    terms = [_nudge_term(each, nudge) for nudge in drawn.nudges]
-    terms += [_jump_term(each, jump) for jump in drawn.jumps]
-    return jax.tree.map(
-        lambda values, *more: _mean(values) + sum(map(_derivative_only, more)),
-        each(drawn.rows),
-        *terms,
-    )
+    if n * copula.dim <= _AT_ONCE:
+        return _mean_of_block(jax.vmap(f), copula, copula.sample_coupled(key, n, dtype=dtype))
+
+    # Means of means: one long sum in float32 would lose digits, in reverse mode too.
+    side = math.ceil(math.sqrt(n * copula.dim / _BLOCK))
+    size = -(-n // side**2)
+
+    def block(index: Any) -> Any:
+        start = index * np.uint32(size)
+        wanted = jnp.arange(size, dtype=np.uint32) + start < n
+
+        def each(rows: Array) -> Any:
+            return jax.tree.map(functools.partial(_zero_unless, wanted), jax.vmap(f)(rows))
+
+        return _mean_of_block(
+            each, copula, copula.sample_coupled(key, size, start=start, dtype=dtype)
+        )
+
+    # A loop in Python compiles nothing new. Only a trial shows whether f closes over a tracer.
+    if is_traced((key, copula)) or is_traced(block(np.uint32(0))):
+        mean_over, body = _mean_by_scan, loops.recomputed(block)
+    else:
+        mean_over, body = _mean_by_calls, block
+    mean = mean_over(lambda i: mean_over(lambda j: body(i * np.uint32(side) + j), side), side)
+    return jax.tree.map(lambda value: value * (size * side**2 / n), mean)

@@ -83,11 +83,11 @@ class _CoupledSampler(ReciprocalSampler):
 
 
 def sample_coupled(
-    model: Points, dim: int, key: Array, n: int, dtype: Any, traced: bool
+    model: Points, dim: int, key: Array, n: int, start: Any, dtype: Any, traced: bool
 ) -> Coupled:
     """The further rows are drawn only for a `traced` model, since no other has a derivative."""
     sampler = _CoupledSampler(dim, "auto", None, any_positive_p=False, with_jumps=traced)
-    rows, jumps = run(sampler, model, key, n, dtype)
+    rows, jumps = run(sampler, model, key, n, dtype, start)
     parameters = [1 / model.p, model.measure.log_mass()]
     return Coupled(
         rows, jumps=tuple(Jump(by, *arrays) for by, arrays in zip(parameters, jumps, strict=False))

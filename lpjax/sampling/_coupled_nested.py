@@ -129,10 +129,10 @@ class _CoupledSampler(NestedCopulaSampler):
 
 
 def sample_coupled(
-    model: Nested, tree: Tree, key: Array, n: int, dtype: Any, traced: bool
+    model: Nested, tree: Tree, key: Array, n: int, start: Any, dtype: Any, traced: bool
 ) -> Coupled:
     """The further rows are drawn only for a `traced` model, since no other has a derivative."""
-    rows, extras = run(_CoupledSampler(tree.dim, tree, "auto", traced), model, key, n, dtype)
+    rows, extras = run(_CoupledSampler(tree.dim, tree, "auto", traced), model, key, n, dtype, start)
     if not extras:
         return Coupled(rows)
     ratios = tree.powers(cast(model.powers, as_dtype(dtype))).ratio

@@ -147,10 +147,10 @@ class _CoupledSampler(OuterPowerSampler):
 
 
 def sample_coupled(
-    model: Radial, dim: int, key: Array, n: int, dtype: Any, traced: bool
+    model: Radial, dim: int, key: Array, n: int, start: Any, dtype: Any, traced: bool
 ) -> Coupled:
     """The further rows are drawn only for a `traced` model, since no other has a derivative."""
-    rows, nudges = run(_CoupledSampler(dim, "auto", traced), model, key, n, dtype)
+    rows, nudges = run(_CoupledSampler(dim, "auto", traced), model, key, n, dtype, start)
     parameters = [1 / model.p, *jax.tree.leaves(model.generator)]
     return Coupled(
         rows, tuple(Nudge(by, *arrays) for by, arrays in zip(parameters, nudges, strict=False))
