@@ -3,6 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import jax
@@ -19,11 +20,43 @@ def standard_promotion() -> Iterator[None]:
         yield
 
 
+_stores: list[Any] = []
+
+
+@contextlib.contextmanager
+def storing_programs(folder: Path) -> Iterator[None]:
+    """Keep in this folder what lpjax compiles for eager calls, in any thread."""
+    from lpjax._base.program_store import ProgramStore  # Keeps `import lpjax` light.
+
+    _stores.append(ProgramStore(folder))
+    try:
+        yield
+    finally:
+        _stores.pop()
+
+
+def _storable(function: Function, jitted: Any, static: tuple[int, ...], level: int) -> Function:
+    @functools.wraps(function)
+    def run(*arguments: Any) -> Any:
+        if not _stores or is_traced(arguments) or jax.device_count() > 1:
+            return jitted(*arguments)
+        moving = [value for at, value in enumerate(arguments) if at not in static]
+        leaves, structure = jax.tree.flatten(moving)
+        types = tuple((t.shape, str(t.dtype), t.weak_type) for t in map(jax.typeof, leaves))
+        settings = (level, jax.enable_x64.value, jax.default_matmul_precision.value)
+        call = (function, tuple(arguments[at] for at in static), structure, types, settings)
+        program = _stores[-1].program(call, lambda: jitted.lower(*arguments).compile())
+        return program(*moving) if program else jitted(*arguments)
+
+    return cast(Function, run)
+
+
 def compiled(*static: int) -> Callable[[Function], Function]:
     """`jax.jit` under the standard rules, with the arguments at these positions static."""
 
     def decorate(function: Function) -> Function:
-        return cast(Function, jax.jit(standard_promotion()(function), static_argnums=static))
+        jitted = jax.jit(standard_promotion()(function), static_argnums=static)
+        return _storable(function, jitted, static, level=2)
 
     return decorate
 
@@ -51,7 +84,8 @@ def hastily_compiled(function: Function, *static: int, level: int = 0) -> Functi
         "xla_cpu_use_fusion_emitters": False,
     }
     known = {name: value for name, value in options.items() if _known(name, value)}
-    return cast(Function, jax.jit(function, static_argnums=static, compiler_options=known))
+    jitted = jax.jit(function, static_argnums=static, compiler_options=known)
+    return _storable(function, jitted, static, level)
 
 
 def small_step(*static: int) -> Callable[[Function], Function]:

@@ -19,15 +19,16 @@ class Tuning(NamedTuple):
     """In one pass of a sampler."""
     pool: int
     """In the rows that one max-id loop works through."""
-    lanes: int
-    """In one round of that loop."""
+    lanes: tuple[int, int]
+    """In one round of that loop: the least that is worth a round, and the most."""
     room: int
     """In any one intermediate array."""
 
 
 # A CPU wants its work in cache. An accelerator wants as much at once as memory allows.
-CPU = Tuning(block=2**17, pool=2**20, lanes=2**14, room=2**22)
-ACCELERATOR = Tuning(block=2**24, pool=2**24, lanes=2**22, room=2**24)
+# Arrays of lanes whose size is a power of two evict each other, which cost 60% at d = 10.
+CPU = Tuning(block=2**17, pool=2**20, lanes=(20_000, 40_000), room=2**22)
+ACCELERATOR = Tuning(block=2**24, pool=2**24, lanes=(50_000, 2**22), room=2**24)
 
 
 def is_below(size: Any, limit: int) -> bool:
@@ -37,7 +38,7 @@ def is_below(size: Any, limit: int) -> bool:
 
 def tuned(run: Callable[[Tuning], Tree], values: int) -> Tree:
     """Run with the tuning of the back end that the program is compiled for."""
-    if is_below(values, min(CPU) + 1):
+    if is_below(values, CPU.lanes[0] + 1):
         return run(CPU)
     return lax.platform_dependent(cpu=lambda: run(CPU), default=lambda: run(ACCELERATOR))
 

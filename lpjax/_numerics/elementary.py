@@ -11,7 +11,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from lpjax._numerics.backend import settle
-from lpjax._numerics.logarithm import log, log_positive, polynomial
+from lpjax._numerics.logarithm import fast_exp, log, log_positive, polynomial
 
 
 def eps(x: Any) -> float:
@@ -118,7 +118,7 @@ def _decay_ratio_series(x: Array) -> Array:
 
 def decay(x: Array) -> tuple[Array, Array]:
     """exp(-x) and 1 - exp(-x) for x >= 0, at the price of one exponential."""
-    power, near = jnp.exp(-x), x < _SERIES_RADIUS
+    power, near = fast_exp(-x), x < _SERIES_RADIUS
     return power, jnp.where(near, x * _decay_ratio_series(jnp.where(near, x, 0)), 1 - power)
 
 

@@ -10,13 +10,13 @@ from jax import Array
 from lpjax._numerics.backend import settle
 from lpjax._numerics.blocks import Layout
 from lpjax._numerics.elementary import at_most, leading, log_huge
-from lpjax._numerics.logarithm import log
+from lpjax._numerics.logarithm import fast_exp, log
 from lpjax._numerics.streams import Stream, minus_log
 
 
 def exp(x: Array) -> Array:
     """exp(x), held just short of overflow."""
-    return settle(jnp.exp(at_most(x, log_huge(x))))
+    return settle(fast_exp(at_most(x, log_huge(x))))
 
 
 def negative_log(u: Array, complement: Array | None = None) -> Array:

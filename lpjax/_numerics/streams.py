@@ -17,7 +17,7 @@ from lpjax._base.checks import as_count, as_key
 from lpjax._base.frozen import Frozen, static
 from lpjax._numerics.backend import high_product, settle
 from lpjax._numerics.elementary import eps
-from lpjax._numerics.logarithm import log_positive
+from lpjax._numerics.logarithm import log_positive, over_power
 
 _GOLDEN = 0x9E3779B97F4A7C15
 _MIX_STEPS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
@@ -97,10 +97,15 @@ def both_tails(bits: Array) -> tuple[Array, Array]:
     Neither is ever 0, and each has full relative precision where it is small. Either can round
     to 1.
     """
-    largest = int(jnp.iinfo(bits.dtype).max)
-    dtype = np.float64 if bits.dtype == np.int64 else np.float32
-    step = 1 / (largest + 1)
-    return (bits.astype(dtype) + 0.5) * step, ((bits ^ largest).astype(dtype) + 0.5) * step
+    if bits.dtype == np.int32:
+        tails = (bits, bits ^ (2**31 - 1))
+        u, complement = ((tail.astype(np.float32) + 0.5) * 2.0**-31 for tail in tails)
+        return u, complement
+    # Each half is exact, so only the last sums round.
+    unsigned = bits.astype(np.uint64)
+    upper = over_power(unsigned >> 32, 21)
+    lower = over_power(unsigned & (2**32 - 1), -11) - (2.0**-11 - 2.0**-64)
+    return (upper - 2.0**21) + lower, ((2.0**21 + 1) - upper) - lower
 
 
 def to_uniform(bits: Array) -> Array:
@@ -141,15 +146,23 @@ class Stream(Frozen):
         """The same stream, `count` draws on."""
         return Stream(self.state.plus(_stride(count)), self.dtype)
 
+    def _wide_at(self, counter: Counter) -> Array:
+        if isinstance(counter, Array):
+            return self.state.wide() + counter.astype(np.uint64) * np.uint64(_GOLDEN)
+        return self.state.wide() + _stride(counter).wide()
+
     def split(self, index: Counter) -> "Stream":
         """An independent stream. It starts half a period from any counter that is drawn."""
+        if self.dtype == np.float64:
+            word = self._wide_at(index) ^ np.uint64(2**63)
+            return Stream(Word.of(settle(_mix_wide(word))), self.dtype)
         high, low = self.skip(index).state
         return Stream(_mix(Word(high ^ np.uint32(2**31), low)), self.dtype)
 
     def bits(self, counter: Counter) -> Array:
         """The top 31 (float32) or 63 (float64) bits of a draw, as a signed integer."""
         if self.dtype == np.float64:
-            top = _mix_wide(self.state.wide() + _stride(counter).wide()) >> 1
+            top = _mix_wide(self._wide_at(counter)) >> 1
             return settle(top.astype(np.int64))
         return settle((_mix(self.skip(counter).state).high >> 1).astype(np.int32))
 

@@ -1,12 +1,17 @@
 """The `lpjax` command."""
 
 import argparse
+import contextlib
+import os
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 
 import jax
+import platformdirs
 
 import lpjax
+from lpjax._base.compiling import storing_programs
 from lpjax.cli import _fit as fit
 from lpjax.cli import _risk as risk
 from lpjax.cli import _sample as sample
@@ -39,11 +44,19 @@ def build_parser() -> Parser:
     return parser
 
 
+def _cache(whole_program: bool) -> contextlib.AbstractContextManager[None]:
+    """None for a caller, whose settings could change a program, or beside JAX's own cache."""
+    chosen = os.environ.get("LPJAX_CACHE")
+    if not whole_program or chosen == "off" or os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+        return contextlib.nullcontext()
+    return storing_programs(Path(chosen or platformdirs.user_cache_dir("lpjax")))
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. Without `argv`, act as the whole program."""
     try:
         # 64-bit mode also keeps all the bits of a seed in a float32 run.
-        with signals_as_exceptions(), jax.enable_x64(True):
+        with signals_as_exceptions(), jax.enable_x64(True), _cache(argv is None):
             options = build_parser().parse_line(sys.argv[1:] if argv is None else argv)
             options.run(options)
     except CommandError as error:

@@ -11,7 +11,7 @@ from jax import Array
 from lpjax._base.checks import MAX_DIM, as_count
 from lpjax._base.frozen import RadialLaw
 from lpjax._numerics.elementary import at_least, inside_unit_interval, log_huge
-from lpjax._numerics.logarithm import log
+from lpjax._numerics.logarithm import fast_exp, log
 from lpjax._numerics.logsums import floored, log_sum_exp
 from lpjax._numerics.quadrature import tanh_sinh
 from lpjax._numerics.roots import find_level
@@ -70,7 +70,7 @@ class Generator(RadialLaw, abc.ABC):
 
     def phi(self, log_x: Array, dim: int) -> Array:
         """φ(x)."""
-        return jnp.exp(self.log_phi(log_x, dim))
+        return fast_exp(self.log_phi(log_x, dim))
 
     def log_inverse(self, u: Array, dim: int) -> Array:
         """log φ⁻¹(u), for u strictly between 0 and 1."""

@@ -84,7 +84,7 @@ class Clayton(Generator):
         return True
 
     def plain_phi(self, x: Array) -> Array:
-        return jnp.exp(-log1p_over(self.theta, x))
+        return exp(-log1p_over(self.theta, x))
 
     def log_terms(self, log_x: Array, order: int, dim: int) -> Array:
         # t_(k+1)/t_k is (1 + k theta)/(k + 1) times the odds x/(1 + theta x). A large theta moves

@@ -5,10 +5,10 @@ A row pulls on the estimate through its own score, and through the ranks of the 
 and Louis, 1995).
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lpjax._base.compiling import compiled
 from lpjax.inference._kaplan_meier import pulls_through_ranks
 from lpjax.inference._problem import Problem
 from lpjax.inference._surroundings import Curvature
@@ -29,7 +29,7 @@ def held_apart(hessian: Array, inside: Array) -> Array:
     return jnp.where(inside[:, None] & inside, hessian, jnp.eye(len(inside), dtype=hessian.dtype))
 
 
-@jax.jit
+@compiled()
 def sandwich(found: Curvature, problem: Problem, inside: Array) -> Array:
     """The covariance of the numbers that are `inside`, with the others held."""
     weights, codes = problem.weights, problem.censoring.codes.T if problem.censoring else None

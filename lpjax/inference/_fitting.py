@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from lpjax._base.censoring import MAX_COSTLY, Sides, costly_counts, require_affordable
 from lpjax._base.checks import NotApplicableError, as_count, as_points, is_traced
-from lpjax._base.compiling import small_step
+from lpjax._base.compiling import compiled, small_step
 from lpjax._base.frozen import Frozen, cast, static
 from lpjax._base.interval import Interval
 from lpjax._base.named import parameters
@@ -29,6 +29,7 @@ from lpjax.inference._likelihood import maximise_likelihood
 from lpjax.inference._matching import match_tau
 from lpjax.inference._matching_pairs import match_taus
 from lpjax.inference._model_checks import doubts_of_fit
+from lpjax.inference._padding import padded
 from lpjax.inference._problem import Censoring, Estimate, Problem
 from lpjax.inference._rank_checks import heavy_ties, trends, uneven_margins
 from lpjax.inference._ranks import read_codes
@@ -182,7 +183,7 @@ def _refuse(primals: Any, tangents: Any) -> Any:
     raise NotImplementedError("fit has no derivative: pass its arguments through stop_gradient")
 
 
-@jax.jit
+@compiled()
 def _without_gaps(u: Array, weights: Array) -> tuple[Array, Array, Array]:
     """Rows with a gap get no weight and harmless values. Also, whether the data are valid."""
     valid = ~jnp.any((u <= 0) | (u >= 1)) & jnp.all(weights >= 0)
@@ -190,7 +191,7 @@ def _without_gaps(u: Array, weights: Array) -> tuple[Array, Array, Array]:
     return jnp.where((weights > 0)[:, None], u, 0.9), weights, valid
 
 
-@jax.jit
+@compiled()
 def _without_unused(codes: Array, weights: Array) -> Array:
     return jnp.where((weights > 0)[:, None], codes, 0)
 
@@ -313,7 +314,8 @@ def fit(
     limit = as_count("max_evaluations", max_evaluations, 1, 10**6)
     with own_settings():
         problem, chosen = pose(copula, u, weights, fixed, method, censored)
-        result = solve(problem, chosen, limit, screen=is_traced((problem.u, problem.weights)))
+        screen = is_traced((problem.u, problem.weights))
+        result = solve(padded(problem, chosen), chosen, limit, screen=screen)
         if warn:
             warn_of(_doubts(problem, result, labels_of(u, copula.dim)))
     names = column_names(u)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from lpjax._base.checks import is_traced
-from lpjax._base.compiling import hastily_compiled, small_step
+from lpjax._base.compiling import compiled, hastily_compiled, small_step
 from lpjax._base.interval import Interval
 from lpjax._numerics import loops
 from lpjax._numerics.elementary import eps
@@ -90,7 +90,7 @@ def _evaluation(problem: Problem, pairwise: bool, z: Array) -> Evaluation:
     return Evaluation(value, jnp.where(problem.free, by_z, 0), logs, by_u)
 
 
-_evaluate = jax.jit(_evaluation, static_argnums=1)
+_evaluate = compiled(1)(_evaluation)
 
 
 def compile_level(copula: Copula, rows: int, censoring: Censoring | None) -> int:
@@ -101,12 +101,17 @@ def compile_level(copula: Copula, rows: int, censoring: Censoring | None) -> int
     return int(np.searchsorted(_HASTE, values))
 
 
+def level_for(problem: Problem, pairwise: bool, rows: int) -> int:
+    """`compile_level` for a problem, if it had so many rows."""
+    copula = problem.copula
+    if pairwise:
+        rows *= min(copula.dim // 2, MAX_LAGS) * copula.dim
+        copula = copula.unflipped()[0].pair()
+    return compile_level(copula, rows, problem.censoring)
+
+
 def _compiled(problem: Problem, pairwise: bool) -> Callable[..., Evaluation]:
-    rows = len(problem.u) * (
-        min(problem.copula.dim // 2, MAX_LAGS) * problem.copula.dim if pairwise else 1
-    )
-    copula = problem.copula.pair() if pairwise else problem.copula
-    if is_traced(problem) or (level := compile_level(copula, rows, problem.censoring)) > 1:
+    if is_traced(problem) or (level := level_for(problem, pairwise, len(problem.u))) > 1:
         return _evaluate
     return hastily_compiled(_evaluation, 1, level=level)
 

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lpjax._base.compiling import compiled
 from lpjax._numerics.elementary import eps
 from lpjax.inference._context import varying_together
 from lpjax.inference._loops import repeat_while
@@ -36,14 +36,14 @@ class _Search(NamedTuple):
     going: Array
 
 
-@jax.jit
+@compiled()
 def _tau_at(problem: Problem, search: _Search) -> Array:
     point = search.points[search.tried]
     tau = copula_at(problem, jnp.full(problem.free.shape, point)).tau()
     return jnp.mean(tau, where=~np.eye(len(tau), dtype=bool)) if tau.ndim else tau
 
 
-@jax.jit
+@compiled()
 def _begin(problem: Problem) -> _Search:
     copula, start = problem.copula, unconstrained_start(problem)
     grids = np.where(closed_below(copula)[:, None], _GRID_FROM_CLOSED_END, _GRID)
@@ -77,7 +77,7 @@ def _towards_edge(search: _Search) -> Array:
     return jnp.where(between.any() | (jnp.abs(edge - best) < 1e-4), np.nan, (best + edge) / 2)
 
 
-@jax.jit
+@compiled()
 def _advance(search: _Search, tau: Array, target: Array) -> _Search:
     search = search._replace(gaps=search.gaps.at[search.tried].set(tau - target))
     count, (ends, gaps, changes) = search.tried + 1, _bracket(search)
@@ -92,14 +92,14 @@ def _advance(search: _Search, tau: Array, target: Array) -> _Search:
     return _Search(points, search.gaps, count, going)
 
 
-@jax.jit
+@compiled()
 def _beside(search: _Search) -> _Search:
     """The search, about to try a point just beside its best one."""
     point = search.points[_nearest(search)] + (1e-5 if search.points.dtype == np.float64 else 1e-2)
     return search._replace(points=search.points.at[search.tried].set(point))
 
 
-@jax.jit
+@compiled()
 def _conclude(problem: Problem, search: _Search, gap_beside: Array, error: Array) -> Estimate:
     best, on_grid = _nearest(search), search.gaps[: len(_GRID)]
     values, beside = (
@@ -119,6 +119,7 @@ def _conclude(problem: Problem, search: _Search, gap_beside: Array, error: Array
 def match_tau(problem: Problem) -> Estimate:
     """Out of reach, the estimate is the value whose tau comes nearest, and counts as on a bound."""
     target, error = mean_tau(problem.u, problem.weights)
+    problem = problem.without_rows()
 
     def step(search: _Search) -> _Search:
         return _advance(search, _tau_at(problem, search), target)

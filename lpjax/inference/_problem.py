@@ -30,6 +30,11 @@ class Problem(NamedTuple):
     """For each parameter value, whether it is fitted."""
     censoring: Censoring | None = None
 
+    def without_rows(self) -> "Problem":
+        """For steps that read no data, and so need no program for each size of table."""
+        none: Any = np.zeros(1, self.u.dtype)
+        return self._replace(u=none, weights=none, censoring=None)
+
 
 class Estimate(NamedTuple):
     """Vectors have one entry for each parameter value."""

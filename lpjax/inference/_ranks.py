@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from lpjax._base.censoring import as_codes
 from lpjax._base.checks import as_dtype, is_traced
+from lpjax._base.compiling import compiled
 from lpjax._numerics.elementary import or_nan
 from lpjax.inference._context import gathered, own_settings, varying_together
 from lpjax.inference._conversion import as_numbers
@@ -84,6 +85,11 @@ def pseudo_observations(x: Any, censored: Any = None) -> Array:
     return jnp.asarray(u.T.reshape(table.shape), as_dtype(None))
 
 
+def lag_count(rows: int, dim: int) -> int:
+    """How many other rows each one meets."""
+    return min(rows - 1, max(64, _COMPARISONS // (rows * dim * 10)))
+
+
 def partners_of_rows(u: Array, weights: Array) -> tuple[Array, Array, Array]:
     """The columns and the weights in a fixed random order, and the lags at which rows meet.
 
@@ -91,13 +97,13 @@ def partners_of_rows(u: Array, weights: Array) -> tuple[Array, Array, Array]:
     keeps the time linear and adds a few percent to the error.
     """
     rows, dim = u.shape
-    steps = np.arange(min(rows - 1, max(64, _COMPARISONS // (rows * dim * 10))))
+    steps = np.arange(lag_count(rows, dim))
     shuffled = np.random.default_rng(0).permutation(rows)
     # Lags come in opposite pairs, so a comparison counts for both of its rows.
     return u[shuffled].T, weights[shuffled], jnp.asarray((steps // 2 + 1) * (1 - 2 * (steps % 2)))
 
 
-@jax.jit
+@compiled()
 def mean_tau(u: Array, weights: Array) -> tuple[Array, Array]:
     """Kendall's tau over all pairs of columns, and its standard error."""
     dim = u.shape[1]

@@ -7,11 +7,11 @@ that a traced fit holds a single further copy of the likelihood.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lpjax._base.compiling import compiled
 from lpjax._numerics.elementary import eps
 from lpjax.inference._context import varying_together
 from lpjax.inference._loops import repeat_while
@@ -67,7 +67,7 @@ def _next(tour: _Tour, z: Array, moves: Array) -> _Tour:
     return tour._replace(trial=z.at[index].add(move), going=tour.waiting.any())
 
 
-@jax.jit
+@compiled()
 def _begin(z: Array, moves: Array, problem: Problem) -> _Tour:
     shapes = (z.shape, problem.u.shape[:1], problem.u.shape)
     curvature = Curvature(*(jnp.zeros((*shape, len(z)), z.dtype) for shape in shapes))
@@ -79,7 +79,7 @@ def _begin(z: Array, moves: Array, problem: Problem) -> _Tour:
     return _next(tour, z, moves)
 
 
-@jax.jit
+@compiled()
 def _advance(tour: _Tour, point: Evaluation, z: Array, gradient: Array, moves: Array) -> _Tour:
     index, stage = jnp.argmax(tour.waiting), tour.stage
     current = jnp.arange(len(z)) == index

@@ -70,10 +70,10 @@ class _CoupledSampler(ReciprocalSampler):
 
     def draw(self, model: Points, shared: RadialPoints, block: Block) -> Draw:  # pyright: ignore[reportIncompatibleMethodOverride]
         rows = jax.tree.map(block.layout.flip, shared.maxima(block))
-        arrivals, _, log_simplex = rows.parts
         log_y = jnp.where(rows.exact, rows.log_y, jnp.nan)
 
         def path(moved: Points) -> Array:
+            arrivals, _, log_simplex = rows.parts
             direction = log_simplex * (1 / moved.p)
             if model.measure.log_mass() is not None:
                 return direction

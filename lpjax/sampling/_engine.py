@@ -113,7 +113,8 @@ def _draw_rows(
         size = sampler.block_rows(model, drawn, tuning)
 
         def compute(first: Array) -> Any:
-            draw = sampler.draw(model, shared, Block(source.skip(first), size, layout, tuning))
+            block = Block(source.skip(first), size, layout, tuning, task is not _values)
+            draw = sampler.draw(model, shared, block)
             arrays = jax.tree.map(
                 functools.partial(or_nan, valid), task(sampler, model, draw, *moves)
             )

@@ -6,7 +6,6 @@ M = max E, the process has intensity g(M) dM dr/r², where g is the density of M
 M^q/Γ(1 + q). Points are proposed from an envelope of g and thinned, so no integral is needed.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -19,8 +18,8 @@ from lpjax._numerics import loops
 from lpjax._numerics.backend import settle
 from lpjax._numerics.blocks import Layout
 from lpjax._numerics.elementary import at_most, decay, log1mexp, tiny
-from lpjax._numerics.logarithm import log_positive
-from lpjax._numerics.streams import both_tails, minus_log
+from lpjax._numerics.logarithm import fast_exp, log_positive
+from lpjax._numerics.streams import Stream, both_tails, minus_log
 from lpjax.measures._negative_logistic import MAX_Q
 from lpjax.sampling._lanes import Maxima, Progress, Step, depth, run_lanes
 from lpjax.sampling._radial_points import ChooseCap, Points
@@ -83,6 +82,33 @@ def _power(p: Array) -> Array:
     return at_most(1 / p, MAX_Q)
 
 
+class _Clock(NamedTuple):
+    """The next point's arrival T.
+
+    A coordinate y is kept as (y/r)^p, for the radius r of the row's first point. That needs no
+    logarithm, and no p makes it underflow: a point below the first one's coordinates cannot matter.
+    """
+
+    arrival: Array
+    origin: Array
+    """The log of the first point's arrival."""
+    level: Array
+    """The next radius on that scale."""
+
+    @staticmethod
+    def at(arrival: Array) -> "_Clock":
+        arrival = settle(arrival)
+        return _Clock(arrival, settle(log_positive(arrival)), jnp.ones_like(arrival))
+
+    def after(self, wait: Array, q: Array, has_point: Array) -> "_Clock":
+        arrival = settle(self.arrival + wait)
+        log_arrival = settle(log_positive(arrival))
+        origin = jnp.where(has_point, self.origin, log_arrival)
+        return _Clock(
+            arrival, origin, settle(fast_exp((origin - log_arrival) * at_most(1 / q, 1e30)))
+        )
+
+
 class LargestFirst(NamedTuple):
     """The route for any dimension."""
 
@@ -100,37 +126,38 @@ class LargestFirst(NamedTuple):
         log_mass = jnp.log(envelope.width() * dim) + envelope.log_top - lax.lgamma(1 + q)
         return LargestFirst(q, envelope, log_mass, choose_cap(jnp.exp(log_mass) * depth(dim)))
 
-    def _advance(self, layout: Layout, lane: Progress) -> Step:
+    def start(self, stream: Stream) -> _Clock:
+        return _Clock.at(stream.exponential(0))
+
+    def advance(self, layout: Layout, lane: Progress) -> Step:
         q, dim, columns = self.q, layout.dim, layout.columns()
-        arrival = lane.arrival + lane.stream.exponential(lane.points)
-        following = arrival + lane.stream.exponential(lane.points + 1)
         point = settle(lane.stream.split(lane.points))
         proposal, log_envelope = settle(self.envelope.propose(*both_tails(point.bits(dim))))
         m = jnp.maximum(proposal, tiny(proposal))
-        log_m = log_positive(m)
         beyond, within = settle(decay(m))
-        shortfall = log_envelope - (q * log_m - m - (dim - 1) * minus_log(within, beyond))
-        kept = (proposal > 0) & (point.exponential(dim + 1) >= shortfall)
-        log_scale = jnp.where(kept, self.log_mass - log_positive(arrival) - q * log_m, -jnp.inf)
+        log_intensity = q * log_positive(m) - m - (dim - 1) * minus_log(within, beyond)
+        kept = settle((proposal > 0) & (point.exponential(dim + 1) >= log_envelope - log_intensity))
         largest = jnp.minimum((point.uniform(dim + 2) * dim).astype(np.int32), dim - 1)
-        log_scale, m, beyond, within, largest = settle((log_scale, m, beyond, within, largest))
+        scale, m, largest = settle((jnp.where(kept, lane.memory.level / m, 0), m, largest))
         # The other exponentials are conditioned to lie below m.
         u, complement = both_tails(point.bits(columns))
         others = minus_log(complement + u * beyond, u * within)
-        log_e = settle(
-            log_positive(settle(jnp.where(columns == largest, m, jnp.minimum(others, m))))
-        )
-        log_point = jnp.where(log_scale > -jnp.inf, log_scale + q * log_e, -jnp.inf)
-        log_bound = self.log_mass - log_positive(following)
-        return Step(lane.points + 1, arrival, log_point, log_bound, (log_e,))
+        e = settle(jnp.where(columns == largest, m, jnp.minimum(others, m)))
+        wait = lane.stream.exponential(lane.points + 1)
+        clock = lane.memory.after(wait, q, kept | (lane.floor > 0))
+        return Step(lane.points + 1, clock, scale * e, clock.level, (e,))
+
+    def log_y(self, values: Array, memory: _Clock) -> Array:
+        log_y = self.log_mass - memory.origin + self.q * log_positive(values)
+        return jnp.where(values == 0, -jnp.inf, log_y)
 
     def maxima(self, block: Block) -> Maxima:
-        return run_lanes(block, functools.partial(self._advance, block.layout), 1, self.cap)
+        return run_lanes(block, self, 1)
 
     def path(self, model: Points, rows: Maxima, block: Block) -> Array:
         """Neither E nor T depends on q, so the winner's own path is the derivative."""
         q = _power(model.p)
-        return q * rows.parts[0] - lax.lgamma(1 + q)
+        return q * log_positive(rows.parts[0]) - lax.lgamma(1 + q)
 
 
 class Bivariate(NamedTuple):
@@ -146,18 +173,25 @@ class Bivariate(NamedTuple):
         q = _power(model.p)
         return Bivariate(q, choose_cap((1 + q) * depth(dim)))
 
-    def _advance(self, layout: Layout, lane: Progress) -> Step:
+    def start(self, stream: Stream) -> Array:
+        """The latest arrival. A row has too few points to repay the scale of `_Clock`."""
+        return stream.zeros()
+
+    def advance(self, layout: Layout, lane: Progress) -> Step:
         first = layout.columns() == 0
-        waits = lane.stream.exponential(2 * (lane.points + layout.columns()))
-        arrival = lane.arrival + waits[:1]
+        waits = settle(lane.stream.exponential(2 * (lane.points + layout.columns())))
+        arrival = lane.memory + waits[:1]
         log_radii = jnp.log1p(self.q) - log_positive(settle(arrival + jnp.where(first, 0, waits)))
         log_w = log_positive(jnp.where(first, *both_tails(lane.stream.bits(2 * lane.points + 1))))
         log_radii, log_w = settle((log_radii, log_w))
         log_point = log_radii[:1] + self.q * log_w
         return Step(lane.points + 1, arrival, log_point, log_radii[1:], (log_w,))
 
+    def log_y(self, values: Array, memory: Array) -> Array:
+        return values
+
     def maxima(self, block: Block) -> Maxima:
-        return run_lanes(block, functools.partial(self._advance, block.layout), 1, self.cap)
+        return run_lanes(block, self, 1)
 
     def path(self, model: Points, rows: Maxima, block: Block) -> Array:
         q = _power(model.p)

@@ -15,6 +15,7 @@ from lpjax._base.interval import AT_LEAST_ONE
 from lpjax._numerics.backend import Tuning, settle
 from lpjax._numerics.blocks import block_rows
 from lpjax._numerics.elementary import decay, inside_unit_interval, or_nan
+from lpjax._numerics.logarithm import fast_exp
 from lpjax.measures import Measure, NegativeLogistic
 from lpjax.sampling._largest_first import Bivariate, LargestFirst
 from lpjax.sampling._radial_points import Points, RadialPoints
@@ -77,7 +78,7 @@ class MaxIdSampler(Sampler):
 
     def block_rows(self, model: Points, rows: int, tuning: Tuning) -> int:
         # The paper's loop makes every row of a block wait for the slowest.
-        values = tuning.pool if self.method == "auto" else tuning.lanes
+        values = tuning.pool if self.method == "auto" else tuning.lanes[1]
         return block_rows(rows, tuning._replace(block=values), self.dim)
 
 
@@ -107,7 +108,7 @@ class ReciprocalSampler(MaxIdSampler):
         return settle(u).reshape(raw.shape)
 
     def finish(self, model: Points, raw: Array) -> Array:
-        return self._of_depth(lambda depth: jnp.exp(-depth), model, raw)
+        return self._of_depth(lambda depth: fast_exp(-depth), model, raw)
 
     def complement(self, model: Points, raw: Array) -> Array:
         return self._of_depth(lambda depth: decay(depth)[1], model, raw)

@@ -15,6 +15,7 @@ from lpjax._numerics.blocks import Layout, map_rows
 from lpjax._numerics.counts import count_weights, exceedances
 from lpjax._numerics.logarithm import log_positive
 from lpjax._numerics.roots import value_and_slope
+from lpjax._numerics.streams import Stream
 from lpjax.generators import Extremal
 from lpjax.measures import Measure
 from lpjax.sampling import _paper as paper
@@ -51,7 +52,7 @@ def _advance(
     dim, axis = layout.dim, layout.axis
     ahead = max(1, dim // 16) if uses_table(dim) else 1
     offsets = layout.along(np.arange(ahead + 1, dtype=np.int32))
-    arrivals = lane.arrival + jnp.cumsum(lane.stream.exponential(lane.points + offsets), axis)
+    arrivals = lane.memory + jnp.cumsum(lane.stream.exponential(lane.points + offsets), axis)
     log_radii = measure.log_radius(arrivals, dim)
     numbers = lane.points + lax.slice_in_dim(offsets, 0, ahead, axis=axis)
     streams = settle(lane.stream.split(numbers).skip(dim))
@@ -63,8 +64,8 @@ def _advance(
     if ahead == 1:
         chosen = jnp.zeros_like(lane.points)
     else:
-        matters = log_radii[:, :-1] + log_v > lane.log_floor
-        last = (log_radii[:, 1:] <= lane.log_floor) | (numbers + 1 >= cap)
+        matters = log_radii[:, :-1] + log_v > lane.floor
+        last = (log_radii[:, 1:] <= lane.floor) | (numbers + 1 >= cap)
         chosen = jnp.min(jnp.where(matters | last, offsets[:, :-1], ahead - 1), 1, keepdims=True)
 
     def pick(values: Array, shift: int = 0) -> Array:
@@ -121,17 +122,22 @@ class RadialPoints(NamedTuple):
         rule = RadiusRule.of(model.p, dim, dim)
         return RadialPoints(model, method, jnp.where(jnp.isnan(model.p), 0, cap), tail, rule)
 
+    def start(self, stream: Stream) -> Array:
+        """The latest arrival."""
+        return stream.zeros()
+
+    def advance(self, layout: Layout, lane: Progress) -> Step:
+        return _advance(lane, self.model.measure, 1 / self.model.p, self.tail, layout, self.cap)
+
+    def log_y(self, values: Array, memory: Array) -> Array:
+        return values
+
     def maxima(self, block: Block) -> Maxima:
         """The parts are each winner's arrival, log V and log U."""
         measure, q = self.model.measure, 1 / self.model.p
         if self.method == "paper":
             return _by_paper(block, measure, q, self.cap)
-        return run_lanes(
-            block,
-            lambda lane: _advance(lane, measure, q, self.tail, block.layout, self.cap),
-            3,
-            self.cap,
-        )
+        return run_lanes(block, self, 3)
 
     def path(self, model: Points, rows: Maxima, block: Block) -> Array:
         (arrival, log_v, log_simplex), dim, p = rows.parts, block.layout.dim, self.model.p

@@ -28,6 +28,8 @@ class Block(NamedTuple):
     rows: int
     layout: Layout
     tuning: Tuning
+    needs_path: bool = True
+    """If not, the draw's `path` is never called."""
 
     def streams(self) -> Stream:
         return settle(self.source.split(self.layout.per_row(jnp.arange(self.rows, dtype=np.int32))))
