@@ -8,6 +8,7 @@ import pytest
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
+os.environ["LPJAX_CACHE"] = "off"
 
 
 def pytest_configure(config):

@@ -25,7 +25,7 @@ from lpjax.inference._context import gathered, own_settings, varying_together
 from lpjax.inference._conversion import as_numbers, column_names
 from lpjax.inference._degenerate import is_degenerate, refuse_degenerate
 from lpjax.inference._findings import Finding, Label, warn_of
-from lpjax.inference._likelihood import maximise_likelihood
+from lpjax.inference._long_tables import maximise_likelihood
 from lpjax.inference._matching import match_tau
 from lpjax.inference._matching_pairs import match_taus
 from lpjax.inference._model_checks import doubts_of_fit

@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +37,7 @@ MAX_LAGS = 32
 # Up to so many values in a table, compiling takes longer than all the steps of a fit.
 _HASTE = (30_000, 1_000_000)
 # Unconstrained distances from a closed end: one that counts as on it, and one that may.
-_ON_END, _NEAR_END = 2e-3, 5e-2
+_ON_END, NEAR_END = 2e-3, 5e-2
 
 
 def row_logs(copula: Copula, u: Array, censoring: Censoring | None) -> Array:
@@ -130,7 +131,7 @@ def _towards_ends(problem: Problem, z: Array) -> Array:
     below = np.array([end.has_low and end.low_open for end in ends])
     above = np.array([end.has_high for end in ends])
     moves = jnp.where(below & (z < 0), -2, jnp.where(above & (jnp.abs(z) > 2), 2 * jnp.sign(z), 0))
-    near = closed_below(problem.copula) & (jnp.abs(z) >= _ON_END) & (jnp.abs(z) < _NEAR_END)
+    near = closed_below(problem.copula) & (jnp.abs(z) >= _ON_END) & (jnp.abs(z) < NEAR_END)
     return jnp.where(near, -0.75 * z, moves)
 
 
@@ -144,7 +145,7 @@ def _judge(
     """
     z, free, rows = found.z, problem.free, jnp.sum(problem.weights > 0)
     bends, probed = jnp.diag(around.curvature.hessian), _towards_ends(problem, z) != 0
-    closed = closed_below(problem.copula) & (jnp.abs(z) < _NEAR_END)
+    closed = closed_below(problem.copula) & (jnp.abs(z) < NEAR_END)
     on_closed = free & closed & (~probed | (around.slope_at_end * z >= 0))
     # Towards an open end, such as independence for Galambos, the likelihood levels off.
     slack = _rounding(problem) + 1e-3 / rows
@@ -182,12 +183,30 @@ def _estimate(
     return Estimate(values, stderr, at_bound, -loss * problem.weights.sum(), converged)
 
 
-def maximise_likelihood(problem: Problem, pairwise: bool, limit: int) -> Estimate:
-    evaluate = functools.partial(_compiled(problem, pairwise), problem, pairwise)
-    found = minimise(lambda z: evaluate(z)[:2], _starts(problem), _rounding(problem), limit)
+class Optimum(NamedTuple):
+    """In unconstrained numbers."""
+
+    z: Array
+    covariance: Array
+    loss: Array
+    at_bound: Array
+    converged: Array
+    hessian: Array
+
+    def estimate(self, problem: Problem) -> Estimate:
+        return _estimate(problem, *self[:-1])
+
+
+def evaluator(problem: Problem, pairwise: bool) -> Callable[[Array], Evaluation]:
+    return functools.partial(_compiled(problem, pairwise), problem, pairwise)
+
+
+def find_optimum(problem: Problem, pairwise: bool, limit: int, starts: Any = None) -> Optimum:
+    evaluate, data = evaluator(problem, pairwise), problem.without_copula()
+    starts = _starts(problem) if starts is None else starts
+    found = minimise(lambda z: evaluate(z)[:2], starts, _rounding(problem), limit)
     moves = _towards_ends(problem, found.z)
-    around = look_around(evaluate, found.z, found.gradient, moves, problem)
+    around = look_around(evaluate, found.z, found.gradient, moves, data)
     z, at_bound, converged = _judge(problem, found, around, limit)
-    inside = problem.free & ~at_bound
-    covariance = sandwich(around.curvature, problem, inside)
-    return _estimate(problem, z, covariance, found.loss, at_bound, converged)
+    covariance = sandwich(around.curvature, data, problem.free & ~at_bound)
+    return Optimum(z, covariance, found.loss, at_bound, converged, around.curvature.hessian)

@@ -31,9 +31,7 @@ def padded(problem: Problem, method: FitMethod) -> Problem:
         return problem
 
     def pad(array: Array) -> Array:
-        longer = np.pad(
-            np.asarray(array), [(0, rows - count)] + [(0, 0)] * (array.ndim - 1), "edge"
-        )
+        longer = np.asarray(array)[np.minimum(np.arange(rows), count - 1)]
         if array.ndim == 1:  # The weights.
             longer[count:] = 0
         return jax.device_put(longer, array.sharding if getattr(array, "committed", 0) else None)

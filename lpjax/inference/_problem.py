@@ -1,6 +1,6 @@
 """What every method of fitting takes and gives."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,11 @@ class Problem(NamedTuple):
         """For steps that read no data, and so need no program for each size of table."""
         none: Any = np.zeros(1, self.u.dtype)
         return self._replace(u=none, weights=none, censoring=None)
+
+    def without_copula(self) -> "Problem":
+        """For steps that read only the data, and so serve every family."""
+        none: Any = None
+        return self._replace(copula=none)
 
 
 class Estimate(NamedTuple):

@@ -24,7 +24,10 @@ def _doubled_ranks(column: Any, xp: Any) -> tuple[Any, Any]:
     order = xp.argsort(column)
     ordered = column[order]
     doubled = xp.searchsorted(ordered, ordered) + xp.searchsorted(ordered, ordered, "right") + 1
-    return doubled[xp.argsort(order)], xp.sum(column == column)
+    if xp is not np:
+        return doubled.at[order].set(doubled, unique_indices=True), xp.sum(column == column)
+    doubled[order] = doubled.copy()
+    return doubled, np.sum(column == column)
 
 
 def read_codes(censored: Any, shape: tuple[int, ...]) -> Any:
