@@ -36,10 +36,8 @@ _OPEN = Interval(0, 1, low_open=True, high_open=True)
 
 
 def _all(flags: Array) -> bool:
-    # For a few rows a second dispatch would cost as much as the draw.
-    return bool(
-        (np.asarray(flags) if flags.size < 10_000 and flags.is_fully_addressable else flags).all()
-    )
+    # On the device it would take a second dispatch, and a program for each size.
+    return bool((np.asarray(flags) if flags.is_fully_addressable else flags).all())
 
 
 def _require_complementary(log_u: np.ndarray, log_complement: np.ndarray) -> None:

@@ -1,13 +1,17 @@
 """Runs a copula's kernels over rows, and settles the edges of the cube and bad values."""
 
+import functools
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from lpjax._base.compiling import compiled
+from lpjax._base.similar_sizes import from_similar_size
 from lpjax._numerics.blocks import Kernel, map_rows, reduce_leading
 from lpjax._numerics.derivatives import change_of, edge_term
 from lpjax._numerics.elementary import at_least, at_most, inside_unit_interval, log1mexp, or_nan
@@ -46,6 +50,32 @@ def _map_density(copula: "Copula", kernel: Kernel, rows: Array, purpose: str) ->
     return or_nan(copula.is_valid() & copula.has_density(), values)
 
 
+def _for_any_size(purpose: str) -> Callable[[Callable[..., Array]], Callable[..., Array]]:
+    """For a compiled function of a copula, its rows and static arguments."""
+
+    def decorate(function: Callable[..., Array]) -> Callable[..., Array]:
+        @functools.wraps(function)
+        def run(copula: "Copula", u: Array, *static: Any) -> Array:
+            def part(shape: tuple[int, ...], first: int) -> Array:
+                rows = np.asarray(u).reshape(-1, copula.dim)
+                index = np.arange(first, first + math.prod(shape)).reshape(shape)
+                return function(copula, rows.take(index, axis=0, mode="clip"), *static)
+
+            program = (function, jax.tree.structure(copula), u.dtype, static)
+            cost, whole = (
+                copula._row_cost(purpose)[0],
+                functools.partial(function, copula, u, *static),
+            )
+            return from_similar_size(
+                program, (copula, u), u.shape[:-1], copula.dim, cost, whole, part
+            )
+
+        return run
+
+    return decorate
+
+
+@_for_any_size("cdf")
 @compiled()
 @on_own_rows
 def cdf(copula: "Copula", u: Array) -> Array:
@@ -59,6 +89,7 @@ def cdf(copula: "Copula", u: Array) -> Array:
     return or_nan(copula.is_valid(), values + edge_term(_edge_slopes, (0, 1), copula, u))
 
 
+@_for_any_size("logpdf")
 @compiled()
 @on_own_rows
 def logpdf(copula: "Copula", u: Array) -> Array:
@@ -103,6 +134,7 @@ def _logpdf_from_logs(copula: "Copula", logs: Array) -> Array:
     return _map_density(copula, rows, logs, "logpdf")
 
 
+@_for_any_size("conditional")
 @compiled(2)
 @on_own_rows
 def transform(copula: "Copula", values: Array, given: tuple[int, ...] | None) -> Array:

@@ -124,6 +124,9 @@ class _CoupledSampler(OuterPowerSampler):
     def prepare(self, model: Radial) -> RadiusRule:
         return RadiusRule.at_one(self.dim, self.dim, model.p.dtype)
 
+    def prepare_paths(self, model: Radial, shared: RadiusRule, rows: Any) -> RadiusRule:
+        return shared
+
     def lacks_path(self, model: Radial) -> Any:
         return Radial(lacks_radius_path(model.generator, self.dim), jnp.array(False))
 

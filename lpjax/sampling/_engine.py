@@ -16,6 +16,7 @@ from jax.sharding import NamedSharding
 from lpjax._base.checks import Shape, as_dtype, as_key, as_shape
 from lpjax._base.compiling import compiled, standard_promotion
 from lpjax._base.frozen import cast
+from lpjax._base.similar_sizes import from_similar_size
 from lpjax._numerics import loops
 from lpjax._numerics.backend import Tuning, settle, tuned
 from lpjax._numerics.blocks import Layout, fill_rows, stack_rows
@@ -107,13 +108,15 @@ def _draw_rows(
     model = jax.tree.map(functools.partial(or_nan, valid), model)
     source = Stream.from_key(key, request.dtype).skip(Word(start[0], start[1]).plus(offset))
     shared, layout = sampler.prepare(model), Layout(sampler.dim)
-    drawn = max_dim(rows, 1)
+    drawn, needs_path = max_dim(rows, 1), task is not _values
+    if needs_path:
+        shared = sampler.prepare_paths(model, shared, rows)
 
     def run(tuning: Tuning) -> Any:
         size = sampler.block_rows(model, drawn, tuning)
 
         def compute(first: Array) -> Any:
-            block = Block(source.skip(first), size, layout, tuning, task is not _values)
+            block = Block(source.skip(first), size, layout, tuning, needs_path)
             draw = sampler.draw(model, shared, block)
             arrays = jax.tree.map(
                 functools.partial(or_nan, valid), task(sampler, model, draw, *moves)
@@ -198,4 +201,15 @@ def run(
     """Draw the rows from `start` on: their values, and the sampler's extras."""
     rows = as_shape(shape)
     request = _Request(sampler, rows, as_dtype(dtype), as_sharding(out_sharding, rows))
-    return _run(request, cast(model, request.dtype), as_key(key), as_start(start))
+    model, key, first = cast(model, request.dtype), as_key(key), as_start(start)
+    whole = functools.partial(_run, request, model, key, first)
+    if request.sharding is not None:
+        return whole()
+
+    def part(shape: tuple[int, ...], skipped: int) -> Any:
+        words = divmod((int(first[0]) << 32) + int(first[1]) + skipped, 2**32)
+        return _run(request._replace(shape=shape), model, key, np.array([*words, 0], np.uint32))
+
+    program = (sampler, request.dtype, jax.tree.structure(model), key.dtype)
+    inputs, dim = (model, key, first), sampler.dim
+    return from_similar_size(program, inputs, rows, dim, dim, whole, part)

@@ -27,6 +27,9 @@ class FlippedSampler(Sampler):
     def prepare(self, model: Any) -> Any:
         return self.inner.prepare(model)
 
+    def prepare_paths(self, model: Any, shared: Any, rows: Any) -> Any:
+        return self.inner.prepare_paths(model, shared, rows)
+
     def lacks_path(self, model: Any) -> Any:
         return self.inner.lacks_path(model)
 

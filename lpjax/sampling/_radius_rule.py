@@ -93,20 +93,21 @@ class RadiusRule(NamedTuple):
         rates = np.append(k[:-1] / (order - k[:-1]), 0)
         return RadiusRule(dim, *(jnp.asarray(part, dtype) for part in (1, k == order, rates)))
 
-    def _survival_and_density(self, model: Radial, log_rho: Array) -> tuple[Array, Array]:
-        """A function with the derivatives of S, and the density of log ρ as a constant."""
+    def flows(self, generator: Generator, log_rho: Array) -> tuple[Array, Array, Array]:
+        """A function with S's derivatives in the generator, ∂S/∂p, and the density of log ρ."""
         order = len(self.weights)
-        terms, moving = _terms(model.generator, log_rho, order, self.dim)
+        terms, moving = _terms(generator, log_rho, order, self.dim)
         k = jnp.arange(1, order + 1, dtype=log_rho.dtype)
         sums = jnp.pad(jnp.stack([k * self.weights, self.rates / -(self.p**2)]), ((0, 0), (1, 0)))
         density, by_p = jnp.matmul(sums, terms, precision="highest")
         tail = jnp.pad(exceedances(self.weights), (0, 1))
-        return jnp.matmul(tail, moving, precision="highest") + by_p * model.p, density
+        return jnp.matmul(tail, moving, precision="highest"), by_p, density
 
     def path(self, model: Radial, log_rho: Array) -> Array:
         """A function of the model with the derivatives of log ρ."""
         flat = log_rho.ravel()
-        survival, density = self._survival_and_density(model, flat)
+        survival, by_p, density = self.flows(model.generator, flat)
+        survival += by_p * model.p
         return _path(model.generator, self.dim, flat, survival, density).reshape(log_rho.shape)
 
     def flow_is_unseen(self, model: Radial) -> Radial:
@@ -119,7 +120,16 @@ class RadiusRule(NamedTuple):
 
         def flows(points: tuple[Array, Array, Array]) -> Radial:
             log_rho, width, level = points
-            slopes, density = jax.jacfwd(self._survival_and_density, has_aux=True)(model, log_rho)
+
+            def survival(generator: Generator) -> tuple[Array, list[Array]]:
+                moving, *rest = self.flows(generator, log_rho)
+                return moving, rest
+
+            if jax.tree.leaves(model.generator):
+                by_own, (by_p, density) = jax.jacfwd(survival, has_aux=True)(model.generator)
+            else:
+                by_own, (by_p, density) = model.generator, survival(model.generator)[1]
+            slopes = Radial(by_own, by_p)
             whole = jnp.stack([width, level * (1 - level)])
             rare = density * width < np.array(_RARE, width.dtype)[:, None]
             excess = jnp.where(rare, whole, 0) - np.array(_ALLOWED, width.dtype)[:, None] * whole

@@ -71,6 +71,10 @@ class Sampler(abc.ABC):
         """The work that all blocks share."""
         return None
 
+    def prepare_paths(self, model: Any, shared: Any, rows: Any) -> Any:
+        """`shared`, with any further work that only the paths of so many rows need."""
+        return shared
+
     def lacks_path(self, model: Any) -> Any:
         """In the model's structure: whether no path gives the slope, which is then NaN."""
         return jax.tree.map(lambda _: False, model)

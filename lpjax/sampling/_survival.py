@@ -23,6 +23,7 @@ from lpjax._numerics.streams import Stream
 from lpjax._numerics.variates import log_stable_power
 from lpjax.generators import Generator
 from lpjax.sampling._radius_rule import Radial, RadiusRule, lacks_path, short_of_end
+from lpjax.sampling._radius_table import RadiusTable, is_worth_a_table
 from lpjax.sampling._sampler import Block, Draw, Sampler
 from lpjax.sampling._vp import log_vp_by_paper, log_vp_by_product
 
@@ -79,6 +80,9 @@ class SurvivalSampler(Sampler):
 
     def prepare(self, model: Radial) -> RadiusRule:
         return RadiusRule.of(model.p, self.dim, self.dim)
+
+    def prepare_paths(self, model: Radial, shared: RadiusRule, rows: Any) -> Any:
+        return RadiusTable.of(shared, model) if is_worth_a_table(model, self.dim, rows) else shared
 
     def lacks_path(self, model: Radial) -> Radial:
         return lacks_path(model, self.dim, self.dim)
