@@ -31,6 +31,7 @@ nav:
   - Reference:
       - api.md
       - speed.md
+      - benchmark.md
       - architecture.md
 plugins:
   - search

@@ -1,5 +1,6 @@
 """Time lpjax against its peers, and print Markdown tables."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 
 import jax
@@ -11,9 +12,11 @@ from experiments.benchmark import (
     fitting,
     gradient,
     nested,
+    page,
     report,
     scaling,
     tails,
+    work,
     writing,
 )
 from experiments.benchmark.timing import Options
@@ -21,6 +24,7 @@ from experiments.benchmark.timing import Options
 # A section prints its tables, and returns how many cases it ran.
 SECTIONS: dict[str, Callable[[Options], int]] = {
     "draw": draw.run,
+    "work": work.run,
     "gradient": gradient.run,
     "scaling": scaling.run,
     "density": density.run,
@@ -41,7 +45,14 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument(
         "--filter", default="", metavar="TEXT", help="only cases whose name holds TEXT, as 'd=10)'"
     )
+    parser.add_argument(
+        "--write",
+        action="store_true",
+        help="run everything, and rewrite the manual's tables and chart",
+    )
     args = parser.parse_args(argv)
+    if args.write and (args.sections or args.quick or args.filter):
+        parser.error("--write takes a whole run: no section, --quick or --filter")
     for name in args.sections:
         if name not in SECTIONS:
             parser.error(f"no section is named {name!r}; choose from {names}")
@@ -50,9 +61,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     # A compilation read from disk would pass for a fast one.
     jax.config.update("jax_enable_compilation_cache", False)
     options = Options(args.quick, args.filter)
-    if not sum(SECTIONS[name](options) for name in args.sections or SECTIONS):
-        parser.error(f"no case has {args.filter!r} in its name")
-    report.print_setup(options)
+    with page.written() if args.write else contextlib.nullcontext():
+        if not sum(SECTIONS[name](options) for name in args.sections or SECTIONS):
+            parser.error(f"no case has {args.filter!r} in its name")
+        report.print_setup(options)
 
 
 if __name__ == "__main__":

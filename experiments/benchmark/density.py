@@ -16,7 +16,6 @@ from lpjax.generators import AMH, Clayton, Frank, Joe
 
 DIMS = (10, 100)
 PEER = "rcopula"
-TARGET_SPEED_UP, TARGET_FIRST_SECONDS = 2, 5
 MAX_GAP = {"float32": 1e-2, PEER: 1e-6}
 """From lpjax in float64, relative to max(1, |value|). A larger gap means another function."""
 
@@ -127,8 +126,7 @@ def run(options: Options) -> int:
             "logpdf",
             "Each pair is float64 / float32, and a value is one coordinate of a point drawn from "
             "the copula. Calls are eager, so they include the checks of the input. A first call "
-            "starts from empty caches; Gumbel's target at d = 100 is at most "
-            f"{TARGET_FIRST_SECONDS} s. A gap is the largest difference from lpjax in float64, "
+            "starts from empty caches. A gap is the largest difference from lpjax in float64, "
             "relative to max(1, |log-density|).",
             ["Case", "Values a call", "ns a value", "First call, s", "Gap of float32"],
             (
@@ -144,8 +142,7 @@ def run(options: Options) -> int:
     if compared := [_against_peer(r) for r in results if PEER in r.ns]:
         print_table(
             f"Against {PEER}",
-            "It computes in float64, on the same points. A speed-up is its time over lpjax's, and "
-            f"the target in float64 is at least {TARGET_SPEED_UP}.",
+            "It computes in float64, on the same points. A speed-up is its time over lpjax's.",
             ["Case", "ns a value", "Speed-up", "Gap"],
             compared,
         )

@@ -16,7 +16,6 @@ from experiments.benchmark.timing import Contender, Options, compiled, race
 from lpjax import Copula
 
 DIMS = (10, 100)
-TARGET = 4
 
 
 class Result(NamedTuple):
@@ -86,7 +85,6 @@ def _selected(options: Options) -> list[Case]:
 def run(options: Options) -> int:
     results = [measure(case, options) for case in _selected(options)]
     if results:
-        ratios = [result.ratio(dtype) for result in results for dtype in DTYPES]
         pairs = ["Draw, ns", "Gradient, ns", "Gradient ÷ draw", "Compile, s", "Memory ÷ draw"]
         print("## Gradients\n")
         print_table(
@@ -94,8 +92,7 @@ def run(options: Options) -> int:
             "Each pair is float64 / float32, and times are for one value. The gradient is "
             "`jax.value_and_grad` of the draw's mean square in all the copula's parameters. "
             "Compile and memory are the gradient's: its output and temporary buffers, over the "
-            f"draw's output. The target is at most {TARGET} times the draw's time, and "
-            f"{sum(ratio <= TARGET for ratio in ratios)} of {len(ratios)} meet it.",
+            "draw's output.",
             ["Case", "Values a call", *pairs],
             map(_cells, results),
         )

@@ -1,13 +1,18 @@
 """The section `scaling`: time against the dimension and the rows, and the cost of a small call."""
 
 import functools
+import math
+import time
 from collections.abc import Callable
+from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from experiments.benchmark.report import number, print_table, progress
-from experiments.benchmark.timing import Contender, Options, compiled, race
-from lpjax import Copula, GalambosCopula, GumbelCopula, OuterPowerCopula
+from experiments.benchmark.timing import Contender, Options, compiled, race, seconds
+from lpjax import Copula, GalambosCopula, GumbelCopula, OuterPowerCopula, expectation
 from lpjax.generators import Clayton, Frank, Joe
 
 MODELS: dict[str, Callable[[int], Copula]] = {
@@ -19,6 +24,9 @@ MODELS: dict[str, Callable[[int], Copula]] = {
     "Galambos 1": lambda dim: GalambosCopula(1.0, dim),
 }
 SMALL_ROWS, SMALL_DIMS, SMALL_CALLS = 100, (2, 10, 100), 200
+SIMILAR_ROWS = (1000, 20_000)
+SIMILAR_MODELS = ("Gumbel 2.5", "Clayton 2, p=2.5", "Galambos 1")
+EXPECTATION_ROWS = (10**7, 10**8, 10**9)
 
 
 @functools.cache
@@ -66,6 +74,35 @@ def _small_calls(name: str, options: Options) -> list[str]:
     return [number(ns / 1000) for ns in race(calls, options.rounds).values()]
 
 
+def _new_sizes(name: str) -> list[str]:
+    copula, key, cells = MODELS[name](4), jax.random.key(0), []
+    for rows in SIMILAR_ROWS:
+        copula.logpdf(copula.sample(key, rows)).block_until_ready()
+        sizes = [round(rows * share) for share in (0.7, 0.9, 1.01, 1.1, 1.5)]
+        points = [np.asarray(copula.sample(key, size + 1)) for size in sizes]
+        draws = [seconds(functools.partial(copula.sample, key, size)) for size in sizes]
+        densities = [seconds(functools.partial(copula.logpdf, u)) for u in points]
+        cells.append(" / ".join(number(1000 * max(times)) for times in (draws, densities)))
+    return [name, *cells]
+
+
+def _expectation(rows: int) -> list[str]:
+    def both(key: jax.Array, copula: Copula) -> Any:
+        return jax.value_and_grad(lambda c: expectation(key, jnp.max, c, rows))(copula)
+
+    progress(f"the expectation of {rows:,} rows")
+    with jax.enable_x64(False):
+        arguments = (jax.random.key(0), GumbelCopula(2.0, 2))
+        program = jax.jit(both).lower(*arguments).compile()
+        start = time.perf_counter()
+        value, slope = map(float, jax.tree.leaves(program(*arguments)))
+        elapsed = time.perf_counter() - start
+    a, memory = math.sqrt(2), program.memory_analysis()
+    errors = (value - a / (1 + a), slope + a * math.log(2) / (4 * (1 + a) ** 2))
+    megabytes = number(memory.temp_size_in_bytes / 1e6 if memory else None)
+    return [f"{rows:,}", number(elapsed), megabytes, *(f"{abs(error):.0e}" for error in errors)]
+
+
 def run(options: Options) -> int:
     names = [name for name in MODELS if options.selects(name)]
     if names:
@@ -79,5 +116,21 @@ def run(options: Options) -> int:
             ["Model", "d = 10,000 ÷ 100", "10⁶ ÷ 10⁵ rows", "Compile, s", "Memory ÷ output"]
             + [f"Small call at d = {dim}, µs" for dim in SMALL_DIMS],
             [_growth(name, options) + _small_calls(name, options) for name in names],
+        )
+        print_table(
+            "A new number of rows",
+            "Eager calls at d = 4 in float64, after one call with the rows in the heading. Each "
+            "pair is `sample` / `logpdf` in ms: the slowest of five new sizes, from 0.7 to 1.5 "
+            "times as large.",
+            ["Model", *(f"{rows:,}" for rows in SIMILAR_ROWS)],
+            [_new_sizes(name) for name in names if name in SIMILAR_MODELS],
+        )
+    if not options.filter:
+        print_table(
+            "expectation",
+            "Value and slope in p of E max(U₁, U₂), for Gumbel 2 in float32. Memory is XLA's "
+            "temporary buffers. The errors are against the closed form.",
+            ["Rows", "Time, s", "Memory, MB", "Error of the value", "Error of the slope"],
+            map(_expectation, EXPECTATION_ROWS[: 1 if options.quick else None]),
         )
     return len(names)

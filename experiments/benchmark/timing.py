@@ -67,14 +67,14 @@ def compiled(function: Callable[..., Any], *args: Any, values: int, dtype: str) 
         args = jax.tree.map(cast, args)
         leaves, structure = jax.tree.flatten((keys[0], *args))
         types = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-        program, seconds = _compile(function, structure, types)
+        program, elapsed = _compile(function, structure, types)
     memory = program.memory_analysis()
     ratio = 1 + memory.temp_size_in_bytes / memory.output_size_in_bytes if memory else None
     next_keys = itertools.cycle(keys)
-    return Contender(lambda: program(next(next_keys), *args), values, seconds, ratio)
+    return Contender(lambda: program(next(next_keys), *args), values, elapsed, ratio)
 
 
-def _seconds(call: Callable[[], Any]) -> float:
+def seconds(call: Callable[[], Any]) -> float:
     start = time.perf_counter()
     jax.block_until_ready(call())
     return time.perf_counter() - start
@@ -91,10 +91,10 @@ def race(
     names = list(contenders)
     if warm_up:
         for contender in contenders.values():
-            _seconds(contender.call)
-    seconds: dict[str, list[float]] = {name: [] for name in names}
+            seconds(contender.call)
+    times: dict[str, list[float]] = {name: [] for name in names}
     for turn in range(rounds):
         opener = turn % len(names)
         for name in names[opener:] + names[:opener]:
-            seconds[name].append(_seconds(contenders[name].call))
-    return {n: 1e9 * statistics.median(seconds[n]) / contenders[n].values for n in names}
+            times[name].append(seconds(contenders[name].call))
+    return {n: 1e9 * statistics.median(times[n]) / contenders[n].values for n in names}

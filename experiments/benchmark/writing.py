@@ -35,7 +35,7 @@ class Run(NamedTuple):
 
 
 def measure(ending: str, rows: int) -> Run:
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false", "LPJAX_CACHE": "off"}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, f"draws{ending}")
         command = ["-m", "lpjax", "sample", *MODEL.split(), "-n", str(rows), "-o", str(path)]

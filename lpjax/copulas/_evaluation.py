@@ -62,13 +62,9 @@ def _for_any_size(purpose: str) -> Callable[[Callable[..., Array]], Callable[...
                 return function(copula, rows.take(index, axis=0, mode="clip"), *static)
 
             program = (function, jax.tree.structure(copula), u.dtype, static)
-            cost, whole = (
-                copula._row_cost(purpose)[0],
-                functools.partial(function, copula, u, *static),
-            )
-            return from_similar_size(
-                program, (copula, u), u.shape[:-1], copula.dim, cost, whole, part
-            )
+            whole = functools.partial(function, copula, u, *static)
+            sizes = (u.shape[:-1], copula.dim, copula._row_cost(purpose)[0])
+            return from_similar_size(program, (copula, u), *sizes, whole, part)
 
         return run
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import lpjax
-from experiments.benchmark import draw, law, peers, timing
+from experiments.benchmark import draw, law, page, peers, report, timing
 from experiments.benchmark.__main__ import main as benchmark
 from experiments.benchmark.cases import Case
 from experiments.benchmark.numpy_paper import sample_clayton
@@ -84,6 +84,24 @@ def test_benchmark_refuses_an_unknown_section(capsys):
     with pytest.raises(SystemExit):
         benchmark(["drwa"])
     assert "no section is named 'drwa'" in capsys.readouterr().err
+
+
+def test_the_benchmarks_page_is_replaced_only_by_a_whole_run(tmp_path):
+    path = tmp_path / "benchmark.md"
+    rows = [
+        ["Gumbel (d=2)", peer, "1", "1", double, single]
+        for peer, double, single in (
+            ("slow", "1,200", "2,400"),
+            ("fast", "3.5", "7"),
+            (draw.PAPER, "1", "2"),
+        )
+    ]
+    with page.written(path):
+        report.print_table("Against other samplers", "", list("abcdef"), rows)
+    with pytest.raises(RuntimeError), page.written(path):
+        raise RuntimeError
+    assert page.speed_ups(path.read_text()) == {"Gumbel (d=2), fast": (3.5, 7)}
+    assert (tmp_path / "images" / "speed.png").exists()
 
 
 def test_figures_script_draws_both_figures(tmp_path):
