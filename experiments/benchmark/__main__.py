@@ -48,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument(
         "--write",
         action="store_true",
-        help="run everything, and rewrite the manual's tables and chart",
+        help="rewrite the manual's tables and chart",
     )
     args = parser.parse_args(argv)
     if args.write and (args.sections or args.quick or args.filter):

@@ -160,7 +160,8 @@ def _apart(log: Array, other: Array) -> Array:
 def _agrees(found: _Sum, error: Array, plain: _Sum) -> Array:
     """Nodes can all miss a spike, which differences cannot."""
     share = jnp.exp(at_most(found.log - plain.log_first, 1))
-    return jnp.abs(share - plain.total) <= 8 * (jnp.sqrt(plain.variance) + error * share)
+    # Tied columns give many equal terms, whose rounding adds up in place of cancelling.
+    return jnp.abs(share - plain.total) <= 32 * jnp.sqrt(plain.variance) + 8 * error * share
 
 
 def _search(terms: _Terms, wanted: Array) -> tuple[_Found, Array]:

@@ -14,7 +14,7 @@ from lpjax._base.program_store import ProgramStore
 
 
 def command(home, *arguments, **settings):
-    """Its output, and how many of lpjax's own programs it compiled."""
+    """Its output, and how many draws and likelihoods it compiled."""
     own = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "LPJAX_CACHE"))}
     done = subprocess.run(
         [sys.executable, "-m", "lpjax", *map(str, arguments)],
@@ -23,7 +23,9 @@ def command(home, *arguments, **settings):
         text=True,
         check=True,
     )
-    return done.stdout, done.stderr.count("Compiling jit(_")
+    return done.stdout, done.stderr.count("Compiling jit(_run") + done.stderr.count(
+        "Compiling jit(_evaluation"
+    )
 
 
 @pytest.mark.quick
@@ -32,7 +34,7 @@ def test_a_table_of_a_similar_size_compiles_nothing(tmp_path):
     for rows in (400, 370):
         np.save(tmp_path / f"{rows}.npy", x[:rows])
     first, compiled = command(tmp_path, "fit", tmp_path / "400.npy", "--family", "gumbel")
-    assert compiled > 5
+    assert compiled > 0
     assert command(tmp_path, "fit", tmp_path / "400.npy", "--family", "gumbel") == (first, 0)
     other, compiled = command(tmp_path, "fit", tmp_path / "370.npy", "--family", "gumbel")
     assert compiled == 0 and other.startswith("370 rows")
