@@ -192,9 +192,10 @@ class Optimum(NamedTuple):
     at_bound: Array
     converged: Array
     hessian: Array
+    scores: Array
 
     def estimate(self, problem: Problem) -> Estimate:
-        return _estimate(problem, *self[:-1])
+        return _estimate(problem, *self[:-2])
 
 
 def evaluator(problem: Problem, pairwise: bool) -> Callable[[Array], Evaluation]:
@@ -209,4 +210,4 @@ def find_optimum(problem: Problem, pairwise: bool, limit: int, starts: Any = Non
     around = look_around(evaluate, found.z, found.gradient, moves, data)
     z, at_bound, converged = _judge(problem, found, around, limit)
     covariance = sandwich(around.curvature, data, problem.free & ~at_bound)
-    return Optimum(z, covariance, found.loss, at_bound, converged, around.curvature.hessian)
+    return Optimum(z, covariance, found.loss, at_bound, converged, *around.curvature[:2])

@@ -16,6 +16,8 @@ PART_ROWS, LONG_ROWS = 2**15, 200_000
 _MAX_STEPS = 8
 # In log-likelihood. The last step adds less, and leaves about 1/1,000 of a standard error.
 _LAST_GAIN = 1e-3
+# The relative error allowed in the part's variance of a score. Near p = 1 a few rows carry it.
+_STEADY = 0.04
 
 
 class _Table:
@@ -49,12 +51,14 @@ def _is_long(problem: Problem) -> bool:
 
 
 def _polish(table: _Table, rough: Optimum, steps: int) -> Optimum | None:
-    """None unless the steps settle inside the ranges."""
+    """None unless the part speaks for the table, and the steps settle inside the ranges."""
     free, z = np.asarray(table.problem.free), np.array(rough.z)
     hessian = np.asarray(rough.hessian, float)[np.ix_(free, free)]
     if np.any(rough.at_bound) or not np.isfinite(hessian).all():
         return None
-    if np.any(np.linalg.eigvalsh(hessian) <= 0):
+    squares = np.asarray(rough.scores, float)[:, free] ** 2
+    unsteady = np.sqrt(np.sum(squares**2, axis=0)) > _STEADY * squares.sum(axis=0)
+    if unsteady.any() or np.any(np.linalg.eigvalsh(hessian) <= 0):
         return None
     closed, earlier = closed_below(table.problem.copula) & free, np.inf
     for _ in range(steps):

@@ -28,6 +28,7 @@ from lpjax.numpyro import CopulaDistribution, JointDistribution  # noqa: E402
 KEY = jax.random.key(31)
 
 
+@pytest.mark.thorough
 def test_nuts_recovers_theta_and_p_with_a_prior_that_crosses_zero():
     data = lpjax.OuterPowerCopula(Clayton(-0.15), 1.8, 2).sample(KEY, 500)
 

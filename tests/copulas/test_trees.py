@@ -105,6 +105,7 @@ def test_numpyro_takes_both():
     np.testing.assert_allclose(joint.log_prob(x), inner - x.sum(axis=1), atol=1e-9)
 
 
+@pytest.mark.thorough
 def test_draws_densities_and_gradients_on_several_devices():
     def loss(copula, spec=None):
         u = copula.sample(KEY, 16, out_sharding=spec)

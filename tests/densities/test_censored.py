@@ -95,7 +95,7 @@ SWEEPS = {
     ("name", "dtype"),
     [(n, t) for n in SWEEPS for t in TOLERANCES],
 )
-@pytest.mark.thorough_unless("clayton-float32|galambos-4-float64")
+@pytest.mark.thorough
 def test_rows_whose_differences_cancel(name, dtype):
     for model in SWEEPS[name]:
         copula = copula_of(*model)
@@ -190,6 +190,7 @@ def test_a_rotation_swaps_the_sides():
     )
 
 
+@pytest.mark.thorough
 def test_survival_without_a_density_and_of_a_kind_of_ones_own():
     u, extremal = np.array([[0.9, 0.8, 0.95], [1 - 1e-12] * 3]), ("extremal", None, flat(2, 3))
     np.testing.assert_allclose(
@@ -254,6 +255,7 @@ def test_first_and_second_derivatives_with_traced_codes(family, tree, at):
     np.testing.assert_allclose(derivatives(np.array(at), codes), [first, second], rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_at_p_one_a_slope_that_the_nodes_cannot_see_is_nan():
     gradient = jax.jit(jax.grad(lambda c, u: jnp.log(c.survival(u))))
     copula = copula_of("clayton", 2.0, flat(1, 2))
@@ -264,6 +266,7 @@ def test_at_p_one_a_slope_that_the_nodes_cannot_see_is_nan():
     assert central.p == pytest.approx(float(slope), rel=1e-9)
 
 
+@pytest.mark.thorough
 def test_many_blocks_vmap_and_sharded_rows_give_the_same():
     copula, (u, codes) = lpjax.GumbelCopula(1.5, 4), hard_rows(4, "float64", 2400)
     whole = copula.logpdf(u, codes)

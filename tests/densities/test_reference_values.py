@@ -120,7 +120,7 @@ def galambos_by_definition(p, u):
 
 
 @pytest.mark.parametrize("p", [0.05, 0.8, 12])
-@pytest.mark.thorough_unless("0.8")
+@pytest.mark.thorough
 def test_galambos_in_ten_dimensions(p):
     u = np.array([np.linspace(0.02, 0.99, 10), [0.05] + [0.8] * 9])
     cdf, logpdf = np.transpose([galambos_by_definition(p, row) for row in u])

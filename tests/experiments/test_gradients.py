@@ -18,6 +18,7 @@ def errors(estimates, exact):
     return np.abs(estimates.mean(axis=-1) - exact) / stats.sem(estimates, axis=-1)
 
 
+@pytest.mark.thorough
 def test_only_the_plain_gradient_is_biased():
     powers = np.array([1.0, 2.0])
     drawn = gradient_bias.estimates(KEY, powers, groups=100, rows=1000)

@@ -11,7 +11,7 @@ from experiments import sea_levels
 
 @pytest.mark.parametrize("name", sea_levels.STARTS)
 @pytest.mark.compile_bound
-@pytest.mark.thorough_unless("Galambos")
+@pytest.mark.thorough
 def test_joint_fit_matches_evd(name):
     if "LPJAX_TEST_DATA" not in os.environ:
         pytest.skip("LPJAX_TEST_DATA is not set")

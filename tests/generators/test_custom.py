@@ -116,6 +116,7 @@ def test_an_atom_is_found():
         lpjax.OuterPowerCopula(FromFunction(bounded, (3.0,)), 2, 4).logpdf([0.5] * 4)
 
 
+@pytest.mark.thorough
 def test_pareto_radius():
     alpha, p, dim = 1.5, 2.0, 3
     generator = FromRadial(pareto, (alpha,))

@@ -55,6 +55,7 @@ def test_a_smooth_join_is_no_kink():
 
 
 @pytest.mark.compile_bound
+@pytest.mark.thorough
 def test_a_capped_radius_has_no_density_and_no_wrong_slope():
     assert not lpjax.OuterPowerCopula(FromRadial(capped, (30.0,)), 2, 3).has_density()
 

@@ -60,7 +60,7 @@ def test_censoring_on_both_sides_gives_the_likeliest_masses():
 
 
 @pytest.mark.parametrize("scheme", CENSORING)
-@pytest.mark.thorough_unless("both")
+@pytest.mark.thorough
 def test_standard_errors_match_the_spread_of_the_estimates(scheme):
     tables = (table(scheme, seed=seed) for seed in range(120))
     fits = [lpjax.fit(GUMBEL, pseudo_observations(x, k), k, warn=False) for x, k in tables]

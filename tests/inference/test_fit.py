@@ -105,6 +105,7 @@ def test_published_fits(data, family, plain, estimate, loglik):
     ],
     ids=str,
 )
+@pytest.mark.thorough
 def test_poor_starts(truth, start):
     assert_recovers(lpjax.fit(start.copula(), ranks_of(truth.copula())), truth.copula())
 
@@ -212,6 +213,7 @@ def test_under_jit_and_vmap_in_float32():
         np.testing.assert_allclose(batch.stderr.p[index], stderr.p, rtol=0.02)
 
 
+@pytest.mark.thorough
 def test_pairwise_likelihood_beyond_the_limit():
     truth = lpjax.GalambosCopula(0.8, 12)
     u = ranks_of(truth, rows=300)
@@ -293,10 +295,8 @@ def many_fits(case):
     """The tables, and each one's estimates and standard errors."""
     copula = case.copula()
     tables = stats.rankdata(copula.sample(KEY, (TABLES, ROWS)), axis=1) / (ROWS + 1)
-    fits = [lpjax.fit(copula, u, warn=False) for u in tables]
-    estimates, errors = np.array(
-        [[jax.tree.leaves(x) for x in list(f)[:2]] for f in fits]
-    ).swapaxes(0, 1)
+    fits = jax.lax.map(lambda u: lpjax.fit(copula, u), tables)
+    estimates, errors = (np.transpose(jax.tree.leaves(x)) for x in (fits.copula, fits.stderr))
     return tables, estimates, errors
 
 

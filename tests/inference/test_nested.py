@@ -56,6 +56,7 @@ def test_a_held_nest_stops_its_parent():
 
 
 @pytest.mark.compile_bound
+@pytest.mark.thorough
 def test_a_rotated_tree_is_fitted_in_theta_and_its_powers():
     truth = RotatedCopula(nested(Clayton(1.0), 1.4, 2.5), [2])
     u = ranks(truth)

@@ -74,6 +74,7 @@ def test_only_a_column_that_clearly_moves_against_the_rest_is_flipped():
         assert opposed_columns(shared + rng.normal(size=shared.shape)) == (2,)
 
 
+@pytest.mark.thorough
 def test_auto_takes_a_pile_of_zeros_as_censored():
     rng = np.random.default_rng(0)
     x = rng.exponential(size=(1000, 2)) * (rng.random((1000, 2)) < 0.3)

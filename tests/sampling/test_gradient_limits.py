@@ -7,7 +7,8 @@ import pytest
 
 import lpjax
 from experiments.gradient_grid import Point, points, slopes
-from lpjax.generators import Clayton, Extremal, Frank, FromFunction
+from lpjax.generators import Clayton, Extremal, Frank, FromFunction, Joe
+from lpjax.sampling._radius_rule import RadiusRule
 
 KEY = jax.random.key(43)
 
@@ -38,6 +39,17 @@ def test_through_sample_a_slope_is_right_or_nan(family, dim, rows):
             assert slope.is_right or (np.isnan(slope.mean) and not must_be_finite), (point, slope)
 
 
+def test_the_flow_at_independence_is_the_limit_of_that_beside_it():
+    @jax.jit
+    def flow(theta):
+        rule = RadiusRule.of(jnp.asarray(1.01, theta.dtype), 200, 200)
+        log_rho = jnp.log(jnp.array([5, 20, 60, 150], theta.dtype))
+        return jax.jacfwd(lambda theta: rule.flows(Joe(theta), log_rho)[0])(theta)
+
+    np.testing.assert_allclose(flow(np.float32(1)), flow(np.float64(1 + 1e-9)), rtol=2e-3)
+
+
+@pytest.mark.thorough
 def test_mass_that_sets_out_from_independence_counts_where_its_terms_underflow():
     """Without those terms the slope in theta is -0.070, against an exact -0.090."""
     slope = slopes(Point("joe", 1.0, 1.01, 200), "sample", 80_000)[0]
@@ -75,7 +87,7 @@ def test_unconstrained_numbers_never_meet_the_nan(template):
 
 
 @pytest.mark.parametrize(("dim", "rows"), [(2, 100_000), (200, 4000)])
-@pytest.mark.thorough_unless("200")
+@pytest.mark.thorough
 def test_float32_slopes_are_those_of_float64_over_the_whole_range(dim, rows):
     """Both precisions draw the same rows, up to rounding."""
 

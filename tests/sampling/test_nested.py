@@ -193,6 +193,7 @@ def test_an_invalid_traced_tree_gives_nan():
     assert np.isnan(draw(np.array([1.3, 1.9, 1.8, 2.4]))).all()
 
 
+@pytest.mark.thorough
 def test_a_batch_of_trees_takes_each_its_own_route():
     thetas, roots = np.array([2.0, -0.1]), np.array([1.3, 1.0])
 
