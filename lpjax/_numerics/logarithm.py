@@ -1,7 +1,7 @@
 """The logarithm and its inverse as short polynomials on a CPU, and built in elsewhere.
 
-On a CPU, XLA calls libm for each float64 logarithm, and its other routines are twice as long as
-they need be. The coefficients are Chebyshev interpolants; the results are within 2 ulp.
+On a CPU, XLA calls libm for each float64 logarithm, and its other routines are longer than they
+need be. The coefficients are Chebyshev interpolants; the results are within 2 ulp.
 """
 
 import math

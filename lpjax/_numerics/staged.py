@@ -28,6 +28,9 @@ def power_terms(log_coefficients: Array | np.ndarray, log_base: Array, log_facto
     """log(coefficients[k] base^k factor) for k = 0, 1, ... on a new first axis."""
     log_base, log_factor = settle((log_base, log_factor))
     coefficients = leading(settle(jnp.asarray(log_coefficients, log_base.dtype)), log_base)
+    if len(log_coefficients) <= 2:
+        # Reverse mode would sum over the new axis, and a CPU is slow at so short a sum.
+        return jnp.stack([c + k * log_base + log_factor for k, c in enumerate(coefficients)])
     powers = leading(np.arange(len(log_coefficients)), log_base) * log_base[None]
     return coefficients + powers + log_factor[None]
 

@@ -1,7 +1,7 @@
 """Maximum likelihood with few passes over a long table.
 
-A random part of the rows finds the optimum roughly, with its curvature and standard errors. Two or
-three Newton steps on all the rows then finish it.
+A random part of the rows finds the optimum roughly, with its curvature and standard errors. About
+two Newton steps on all the rows then finish it.
 """
 
 from typing import Any
@@ -12,10 +12,10 @@ from lpjax._base.checks import is_traced
 from lpjax.inference._likelihood import NEAR_END, Optimum, evaluator, find_optimum
 from lpjax.inference._problem import Estimate, Problem, closed_below
 
-PART_ROWS, LONG_ROWS = 2**15, 200_000
+PART_ROWS, LONG_ROWS = 2**15, 100_000
 _MAX_STEPS = 8
-# In log-likelihood. The last step adds less, and leaves about 1/1,000 of a standard error.
-_LAST_GAIN = 1e-3
+# The log-likelihood that may be left to gain. It amounts to 1/100 of a standard error.
+_LEFT = 5e-5
 # The relative error allowed in the part's variance of a score. Near p = 1 a few rows carry it.
 _STEADY = 0.04
 
@@ -38,7 +38,7 @@ class _Table:
         found = [evaluator(self.part(rows), self.pairwise)(z)[:2] for rows in parts]
         losses, gradients = (np.array(column, float) for column in zip(*found, strict=True))
         shares = np.array([len(rows) for rows in parts]) / len(self.used)
-        return shares @ losses, shares @ gradients
+        return float(shares @ losses), shares @ gradients
 
 
 def _is_long(problem: Problem) -> bool:
@@ -68,7 +68,8 @@ def _polish(table: _Table, rough: Optimum, steps: int) -> Optimum | None:
         z[free] -= move
         if not (np.isfinite(loss) and gain < earlier / 4) or np.any(np.abs(z[closed]) < NEAR_END):
             return None
-        if gain * len(table.used) < _LAST_GAIN:
+        # The gains fall by a steady factor.
+        if gain * (gain / earlier if earlier < np.inf else 1) * len(table.used) < _LEFT:
             share = PART_ROWS / float(np.sum(np.asarray(table.problem.weights), dtype=float))
             covariance = np.asarray(rough.covariance) * share
             return rough._replace(z=z, covariance=covariance, loss=z.dtype.type(loss - gain))

@@ -134,7 +134,8 @@ def run_lanes(block: Block, walk: Walk, parts: int) -> Maxima:
         stream, started = settle(block.source.split(row)), jnp.minimum(taken[-1], block.rows)
         fresh = (0, -jnp.inf, walk.start(stream), row < block.rows)
         values = jnp.fmin(lanes.values, _ceiling(lanes.busy, lanes.values))
-        lanes = _Lanes(*_choose(free, fresh, lanes[:4]), lanes.exact, values, lanes.parts)
+        points, floor, memory, busy = _choose(free, fresh, lanes[:4])
+        lanes = _Lanes(points, floor, memory, busy, lanes.exact, values, lanes.parts)
         enough = jnp.where(started < block.rows, count // 2, 0)
         lanes = loops.while_loop(
             lambda now: any_left(now.busy.sum(dtype=np.int32) > enough),

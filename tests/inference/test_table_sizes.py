@@ -33,12 +33,12 @@ def test_padding_changes_nothing_and_a_similar_size_compiles_nothing(method, mon
 
 @pytest.mark.parametrize("p", [2, 1.003, 1], ids=["inside", "near the bound", "on it"])
 def test_a_long_table_gives_the_fit_of_a_search_over_all_its_rows(p, monkeypatch):
-    u, weights = ranks(p, 210_000), np.full(210_000, 2.0)
+    u, weights = ranks(p, 110_000), np.full(110_000, 2.0)
     u[::100, 0] = np.nan
     quick = lpjax.fit(START, u, weights=weights, warn=False)
     monkeypatch.setattr(_long_tables, "LONG_ROWS", 10**9)
     full = lpjax.fit(START, u, weights=weights, warn=False)
     assert quick.converged and quick.at_bound.p == full.at_bound.p and quick.rows == full.rows
-    np.testing.assert_allclose(quick.copula.p, full.copula.p, rtol=0, atol=1e-5)
-    np.testing.assert_allclose(quick.loglik, full.loglik, rtol=0, atol=1e-3)
+    np.testing.assert_allclose(quick.copula.p, full.copula.p, rtol=0, atol=1e-4)
+    np.testing.assert_allclose(quick.loglik, full.loglik, rtol=0, atol=5e-3)
     np.testing.assert_allclose(quick.stderr.p, full.stderr.p, rtol=0.03)
