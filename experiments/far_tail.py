@@ -27,7 +27,7 @@ def total_loss(u: Array) -> Array:
     return jnp.sum((1 - u) ** (-1 / SHAPE), axis=-1)
 
 
-def threshold(rows: int = 16_000_000) -> Array:
+def threshold(rows: int = 4_000_000) -> Array:
     u, weights = model().sample_tail(jax.random.key(1), rows)
     return lpjax.value_at_risk(total_loss(u), 1 - PROBABILITY, weights)
 
