@@ -38,9 +38,9 @@ def _history(program: Hashable) -> _History:
 
 
 @jax.jit
-def _constant() -> bool:
+def _constant() -> jax.Array:
     """It is a tracer inside `jit`, where even a call with concrete arguments is staged."""
-    return True
+    return jax.numpy.zeros(())
 
 
 def _is_on_host(inputs: Any) -> bool:
