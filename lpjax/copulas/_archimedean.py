@@ -76,8 +76,10 @@ class GeneratedCopula(Copula):
 
         return points(law, log_z), path
 
-    def has_density(self) -> Array:
-        return jnp.logical_not(self.generator.has_atom(self.dim))
+    def has_density(self) -> bool | Array:
+        # A plain bool stays known under `jit`, where it settles the method of a fit.
+        atom = self.generator.has_atom(self.dim)
+        return not atom if isinstance(atom, bool) else jnp.logical_not(atom)
 
     def _check_dim(self, purpose: str) -> None:
         if self.dim > self.max_density_dim:

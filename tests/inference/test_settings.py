@@ -77,3 +77,8 @@ def test_no_product_is_at_a_gpus_default_precision():
     products = re.findall(r"stablehlo\.(?:dot_general|dot|convolution)\b.*", text)
     assert products and [line for line in products if "HIGHEST" not in line] == []
     assert "f64" not in text
+
+
+def test_a_law_with_no_density_is_fitted_by_tau_under_jit_too():
+    start = lpjax.OuterPowerCopula(lpjax.generators.Extremal(), 3.0, 2)
+    assert jax.eval_shape(lpjax.fit, start, draws()).method == "tau"
