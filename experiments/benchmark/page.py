@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from experiments import plotting
+from experiments.benchmark.draw import PAPER
 
 PAGE = plotting.IMAGES.parent / "benchmark.md"
 HEAD = """# Benchmark
@@ -17,7 +18,6 @@ HEAD = """# Benchmark
 `python -m experiments.benchmark --write` writes this page. [Speed](speed.md) sums it up.
 
 """
-_OWN = ('method="paper"',)
 
 
 class _Copying(io.StringIO):
@@ -36,7 +36,7 @@ def speed_ups(text: str) -> dict[str, tuple[float, float]]:
     rows = [line.strip("| ").split(" | ") for line in table.splitlines() if line.startswith("|")]
     fastest: dict[str, tuple[float, float, str]] = {}
     for case, peer, _, _, *ratios in rows[2:]:
-        if peer not in _OWN:
+        if peer != PAPER:
             double, single = (float(ratio.replace(",", "")) for ratio in ratios)
             fastest[case] = min(fastest.get(case, (double, single, peer)), (double, single, peer))
     return {f"{case}, {peer}": (double, single) for case, (double, single, peer) in fastest.items()}

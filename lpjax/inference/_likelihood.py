@@ -38,6 +38,8 @@ MAX_LAGS = 32
 _HASTE = (30_000, 1_000_000)
 # Unconstrained distances from a closed end: one that counts as on it, and one that may.
 _ON_END, NEAR_END = 2e-3, 5e-2
+# On a closed end the gradient is 0, so a search that started there could not leave it.
+LEAST_START = 0.1
 
 
 def row_logs(copula: Copula, u: Array, censoring: Censoring | None) -> Array:
@@ -65,7 +67,7 @@ def _starts(problem: Problem) -> Array:
     """The user's start, and a coarse grid that rescues one which is far off or misses some rows."""
     copula, closed = problem.copula, closed_below(problem.copula)
     start = unconstrained_start(problem)
-    start = jnp.where(closed, jnp.maximum(start, 0.1), start)
+    start = jnp.where(closed, jnp.maximum(start, LEAST_START), start)
     levels = [
         np.full(3, np.nan) if span is None else np.array([0.4, 1.5, 3]) - (0 if is_closed else 1.5)
         for span, is_closed in zip(spans(copula), closed, strict=True)

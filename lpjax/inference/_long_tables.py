@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lpjax._base.checks import is_traced
-from lpjax.inference._likelihood import NEAR_END, Optimum, evaluator, find_optimum
+from lpjax.inference._likelihood import LEAST_START, NEAR_END, Optimum, evaluator, find_optimum
 from lpjax.inference._problem import Estimate, Problem, closed_below
 
 PART_ROWS, LONG_ROWS = 2**15, 100_000
@@ -86,9 +86,8 @@ def maximise_likelihood(problem: Problem, pairwise: bool, limit: int) -> Estimat
         if rough.converged:
             if polished := _polish(table, rough, min(limit, _MAX_STEPS)):
                 return polished.estimate(problem)
-            # On a closed end the gradient is 0, so a search could not leave it.
             z = np.asarray(rough.z)
-            start = np.where(closed_below(problem.copula), np.maximum(np.abs(z), 0.1), z)
+            start = np.where(closed_below(problem.copula), np.maximum(np.abs(z), LEAST_START), z)
             if np.isfinite(table.loss_and_gradient(start)[0]):
                 starts = start[None]
     return find_optimum(problem, pairwise, limit, starts).estimate(problem)

@@ -19,7 +19,7 @@ from lpjax._numerics.streams import Stream
 from lpjax.generators import Generator
 from lpjax.sampling._coupled import SwitchedVp, draw_log_simplex
 from lpjax.sampling._engine import run
-from lpjax.sampling._radius_rule import Radial, RadiusRule, lacks_path
+from lpjax.sampling._radius_rule import Radial, RadiusRule, has_one_parameter, lacks_path
 from lpjax.sampling._sampler import Block, Draw, Sampler
 from lpjax.sampling._survival import OuterPowerSampler, draw_log_radius
 
@@ -99,7 +99,7 @@ def _move_of_beta(generator: Generator, stream: Stream, log_r: Array, dim: int) 
 
 
 def _has_moves(generator: Generator, dim: int) -> bool:
-    single = [leaf.shape for leaf in jax.tree.leaves(generator)] == [()]
+    single = has_one_parameter(generator)
     return single and (generator.has_whole_frailty or generator.beta_shape(dim) is not None)
 
 

@@ -36,6 +36,10 @@ class Radial(NamedTuple):
     p: Array
 
 
+def has_one_parameter(generator: Generator) -> bool:
+    return [leaf.shape for leaf in jax.tree.leaves(generator)] == [()]
+
+
 def _terms(generator: Generator, log_rho: Array, order: int, dim: int) -> tuple[Array, Array]:
     """The terms as constants, and a function with their derivatives."""
     log_terms = generator.for_slopes().log_terms(log_rho, order, dim)

@@ -18,7 +18,7 @@ from lpjax._numerics.backend import settle
 from lpjax._numerics.blocks import map_rows
 from lpjax._numerics.logarithm import log
 from lpjax.generators import Generator
-from lpjax.sampling._radius_rule import Radial, RadiusRule
+from lpjax.sampling._radius_rule import Radial, RadiusRule, has_one_parameter
 
 _ORDER = 8
 _NODES = np.cos(np.pi * (np.arange(_ORDER) + 0.5) / _ORDER)
@@ -40,7 +40,7 @@ def _top(dim: int) -> float:
 
 
 def is_worth_a_table(model: Radial, dim: int, rows: Any) -> bool:
-    single = [leaf.shape for leaf in jax.tree.leaves(model.generator)] == [()]
+    single = has_one_parameter(model.generator)
     many = not jax.export.is_symbolic_dim(rows) and rows >= 8 * (_ORDER + 1) * _cell_count(
         dim, model.p.dtype
     )
