@@ -39,6 +39,11 @@ def at_least(x: Array, limit: Array | float) -> Array:
     return jnp.where(x < limit, limit, x)
 
 
+def choose(flag: Array, if_set: Any, otherwise: Any) -> Any:
+    """`where` for each leaf of two pytrees."""
+    return jax.tree.map(functools.partial(jnp.where, flag), if_set, otherwise)
+
+
 def inside_unit_interval(u: Array) -> Array:
     """Move a value that was rounded to 0 or 1 to its neighbour inside."""
     return at_most(at_least(u, tiny(u)), 1 - eps(u) / 2)

@@ -7,13 +7,12 @@ here holds one copy of it, for the starts and all steps.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from lpjax._base.compiling import small_step
-from lpjax._numerics.elementary import eps
+from lpjax._numerics.elementary import choose, eps
 from lpjax.inference._context import varying_together
 from lpjax.inference._loops import repeat_while
 
@@ -37,10 +36,6 @@ def _lbfgs() -> Any:
     import optax  # Keeps `import lpjax` light.
 
     return optax.scale_by_lbfgs(memory_size=5)
-
-
-def _choose(flag: Array, first: Any, second: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b).astype(b.dtype), first, second)
 
 
 @small_step()
@@ -70,7 +65,7 @@ def _advance(
 
     # A step that shows no upward curvature would spoil the memory, so that starts afresh.
     curved = ~scouting & ((gradient - now.gradient) @ (z - now.z) > 0)
-    direction, memory = _lbfgs().update(gradient, _choose(curved, now.memory, _lbfgs().init(z)), z)
+    direction, memory = _lbfgs().update(gradient, choose(curved, now.memory, _lbfgs().init(z)), z)
     direction = jnp.where(curved, direction, gradient)
     size = jnp.maximum(jnp.abs(direction).max(), eps(z) ** 2)
     reach = jnp.where(scouting, 0.5, jnp.minimum(3 * jnp.abs(z - now.z).max(), 1))
@@ -87,7 +82,7 @@ def _advance(
         length=jnp.where(scouting, now.length, 0.3 * now.length),
         blocked=~scouting & (now.blocked | ~finite),
     )
-    now, count = _choose(accepted, moved, shorter), now.evaluations + 1
+    now, count = choose(accepted, moved, shorter), now.evaluations + 1
 
     step, scouting = now.length * now.direction, count < len(starts)
     useful = (jnp.abs(now.gradient).max() > tolerance) & (jnp.abs(step).max() > shortest)

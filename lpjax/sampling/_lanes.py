@@ -16,7 +16,8 @@ from jax.core import max_dim, min_dim
 from lpjax._numerics import loops
 from lpjax._numerics.backend import settle
 from lpjax._numerics.blocks import Layout
-from lpjax._numerics.elementary import at_most
+from lpjax._numerics.elementary import choose
+from lpjax._numerics.flags import count_set, number_set, packable
 from lpjax._numerics.streams import Stream
 from lpjax._numerics.variates import any_left
 from lpjax.sampling._sampler import Block
@@ -38,6 +39,8 @@ class Progress(NamedTuple):
     floor: Array
     """The least coordinate so far, or -inf before the first point."""
     memory: Any
+    needs_parts: bool
+    """If not, the step's `parts` are never read."""
 
 
 class Step(NamedTuple):
@@ -78,11 +81,13 @@ class Maxima(NamedTuple):
 
 
 class _Lanes(NamedTuple):
+    """A lane with no points has a new row, and its floor and values are the last row's."""
+
     points: Array
     floor: Array
     memory: Any
-    busy: Array
-    exact: Array
+    outcome: Array
+    """0 while busy, then 1 if the row is exact and else -1. Flags would not vectorise as well."""
     values: Array
     parts: tuple[Array, ...]
 
@@ -92,34 +97,29 @@ class _Shift(NamedTuple):
     started: Array
     lanes: _Lanes
     written: tuple[Array, tuple[Array, ...], Array]
-    """log Y, the parts, and the points, negated where a row is not exact: each write is costly."""
-
-
-def _choose(flag: Array, first: Any, second: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), first, second)
-
-
-def _ceiling(kept: Array, like: Array) -> Array:
-    return settle(jnp.where(kept, jnp.inf, -jnp.inf).astype(like.dtype))
+    """log Y, the parts, and the points times the outcome: each write is costly."""
 
 
 def _one_round(walk: Walk, layout: Layout, stream: Stream, lanes: _Lanes) -> _Lanes:
-    step = walk.advance(layout, Progress(stream, lanes.points, lanes.floor, lanes.memory))
-    # A mask of floats costs half as much as a choice by flags.
-    point = at_most(step.point, _ceiling(lanes.busy, step.point))
-    values = jnp.maximum(lanes.values, point)
-    parts = _choose(point > lanes.values, step.parts[: len(lanes.parts)], lanes.parts)
-    floor = layout.reduce(jnp.minimum, values)
-    points, exact = _choose(
-        lanes.busy, (step.points, step.bound <= floor), (lanes.points, lanes.exact)
+    busy = lanes.outcome == 0
+    floor, before = (jnp.where(lanes.points == 0, -jnp.inf, x) for x in (lanes.floor, lanes.values))
+    step = walk.advance(
+        layout, Progress(stream, lanes.points, floor, lanes.memory, bool(lanes.parts))
     )
-    busy = lanes.busy & (step.bound > floor) & (points < walk.cap)
-    return _Lanes(points, floor, step.memory, busy, exact, values, parts)
+    # A point of NaN wins, and so ends its row.
+    wins = busy & ~(step.point <= before)
+    values = jnp.where(wins, step.point, before)
+    parts = choose(wins, step.parts[: len(lanes.parts)], lanes.parts)
+    floor = layout.reduce(jnp.minimum, values)
+    going = (step.bound > floor) & (step.points < walk.cap)
+    outcome = jnp.where(step.bound <= floor, 1, going.astype(np.int32) - 1)
+    points, outcome = choose(busy, (step.points, outcome), (lanes.points, lanes.outcome))
+    return _Lanes(points, floor, step.memory, outcome, values, parts)
 
 
 def _lane_count(block: Block) -> int:
     least, most = (max(1, size // block.layout.dim) for size in block.tuning.lanes)
-    return min_dim(block.rows, max_dim(least, min_dim(most, block.rows // _ROWS_A_LANE)))
+    return min_dim(block.rows, packable(max_dim(least, min_dim(most, block.rows // _ROWS_A_LANE))))
 
 
 def run_lanes(block: Block, walk: Walk, parts: int) -> Maxima:
@@ -128,35 +128,35 @@ def run_lanes(block: Block, walk: Walk, parts: int) -> Maxima:
     parts = parts if block.needs_path else 0  # XLA does not drop unused state from nested loops.
 
     def one_shift(shift: _Shift) -> _Shift:
-        lanes, free = shift.lanes, ~shift.lanes.busy
-        taken = shift.started + jnp.cumsum(free.ravel(), dtype=np.int32)
-        row = jnp.where(free, jnp.minimum(layout.per_row(taken) - 1, block.rows), shift.row)
-        stream, started = settle(block.source.split(row)), jnp.minimum(taken[-1], block.rows)
-        fresh = (0, -jnp.inf, walk.start(stream), row < block.rows)
-        values = jnp.fmin(lanes.values, _ceiling(lanes.busy, lanes.values))
-        points, floor, memory, busy = _choose(free, fresh, lanes[:4])
-        lanes = _Lanes(points, floor, memory, busy, lanes.exact, values, lanes.parts)
+        lanes, free = shift.lanes, shift.lanes.outcome != 0
+        places, taken = number_set(free)
+        row = jnp.where(free, jnp.minimum(shift.started + places, block.rows), shift.row)
+        stream = settle(block.source.split(row))
+        started = jnp.minimum(shift.started + taken, block.rows)
+        points, memory = choose(free, (0, walk.start(stream)), (lanes.points, lanes.memory))
+        outcome = (row == block.rows).astype(np.int32)
+        lanes = lanes._replace(points=points, memory=memory, outcome=outcome)
         enough = jnp.where(started < block.rows, count // 2, 0)
         lanes = loops.while_loop(
-            lambda now: any_left(now.busy.sum(dtype=np.int32) > enough),
+            lambda now: any_left(count_set(now.outcome == 0) > enough),
             lambda now: _one_round(walk, layout, stream, now),
             lanes,
         )
-        target = jnp.where(lanes.busy, block.rows, row).ravel()
-        points = jnp.where(lanes.exact, lanes.points, -lanes.points)
+        target = jnp.where(lanes.outcome == 0, block.rows, row).ravel()
+        log_y = settle(walk.log_y(lanes.values, lanes.memory))
         written = jax.tree.map(
             lambda whole, part: whole.at[target].set(
                 layout.flip(part), mode="promise_in_bounds", wrap_negative_indices=False
             ),
             shift.written,
-            (settle(walk.log_y(lanes.values, lanes.memory)), lanes.parts, points),
+            (log_y, lanes.parts, lanes.points * lanes.outcome),
         )
         return _Shift(row, started, lanes, written)
 
     none = layout.per_row(jnp.zeros(count, np.int32))
-    values, idle = layout.flip(jnp.zeros((count, layout.dim), dtype)), none != 0
+    values = layout.flip(jnp.zeros((count, layout.dim), dtype))
     memory = jax.tree.map(jnp.zeros_like, walk.start(block.source.split(none)))
-    lanes = _Lanes(none, none.astype(dtype), memory, idle, idle, values, (values,) * parts)
+    lanes = _Lanes(none, none.astype(dtype), memory, none + 1, values, (values,) * parts)
     # One spare row takes what the unfinished lanes write.
     blank = jnp.zeros((block.rows + 1, layout.dim), dtype)
     written = (blank, (blank,) * parts, jnp.zeros((block.rows + 1, 1), np.int32))

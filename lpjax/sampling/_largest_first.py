@@ -137,12 +137,13 @@ class LargestFirst(NamedTuple):
         beyond, within = settle(decay(m))
         log_intensity = q * log_positive(m) - m - (dim - 1) * minus_log(within, beyond)
         kept = settle((proposal > 0) & (point.exponential(dim + 1) >= log_envelope - log_intensity))
-        largest = jnp.minimum((point.uniform(dim + 2) * dim).astype(np.int32), dim - 1)
+        largest = at_most(jnp.floor(point.uniform(dim + 2) * dim), dim - 1)
         scale, m, largest = settle((jnp.where(kept, lane.memory.level / m, 0), m, largest))
         # The other exponentials are conditioned to lie below m.
         u, complement = both_tails(point.bits(columns))
         others = minus_log(complement + u * beyond, u * within)
-        e = settle(jnp.where(columns == largest, m, jnp.minimum(others, m)))
+        e = jnp.where((columns.astype(m.dtype) == largest) | (others > m), m, others)
+        e = settle(e) if lane.needs_parts else e
         wait = lane.stream.exponential(lane.points + 1)
         clock = lane.memory.after(wait, q, kept | (lane.floor > 0))
         return Step(lane.points + 1, clock, scale * e, clock.level, (e,))

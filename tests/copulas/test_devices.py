@@ -120,7 +120,7 @@ def test_an_accelerator_gets_whole_arrays_and_no_cpu_tricks():
     assert "stablehlo.while" in exported(draw, ["cpu"])
     assert "stablehlo.while" not in exported(draw, ["cuda"])
     lanes = exported(lambda key, p: lpjax.GalambosCopula(p, 10).sample(key, 1_000_000), ["cuda"])
-    assert "tensor<10x41666xf32>" in lanes and "tensor<10x4000xf32>" not in lanes
+    assert "tensor<10x41664xf32>" in lanes and "tensor<10x4000xf32>" not in lanes
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from lpjax._numerics import backend, elementary, logarithm, streams, variates
+from lpjax._numerics import backend, elementary, flags, logarithm, streams, variates
 from lpjax._numerics.logarithm import fast_exp
 from lpjax.measures import FromTail, Harmonic
 from lpjax.sampling._largest_first import Envelope
@@ -142,3 +142,12 @@ def test_the_polynomial_exponential_is_within_two_ulp_and_right_at_its_ends():
     np.testing.assert_allclose(fast_exp(jnp.asarray(x)), np.exp(x), rtol=2 * 2.0**-52, atol=0)
     ends = jnp.array([0, -1e-300, -710, -np.inf, 710, np.inf, np.nan])
     np.testing.assert_array_equal(fast_exp(ends), [1, 1, 0, 0, np.inf, np.inf, np.nan])
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 37), (48, 1), (1, 4000)])
+@pytest.mark.parametrize("share", [0, 0.4, 1])
+def test_set_flags_are_counted_and_each_gets_a_number_of_its_own(shape, share):
+    chosen = np.random.default_rng(3).random(shape) < share
+    numbers, count = jax.jit(flags.number_set)(chosen)
+    assert count == jax.jit(flags.count_set)(chosen) == chosen.sum()
+    np.testing.assert_array_equal(np.sort(np.asarray(numbers)[chosen]), np.arange(chosen.sum()))
