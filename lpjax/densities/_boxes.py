@@ -15,7 +15,7 @@ from jax import Array, lax
 from lpjax._base.censoring import MAX_COSTLY
 from lpjax._numerics import loops
 from lpjax._numerics.derivatives import change_of
-from lpjax._numerics.elementary import at_most, eps, or_nan
+from lpjax._numerics.elementary import at_most, choose, eps, or_nan
 from lpjax._numerics.logsums import LOG_ZERO, floored, safe_log
 from lpjax._numerics.ragged import Items, Ragged
 from lpjax._numerics.variates import any_left
@@ -195,14 +195,14 @@ def _search(terms: _Terms, wanted: Array) -> tuple[_Found, Array]:
         opens = integrated.any(axis=0) & (has_ties | ~merged) & needed
         active = ~now.done & (first | jnp.where(fresh, opens, now.climbing))
         found = terms.add_up(rule, active)
-        plain = jax.tree.map(lambda new, old: jnp.where(first, new, old), found, now.plain)
+        plain = choose(first, found, now.plain)
         aim, limit = bounds(plain)
         step = jnp.where(first, 0, jnp.where(fresh, jnp.inf, _apart(found.log, now.last)))
         error = step + found.rounding
         error = jnp.where(first | _agrees(found, error, plain), error, jnp.inf)
         better = first | (active & (error < now.best.error))
         new = _Found(rule, found.log_first, found.log, error)
-        best = jax.tree.map(lambda a, b: jnp.where(better, a, b), new, now.best)
+        best = choose(better, new, now.best)
         # A step measures the rule before. Steps that shrink fast put this one far below it.
         likely = jnp.where(now.step < jnp.inf, step * (step / now.step), step) + found.rounding
         settled = better & ((error <= aim) | (~first & (likely <= aim) & (error < limit / 10)))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lpjax._numerics import loops
-from lpjax._numerics.elementary import at_least, at_most, eps, log_gap, tiny
+from lpjax._numerics.elementary import at_least, at_most, choose, eps, log_gap, tiny
 from lpjax._numerics.logarithm import log
 from lpjax._numerics.logsums import floored, unfloored
 from lpjax._numerics.roots import find_level
@@ -150,7 +150,7 @@ def quantiles(p: Array, table: Array, given: int, generator: Generator, values: 
         log_cdf, inside = law.log_cdf()
         short, is_short = law.by_hazard(next_weights, log_w)
         found = law.by_search(log_cdf, jnp.where(is_short | ~inside, _LOG_HALF, log_w))
-        move = jax.tree.map(lambda a, b: jnp.where(is_short, a, b), short, found)
+        move = choose(is_short, short, found)
         return move.log_rho, (move.log_x, inside & generator.has_digits(log_rho, dim))
 
     log_rho = norm(generator, checked_inverse(generator, kept, dim), p)

@@ -33,6 +33,8 @@ class Generator(RadialLaw, abc.ABC):
     """Whether R is known to have a density down to 0, unless it is constant."""
     has_whole_frailty: ClassVar[bool] = False
     """Whether the frailty is a whole number, and `draw_frailty_step` applies."""
+    has_plain_slopes: ClassVar[bool] = False
+    """Whether `plain_phi` has accurate derivatives. It then serves gradients, and every p."""
     max_order: ClassVar[float] = math.inf
     """The most terms that `log_terms` gives."""
     ends_at_one: ClassVar[bool] = False

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +46,7 @@ class Clayton(Generator):
     """φ(x) = (1 + theta x)₊^(-1/theta), for theta ≥ -1/(d-1). At 0 it is exp(-x)."""
 
     theta: Array
+    has_plain_slopes: ClassVar[bool] = True
 
     def __init__(self, theta: ArrayLike) -> None:
         self._set_parameters(theta=theta)

@@ -1,6 +1,7 @@
 """Frank's generator."""
 
 import math
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +37,8 @@ from lpjax.generators._counting import CountingGenerator, Expansion
 class Frank(CountingGenerator):
     """φ(x) = -log(1 - (1 - e^-theta) e^-x)/theta, for theta ≥ 0, or any theta if d = 2."""
 
+    has_plain_slopes: ClassVar[bool] = True
+
     @classmethod
     def ranges(cls, dim: int) -> dict[str, Interval]:
         negative = Interval(0, note="theta < 0 needs dim = 2")
@@ -59,7 +62,8 @@ class Frank(CountingGenerator):
         return jnp.where(near, log1p_over(-theta, jnp.where(near, share, 0)), far)
 
     def has_plain_phi(self) -> Array:
-        return self.theta > eps(self.theta)
+        # Below that, the two parts of its slope in theta cancel.
+        return self.theta > 1 / 16
 
     def plain_phi(self, x: Array) -> Array:
         (power, gap), (rest, share) = decay(x), decay(self.theta)

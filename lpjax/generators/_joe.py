@@ -49,6 +49,7 @@ class Joe(CountingGenerator):
     """φ(x) = 1 - (1 - e^-x)^(1/theta), for theta ≥ 1."""
 
     independent_at: ClassVar[float] = 1
+    has_plain_slopes: ClassVar[bool] = True
 
     @classmethod
     def ranges(cls, dim: int) -> dict[str, Interval]:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from lpjax._base.checks import as_count, is_traced
-from lpjax._numerics.elementary import or_nan
+from lpjax._numerics.elementary import choose, or_nan
 from lpjax.copulas import Copula
 from lpjax.inference._context import own_settings, varying_together
 from lpjax.inference._degenerate import is_degenerate
@@ -53,7 +53,7 @@ def _test(
         ranked = jnp.take_along_axis(ordered, jnp.argsort(jnp.argsort(drawn, axis=0), axis=0), 0)
         u = jnp.where(index == 0, data, ranked)
         fitted = solve(problem._replace(copula=model, u=u), method, 300, screen=False)
-        model = jax.tree.map(lambda new, old: jnp.where(index == 0, new, old), fitted.copula, model)
+        model = choose(index == 0, fitted.copula, model)
         return model, (
             or_nan(jnp.all(drawn == drawn), _distance(fitted.copula, u)),
             fitted.converged | ~problem.free.any(),

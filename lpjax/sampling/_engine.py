@@ -32,6 +32,9 @@ _KEPT_SLOPES = 2
 Moves = dict[int, Array]
 """A tangent of the model, by the index of the leaf. A leaf that stays has no entry."""
 
+Direction = tuple[int, int]
+"""One number of the model: the index of its leaf, and its position there."""
+
 
 class _Request(NamedTuple):
     """What is static about a call."""
@@ -42,53 +45,77 @@ class _Request(NamedTuple):
     sharding: NamedSharding | None
 
 
-def _linearise(
-    sampler: Sampler, model: Any, draw: Draw, moving: list[int]
-) -> tuple[Array, Callable[[Moves], Array]]:
-    """A block's finished values, and their tangent as a linear function of the model's."""
+def _linearise(function: Callable[..., Array], model: Any, moving: Any, *others: Array) -> Any:
+    """`function(model, *others)`, and its tangent as a function of `Moves` and the others'."""
     leaves, structure = jax.tree.flatten(model)
 
-    def moved(parts: Moves) -> Any:
-        return structure.unflatten(parts.get(index, leaf) for index, leaf in enumerate(leaves))
+    def of_parts(parts: Moves, *others: Array) -> Array:
+        moved = structure.unflatten(parts.get(index, leaf) for index, leaf in enumerate(leaves))
+        return function(moved, *others)
 
-    here = {index: leaves[index] for index in moving}
-    _, along_path = jax.linearize(lambda parts: draw.path(moved(parts)), here)
-    value, finish = jax.linearize(
-        lambda parts, raw: sampler.finish(moved(parts), raw), here, draw.raw
-    )
-
-    def tangent(moves: Moves) -> Array:
-        raw = jnp.broadcast_to(along_path(moves), draw.raw.shape)
-        # Adding zero gives the tangent the type of the draw inside a `shard_map`.
-        return finish(moves, raw + jnp.zeros_like(draw.raw))
-
-    return value, tangent
+    return jax.linearize(of_parts, {index: leaves[index] for index in moving}, *others)
 
 
-def _slope(tangent: Callable[[Moves], Array], still: Moves, index: int, position: int) -> Array:
+def _like(raw: Array, tangent: Array) -> Array:
+    # Adding zero also gives the tangent the type of the draw inside a `shard_map`.
+    return tangent + jnp.zeros_like(raw)
+
+
+def _slope(
+    tangent: Callable[..., Array], still: Moves, direction: Direction, *others: Array
+) -> Array:
     """The tangent for a unit move of one number."""
+    index, position = direction
     unit = still[index].ravel().at[position].set(1).reshape(still[index].shape)
     # A linear function is its own derivative. This form leaves out the other leaves' work.
-    return settle(jax.jvp(lambda move: tangent(still | {index: move}), (unit,), (unit,))[1])
+    at = (unit, *others)
+    return jax.jvp(lambda move, *others: tangent(still | {index: move}, *others), at, at)[1]
 
 
-def _values(sampler: Sampler, model: Any, draw: Draw, known: Array | None = None) -> Array:
-    if draw.shortcut:
-        return sampler.round(draw.shortcut(known))
-    return sampler.round(sampler.finish(model, draw.raw) if known is None else known)
+def _by_shortcut(model: Any, draw: Draw, otherwise: Callable[[], Array]) -> Array:
+    if (shortcut := draw.shortcut) is None:
+        return otherwise()
+    unshifted = jnp.zeros((), draw.raw.dtype)
+    return loops.cond(shortcut.applies, lambda: shortcut.finish(model, unshifted), otherwise)
+
+
+def _values(sampler: Sampler, model: Any, draw: Draw) -> Array:
+    def general() -> Array:
+        return sampler.finish(model, draw.shortcut.raw() if draw.shortcut else draw.raw)
+
+    return sampler.round(_by_shortcut(model, draw, general))
 
 
 def _values_and_slopes(
-    directions: list[tuple[int, int]], sampler: Sampler, model: Any, draw: Draw
+    directions: list[Direction], sampler: Sampler, model: Any, draw: Draw
 ) -> tuple[Array, list[Array]]:
     still = {index: jnp.zeros_like(jax.tree.leaves(model)[index]) for index, _ in directions}
-    value, tangent = _linearise(sampler, model, draw, list(still))
-    slopes = [_slope(tangent, still, *direction) for direction in directions]
-    return _values(sampler, model, draw, value), slopes
+    _, along_path = _linearise(draw.path, model, still)
+    shifts = [_slope(along_path, still, direction) for direction in directions]
+
+    def through(finish: Callable[..., Array], at: Array) -> tuple[Array, list[Array]]:
+        value, tangent = _linearise(finish, model, still, at)
+        return value, [
+            settle(_slope(tangent, still, direction, _like(at, shift)))
+            for direction, shift in zip(directions, shifts, strict=True)
+        ]
+
+    shortcut = draw.shortcut
+    if shortcut and shortcut.has_slopes:
+        value, slopes = loops.cond(
+            shortcut.applies,
+            lambda: through(shortcut.finish, jnp.zeros_like(draw.raw)),
+            lambda: through(sampler.finish, draw.raw),
+        )
+        return sampler.round(value), slopes
+    value, slopes = through(sampler.finish, draw.raw)
+    # The values are those of a draw with no gradient, to the last bit.
+    return sampler.round(_by_shortcut(model, draw, lambda: value)), slopes
 
 
 def _tangents(sampler: Sampler, model: Any, draw: Draw, moves: Moves) -> Array:
-    return _linearise(sampler, model, draw, list(moves))[1](moves)
+    shift = _linearise(draw.path, model, moves)[1](moves)
+    return _linearise(sampler.finish, model, moves, draw.raw)[1](moves, _like(draw.raw, shift))
 
 
 def _draw_rows(

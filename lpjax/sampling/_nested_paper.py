@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from lpjax._numerics import loops
+from lpjax._numerics.elementary import choose
 from lpjax._numerics.streams import Stream
 from lpjax._numerics.trees import Powers, Tree
 from lpjax.sampling._paper import order_statistic, step_count
@@ -51,7 +52,7 @@ def simulate_log_vw(stream: Stream, tree: Tree, powers: Powers) -> Array:
         shares = jax.ops.segment_sum(xi, members.first, tree.dim)[members.first] / xi.sum()
         n = _count(draws.split(0), alpha, counted.sum(), size)
         finished = _Members(members.log_w + jnp.log(shares) / p, start, place - start < n)
-        return jax.tree.map(lambda new, old: jnp.where(inside, new, old), finished, members), n
+        return choose(inside, finished, members), n
 
     columns = _Members(jnp.zeros(tree.dim, stream.dtype), place, jnp.ones(tree.dim, bool))
     order = tree.smallest_first

@@ -35,6 +35,18 @@ class Block(NamedTuple):
         return settle(self.source.split(self.layout.per_row(jnp.arange(self.rows, dtype=np.int32))))
 
 
+class Shortcut(NamedTuple):
+    """A cheaper way to the finished values of some blocks."""
+
+    applies: Array
+    finish: Callable[[Any, Array], Array]
+    """Of the model and a shift of `raw`, which is zero and is there for its derivative."""
+    has_slopes: bool
+    """If not, `finish` is never differentiated."""
+    raw: Callable[[], Array]
+    """`raw` afresh, so that only the other blocks pay for it."""
+
+
 class Draw(NamedTuple):
     """A block's result, in the block's layout."""
 
@@ -44,8 +56,7 @@ class Draw(NamedTuple):
     """A function of the model with the derivative that `raw` should have. Its value is unused."""
     extras: Any = ()
     """A pytree of further results that have no derivative."""
-    shortcut: Callable[[Array | None], Array] | None = None
-    """The finished values by a cheaper route where one applies, and else the ones passed in."""
+    shortcut: Shortcut | None = None
 
 
 @dataclasses.dataclass(frozen=True)

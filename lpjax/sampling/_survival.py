@@ -5,7 +5,6 @@ go to the exponentials first, and then to V_p or the stable variate.
 """
 
 import dataclasses
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -18,13 +17,13 @@ from lpjax._numerics import loops
 from lpjax._numerics.backend import Tuning, settle
 from lpjax._numerics.blocks import Layout, block_rows
 from lpjax._numerics.elementary import eps, inside_unit_interval, log_huge
-from lpjax._numerics.logarithm import log_positive
+from lpjax._numerics.logarithm import fast_exp, log_positive
 from lpjax._numerics.streams import Stream
 from lpjax._numerics.variates import log_stable_power
 from lpjax.generators import Generator
 from lpjax.sampling._radius_rule import Radial, RadiusRule, lacks_path, short_of_end
 from lpjax.sampling._radius_table import RadiusTable, is_worth_a_table
-from lpjax.sampling._sampler import Block, Draw, Sampler
+from lpjax.sampling._sampler import Block, Draw, Sampler, Shortcut
 from lpjax.sampling._vp import log_vp_by_paper, log_vp_by_product
 
 
@@ -121,21 +120,25 @@ class SurvivalSampler(Sampler):
         return draw
 
 
-def _phi_without_logs(
-    model: Radial, dim: int, log_scale: Array, exponentials: Array, known: Array | None
-) -> Array:
-    """φ(Z). At p = 1, Z is a plain product: a block that stays in range needs no logs."""
+def _plain_shortcut(model: Radial, log_scale: Array, exponentials: Array) -> Shortcut:
+    """φ from Z itself, for a block that stays in range. At p = 1, Z needs no logs at all."""
     generator, p = model
+    has_slopes = generator.has_plain_slopes
 
-    def general() -> Array:
-        return generator.phi(log_scale + (1 / p) * settle(log_positive(exponentials)), dim)
+    def log_z() -> Array:
+        return log_scale + (1 / p) * settle(log_positive(exponentials))
+
+    def finish(moved: Radial, shift: Array) -> Array:
+        z = loops.cond(
+            p == 1 if has_slopes else True,
+            lambda: settle(jnp.exp(log_scale)) * exponentials,
+            lambda: fast_exp(log_z()),
+        )
+        return moved.generator.plain_phi(z * (1 + shift))
 
     in_range = jnp.max(jnp.abs(log_scale)) < log_huge(p) + 2 * math.log(eps(p))
-    return loops.cond(
-        (p == 1) & generator.has_plain_phi() & in_range,
-        lambda: generator.plain_phi(settle(jnp.exp(log_scale)) * exponentials),
-        general if known is None else lambda: known,
-    )
+    applies = ((p == 1) | has_slopes) & generator.has_plain_phi() & in_range
+    return Shortcut(applies, finish, has_slopes, log_z)
 
 
 class ThroughGenerator(Sampler):
@@ -166,5 +169,4 @@ class OuterPowerSampler(ThroughGenerator, SurvivalSampler):
     ) -> Draw:
         if model.generator.has_plain_phi() is False:
             return draw
-        shortcut = functools.partial(_phi_without_logs, model, self.dim, log_scale, exponentials)
-        return draw._replace(shortcut=shortcut)
+        return draw._replace(shortcut=_plain_shortcut(model, log_scale, exponentials))
