@@ -120,9 +120,9 @@ def expectation(
         )
 
     # A loop in Python compiles nothing new. Only a trial shows whether f closes over a tracer.
-    if is_traced((key, copula)) or is_traced(block(np.uint32(0))):
+    if is_traced((key, copula)) or is_traced(first := block(np.uint32(0))):
         mean_over, body = _mean_by_scan, loops.recomputed(block)
     else:
-        mean_over, body = _mean_by_calls, block
+        mean_over, body = _mean_by_calls, lambda index: block(index) if index else first
     mean = mean_over(lambda i: mean_over(lambda j: body(i * np.uint32(side) + j), side), side)
     return jax.tree.map(lambda value: value * (size * side**2 / n), mean)

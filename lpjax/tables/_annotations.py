@@ -22,18 +22,17 @@ _TYPES = (
     r"|text|char|(?:decimal|numeric|number)\(.*\)"
 )
 _FACTOR = rf"(?:{_SYMBOLS}|(?i:{_WORDS}))(?:(?:\^|\*\*)?[-⁻]?[\d¹²³])?"
-_IS_ANNOTATION = re.compile(
-    "|".join(
-        [
-            rf"(?:(?:1|10\^?\d+|1e\d+)[ /]?)?{_FACTOR}(?:[ /·*.]{_FACTOR}){{0,4}}",
-            rf"(?i:{_TYPES})",
-            r"\(.*\)|\[.*\]|<.*>",
-            r"\d+[sdn]|[FIEAfie]\d+\.\d+|%[-+\d.]*[a-z]+",  # Widths of RDB, Fortran and C.
-            r"[%‰°º$€£¥].{0,6}",
-            r"[-=_:+ ]+",  # A rule under the names.
-        ]
-    )
-).fullmatch
+# It takes a tenth of a second to compile, and most tables never need it.
+_ANNOTATION = "|".join(
+    [
+        rf"(?:(?:1|10\^?\d+|1e\d+)[ /]?)?{_FACTOR}(?:[ /·*.]{_FACTOR}){{0,4}}",
+        rf"(?i:{_TYPES})",
+        r"\(.*\)|\[.*\]|<.*>",
+        r"\d+[sdn]|[FIEAfie]\d+\.\d+|%[-+\d.]*[a-z]+",  # Widths of RDB, Fortran and C.
+        r"[%‰°º$€£¥].{0,6}",
+        r"[-=_:+ ]+",  # A rule under the names.
+    ]
+)
 
 
 def is_comment(cells: Sequence[Cell]) -> bool:
@@ -65,7 +64,7 @@ def is_annotation(cells: Sequence[Cell], numeric: Sequence[int], gaps: frozenset
         words = _words(cells, gaps)
     if not words:
         return is_comment(cells)
-    known = sum(bool(_IS_ANNOTATION(word)) for word in words)
+    known = sum(bool(re.fullmatch(_ANNOTATION, word)) for word in words)
     repeated = len(words) > 1 and len(set(words)) == 1
     return 2 * known >= len(words) or repeated or is_comment(cells)
 
