@@ -143,12 +143,23 @@ def _first_calls(options: Options) -> Lines:
             yield f"{name}, {shape}: first `sample` / `logpdf` of 100 rows, s", " / ".join(times)
 
 
+def _first_gradients(options: Options) -> Lines:
+    def mean(copula: Copula) -> jax.Array:
+        return copula.sample(jax.random.key(0), options.rows(600_000, copula.dim)).mean()
+
+    for name, generator in GENERATORS.items():
+        copula = NestedCopula(generator(), groups(2, 3))
+        seconds = _cold_seconds(lambda at: jax.grad(mean)(at).tree.p, copula)
+        yield f"{name}, two nests of 3: first gradient in every parameter, s", seconds
+
+
 PARTS = {
     "nested draw": _against_others,
     "nested growth": _growth,
     "nested gradient": _gradient,
     "nested density": _density,
     "nested first call": _first_calls,
+    "nested first gradient": _first_gradients,
 }
 
 

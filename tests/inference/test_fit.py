@@ -307,6 +307,7 @@ def covered(case, errors):
 
 @pytest.mark.parametrize("case", [BB1, EXTREMAL], ids=str)
 @pytest.mark.thorough_unless("clayton")
+@pytest.mark.thorough
 def test_intervals_cover_95_percent(case):
     for hits in covered(case, many_fits(case)[2]):
         assert_frequency(hits, 0.95)
@@ -354,6 +355,7 @@ def pvalues(case, count):
 GUMBEL = Case("gumbel", None, 2.0, 2)
 
 
+@pytest.mark.thorough
 def test_goodness_of_fit_has_its_level_and_power():
     assert_frequency(pvalues(GUMBEL, TESTS) < 0.051, 0.05)
     assert_frequency(pvalues(GUMBEL, TESTS) < 0.501, 0.5)

@@ -29,7 +29,7 @@ def values_and_slopes(family, dtype):
     return jax.jit(jax.jacfwd(draw, argnums=(0, 1), has_aux=True))
 
 
-@pytest.mark.thorough_unless("float32")
+@pytest.mark.thorough_unless("Frank-float32")
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 1e-4), ("float64", 1e-11)])
 @pytest.mark.parametrize("family", THETAS, ids=lambda family: family.__name__)
 def test_values_and_slopes_are_those_of_the_general_formula(family, dtype, tolerance):
