@@ -36,9 +36,10 @@ def print_table(
 
 def _processor() -> str:
     info = Path("/proc/cpuinfo")
-    for line in info.read_text().splitlines() if info.exists() else ():
+    text = info.read_text() if info.exists() else ""
+    for line in text.splitlines():
         if line.startswith("model name"):
-            return line.partition(":")[2].strip()
+            return line.partition(":")[2].strip() + (" with AVX-512" if "avx512f" in text else "")
     return platform.processor() or platform.machine()
 
 

@@ -26,6 +26,7 @@ MODELS: dict[str, Callable[[int], Copula]] = {
 SMALL_ROWS, SMALL_DIMS, SMALL_CALLS = 100, (2, 10, 100), 200
 SIMILAR_ROWS = (1000, 20_000)
 SIMILAR_MODELS = ("Gumbel 2.5", "Clayton 2, p=2.5", "Galambos 1")
+EAGER_DIM = 6
 EXPECTATION_ROWS = (10**7, 10**8, 10**9)
 
 
@@ -74,6 +75,20 @@ def _small_calls(name: str, options: Options) -> list[str]:
     return [number(ns / 1000) for ns in race(calls, options.rounds).values()]
 
 
+def _eager_gains(name: str, options: Options) -> list[str]:
+    copula, key = MODELS[name](EAGER_DIM), jax.random.key(0)
+    rows = options.rows(400_000 if "Galambos" in name else 2_000_000, EAGER_DIM)
+    points = copula.sample(key, rows // 10)
+
+    def gain(function: Callable[..., jax.Array], *arguments: Any) -> str:
+        ways = {"eager": function, "jit": jax.jit(function)}
+        calls = {way: Contender(functools.partial(f, *arguments), 1) for way, f in ways.items()}
+        ns = race(calls, 3 * options.rounds)
+        return number(ns["jit"] / ns["eager"])
+
+    return [name, gain(_sample(rows), key, copula), gain(lambda c, u: c.logpdf(u), copula, points)]
+
+
 def _new_sizes(name: str) -> list[str]:
     copula, key, cells = MODELS[name](4), jax.random.key(0), []
     for rows in SIMILAR_ROWS:
@@ -116,6 +131,13 @@ def run(options: Options) -> int:
             ["Model", "d = 10,000 ÷ 100", "10⁶ ÷ 10⁵ rows", "Compile, s", "Memory ÷ output"]
             + [f"Small call at d = {dim}, µs" for dim in SMALL_DIMS],
             [_growth(name, options) + _small_calls(name, options) for name in names],
+        )
+        print_table(
+            "Eager calls",
+            "Time inside a plain `jax.jit` over that of an eager call, which asks XLA for 512-bit "
+            f"vectors and checks its input. In float64, at d = {EAGER_DIM}.",
+            ["Model", "`sample`", "`logpdf`"],
+            [_eager_gains(name, options) for name in names if name in SIMILAR_MODELS],
         )
         print_table(
             "A new number of rows",

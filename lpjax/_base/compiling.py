@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -11,6 +12,8 @@ import jax
 from lpjax._base.checks import is_traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+_VECTOR_WIDTH = "xla_cpu_prefer_vector_width"
 
 
 @contextlib.contextmanager
@@ -51,14 +54,10 @@ def _storable(function: Function, jitted: Any, static: tuple[int, ...], level: i
     return cast(Function, run)
 
 
-def compiled(*static: int) -> Callable[[Function], Function]:
-    """`jax.jit` under the standard rules, with the arguments at these positions static."""
-
-    def decorate(function: Function) -> Function:
-        jitted = jax.jit(standard_promotion()(function), static_argnums=static)
-        return _storable(function, jitted, static, level=2)
-
-    return decorate
+@jax.jit
+def staging_probe() -> jax.Array:
+    """It is a tracer inside `jit`, where even a call with concrete arguments is staged."""
+    return jax.numpy.zeros(())
 
 
 @functools.cache
@@ -71,6 +70,37 @@ def _known(option: str, value: bool | int) -> bool:
     return True
 
 
+def _options(**wanted: bool | int) -> dict[str, bool | int]:
+    """Those of these options that XLA knows, and the widest vectors unless the user has chosen."""
+    # XLA stops at 256 bits by default. A processor without AVX-512 gets the same code either way.
+    if _VECTOR_WIDTH not in os.environ.get("XLA_FLAGS", ""):
+        wanted[_VECTOR_WIDTH] = 512
+    return {name: value for name, value in wanted.items() if _known(name, value)}
+
+
+def compiled(*static: int) -> Callable[[Function], Function]:
+    """`jax.jit` under the standard rules, with the arguments at these positions static."""
+
+    def decorate(function: Function) -> Function:
+        standard = standard_promotion()(function)
+        nested = jax.jit(standard, static_argnums=static)
+
+        @functools.cache
+        def outermost() -> Function:
+            jitted = jax.jit(standard, static_argnums=static, compiler_options=_options())
+            return _storable(function, jitted, static, level=2)
+
+        @functools.wraps(function)
+        def run(*arguments: Any) -> Any:
+            # Only an outermost `jit` may have options.
+            is_nested = is_traced(arguments) or is_traced(staging_probe())
+            return (nested if is_nested else outermost())(*arguments)
+
+        return cast(Function, run)
+
+    return decorate
+
+
 @functools.cache
 def hastily_compiled(function: Function, *static: int, level: int = 0) -> Function:
     """`jax.jit` for work so small that optimising takes longer than all its runs.
@@ -78,13 +108,12 @@ def hastily_compiled(function: Function, *static: int, level: int = 0) -> Functi
     It cannot be called inside another `jit`. Level 0 compiles about three times as fast as usual,
     and runs up to four times as slowly. Level 1 saves a third, and runs as usual.
     """
-    options = {
-        "xla_backend_optimization_level": level,
-        "xla_llvm_disable_expensive_passes": level == 0,
-        "xla_cpu_use_fusion_emitters": False,
-    }
-    known = {name: value for name, value in options.items() if _known(name, value)}
-    jitted = jax.jit(function, static_argnums=static, compiler_options=known)
+    options = _options(
+        xla_backend_optimization_level=level,
+        xla_llvm_disable_expensive_passes=level == 0,
+        xla_cpu_use_fusion_emitters=False,
+    )
+    jitted = jax.jit(function, static_argnums=static, compiler_options=options)
     return _storable(function, jitted, static, level)
 
 

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from lpjax._base.checks import is_traced
+from lpjax._base.compiling import staging_probe
 
 Rows = tuple[int, ...]
 
@@ -37,16 +38,10 @@ def _history(program: Hashable) -> _History:
     return _History([], collections.Counter())
 
 
-@jax.jit
-def _constant() -> jax.Array:
-    """It is a tracer inside `jit`, where even a call with concrete arguments is staged."""
-    return jax.numpy.zeros(())
-
-
 def _is_on_host(inputs: Any) -> bool:
     if any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves(inputs)):
         return False
-    probe = _constant()
+    probe = staging_probe()
     return not is_traced(probe) and [device.platform for device in probe.devices()] == ["cpu"]
 
 

@@ -306,7 +306,6 @@ def covered(case, errors):
 
 
 @pytest.mark.parametrize("case", [BB1, EXTREMAL], ids=str)
-@pytest.mark.thorough_unless("clayton")
 @pytest.mark.thorough
 def test_intervals_cover_95_percent(case):
     for hits in covered(case, many_fits(case)[2]):
