@@ -86,6 +86,9 @@ def test_the_file_behind_standard_output_is_not_replaced(old, monkeypatch):
 def test_running_out_of_room_leaves_nothing(old, capsys, name):
     if name == "u.parquet":
         pytest.importorskip("pyarrow.parquet")
+    # Compiled first, or the limit would cut an entry of the suite's own cache short.
+    assert main([*GUMBEL, "-n", "1000"]) == 0
+    capsys.readouterr()
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (4096, limits[1]))
     try:
