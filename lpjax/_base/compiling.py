@@ -78,25 +78,29 @@ def _options(**wanted: bool | int) -> dict[str, bool | int]:
     return {name: value for name, value in wanted.items() if _known(name, value)}
 
 
+def _nested_or_outermost(nested: Any, outermost: Callable[[], Function]) -> Function:
+    """Only an outermost `jit` may have options. It is made late, since finding them compiles."""
+
+    @functools.wraps(nested, updated=())
+    def run(*arguments: Any) -> Any:
+        is_nested = is_traced(arguments) or is_traced(staging_probe())
+        return (nested if is_nested else outermost())(*arguments)
+
+    return cast(Function, run)
+
+
 def compiled(*static: int) -> Callable[[Function], Function]:
     """`jax.jit` under the standard rules, with the arguments at these positions static."""
 
     def decorate(function: Function) -> Function:
         standard = standard_promotion()(function)
-        nested = jax.jit(standard, static_argnums=static)
 
         @functools.cache
         def outermost() -> Function:
             jitted = jax.jit(standard, static_argnums=static, compiler_options=_options())
             return _storable(function, jitted, static, level=2)
 
-        @functools.wraps(function)
-        def run(*arguments: Any) -> Any:
-            # Only an outermost `jit` may have options.
-            is_nested = is_traced(arguments) or is_traced(staging_probe())
-            return (nested if is_nested else outermost())(*arguments)
-
-        return cast(Function, run)
+        return _nested_or_outermost(jax.jit(standard, static_argnums=static), outermost)
 
     return decorate
 
@@ -118,16 +122,10 @@ def hastily_compiled(function: Function, *static: int, level: int = 0) -> Functi
 
 
 def small_step(*static: int) -> Callable[[Function], Function]:
-    """`jax.jit` for a function of a few numbers, in haste unless its arguments are traced."""
+    """`jax.jit` for a function of a few numbers, in haste unless the call is traced."""
 
     def decorate(function: Function) -> Function:
-        usual = jax.jit(function, static_argnums=static)
-
-        @functools.wraps(function)
-        def run(*arguments: Any) -> Any:
-            chosen = usual if is_traced(arguments) else hastily_compiled(function, *static)
-            return chosen(*arguments)
-
-        return cast(Function, run)
+        nested = jax.jit(function, static_argnums=static)
+        return _nested_or_outermost(nested, lambda: hastily_compiled(function, *static))
 
     return decorate
