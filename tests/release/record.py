@@ -1,7 +1,7 @@
 """How the files in this folder were made. It runs on release 0.1.0 alone, never on later code:
 
 mkdir /tmp/release && git archive 4ce2391 lpjax | tar -x -C /tmp/release
-PYTHONPATH=/tmp/release python tests/release/record.py
+PYTHONPATH=/tmp/release:. python -P tests/release/record.py
 """
 
 import contextlib
@@ -13,18 +13,18 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from calls import CALLS, COMMANDS, IN_PARTS, ROWS, key
 
 import lpjax
 from lpjax.cli import main
+from tests.release.calls import CALLS, COMMANDS, IN_PARTS, ROWS, key
 
 RELEASED_SOURCE = "33af3e26a01ebc37fd15f536dda83902952fbd8f60f80050d36c5517021e335d"
 
 
-def require_release():
+def require_release(digest):
     files = sorted(Path(lpjax.__file__).parent.rglob("*.py"))
-    if hashlib.sha256(b"".join(f.read_bytes() for f in files)).hexdigest() != RELEASED_SOURCE:
-        sys.exit(f"{lpjax.__file__} is not release 0.1.0. If a pin fails, mend the code.")
+    if hashlib.sha256(b"".join(f.read_bytes() for f in files)).hexdigest() != digest:
+        sys.exit(f"{lpjax.__file__} is not the released code. If a pin fails, mend the code.")
 
 
 def run(command):
@@ -57,7 +57,7 @@ def record_half_finished(folder, command):
 
 
 def record():
-    require_release()
+    require_release(RELEASED_SOURCE)
     jax.config.update("jax_enable_x64", True)
     rows = {name: np.stack(call()) for name, call in CALLS.items()}
     record_model()

@@ -11,6 +11,7 @@ import pytest
 import lpjax
 from lpjax.cli import main
 from tests.release.calls import CALLS, COMMANDS, IN_PARTS, ROWS, key
+from tests.support.released import assert_resumes, assert_same_rows, assert_same_table
 
 RELEASE = Path(__file__).parent
 QUICK = {
@@ -19,28 +20,6 @@ QUICK = {
     "sample-galambos-3-auto-float64",
     "sample_without_x64-clayton",
 }
-# Another stream moves a value by about 0.3. The absolute part is for values near an end of φ.
-ROUNDING = {"float64": {"rtol": 1e-10, "atol": 1e-14}, "float32": {"rtol": 5e-5, "atol": 1e-6}}
-
-
-def assert_same_rows(rows, released):
-    assert (rows.shape, rows.dtype) == (released.shape, released.dtype)
-    tolerance = ROUNDING.get(released.dtype.name, {"rtol": 0})
-    np.testing.assert_allclose(rows, released, equal_nan=False, **tolerance)
-
-
-def read_csv(*paths, dtype="float64"):
-    headers = {path.read_bytes().splitlines()[0] for path in paths}
-    options = {"delimiter": ",", "skiprows": 1, "ndmin": 2, "encoding": "utf-8"}
-    return headers, np.concatenate([np.loadtxt(path, dtype, **options) for path in paths])
-
-
-def assert_same_table(paths, name):
-    dtype = "float32" if "float32" in name else "float64"
-    headers, rows = read_csv(*paths, dtype=dtype)
-    released_headers, released = read_csv(RELEASE / name, dtype=dtype)
-    assert headers == released_headers
-    assert_same_rows(rows, released)
 
 
 @pytest.fixture(scope="module")
@@ -84,21 +63,14 @@ def test_the_released_model_file_opens_whole(released):
 @pytest.mark.parametrize("name", COMMANDS)
 def test_the_command_writes_the_released_rows(name):
     assert main([*COMMANDS[name].split(), "-o", name]) == 0
-    assert_same_table([Path(name)], name)
+    assert_same_table([Path(name)], RELEASE / name)
 
 
 @pytest.mark.quick
 @pytest.mark.usefixtures("beside_the_model")
 @pytest.mark.parametrize("name", IN_PARTS)
 def test_a_released_run_resumes_under_a_new_version(name, monkeypatch, capsys):
-    folder = Path(shutil.copytree(RELEASE / f"{name}-parts", "run"))
-    before = {path: (path.stat().st_ino, path.read_bytes()) for path in folder.iterdir()}
-    monkeypatch.setattr(lpjax, "__version__", "7.0.0")
-    assert main([*IN_PARTS[name].split(), "-o", "run"]) == 0
-    assert "keeping 1 of 3 parts" in capsys.readouterr().err
-    assert before == {path: (path.stat().st_ino, path.read_bytes()) for path in before}
-    assert (folder / "_SUCCESS").exists()
-    assert_same_table(sorted(folder.glob("part-*")), f"{name}.csv")
+    assert_resumes(RELEASE, name, IN_PARTS[name], monkeypatch, capsys)
 
 
 def test_a_released_pickle_opens():

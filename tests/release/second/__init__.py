@@ -1,0 +1,1 @@
+"""What the second release, commit 4659227, added."""
