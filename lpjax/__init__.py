@@ -19,6 +19,7 @@ from lpjax.copulas import (
     ReciprocalCopula,
     RotatedCopula,
 )
+from lpjax.copulas._link import Link
 from lpjax.copulas._parameters import from_unconstrained, to_unconstrained, with_parameters
 from lpjax.densities._functions import maxid_cdf, survival_function, vp_cdf
 from lpjax.families import register_family
@@ -59,6 +60,7 @@ __all__ = [
     "GoodnessOfFit",
     "GumbelCopula",
     "Interval",
+    "Link",
     "MaxIdSample",
     "Model",
     "Nest",

@@ -36,6 +36,8 @@ class Interval:
     low_open: bool = False
     high_open: bool = False
     note: str = ""
+    full_support_above: float = -math.inf
+    """Below this value the density is 0 in parts of the cube. A `Link` that starts above stays."""
 
     @property
     def has_low(self) -> bool:

@@ -53,7 +53,8 @@ class Clayton(Generator):
 
     @classmethod
     def ranges(cls, dim: int) -> dict[str, Interval]:
-        return {"theta": Interval(-1 / (dim - 1), note="theta >= -1/(dim - 1)")}
+        note = "theta >= -1/(dim - 1)"
+        return {"theta": Interval(-1 / (dim - 1), note=note, full_support_above=0)}
 
     def _slack(self, dim: int) -> Array:
         """1 + (dim - 1) theta, which is 0 on the lower bound whichever way that was rounded."""
