@@ -5,6 +5,7 @@ others are drawn given it. So a row is Σ g(v_j)/d times as likely as under the 
 """
 
 import dataclasses
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from lpjax._numerics.blocks import block_rows
 from lpjax._numerics.elementary import inside_unit_interval
 from lpjax._numerics.streams import Stream
 from lpjax._numerics.tails import Tails
+from lpjax.sampling._engine import run
 from lpjax.sampling._sampler import Block, Draw, Sampler
 
 if TYPE_CHECKING:
@@ -50,7 +52,8 @@ class TailSampler(Sampler):
     """Its `dim` counts the weight, which follows a row's values."""
 
     flip: tuple[int, ...]
-    tail: Tail
+    upper: tuple[int, ...]
+    """The columns that crowd towards 1. The others crowd towards 0."""
     least_depth: float
 
     @property
@@ -67,7 +70,7 @@ class TailSampler(Sampler):
     def draw(self, model: Tilted, shared: None, block: Block) -> Draw:
         dim, stream = self.dim - 1, jax.tree.map(jnp.ravel, block.streams())
         flipped = np.isin(np.arange(dim), self.flip)[:, None]
-        upper = flipped ^ (self.tail == "upper")
+        upper = flipped ^ np.isin(np.arange(dim), self.upper)[:, None]
         column = jnp.minimum((stream.uniform(0) * dim).astype(np.int32), dim - 1)
         given = _distance(stream, model.depth).flipped(jnp.asarray(upper[:, 0])[column])
         drawn, path = model.copula._given_one(stream.split(0), column, given)
@@ -75,16 +78,45 @@ class TailSampler(Sampler):
         def weighted(points: Tails) -> Array:
             chosen = np.arange(dim)[:, None] == column
             points = Tails(*(jnp.where(chosen, *pair) for pair in zip(given, points, strict=True)))
-            low, high = points.flipped(flipped)
-            rows = jnp.where(high < low, -jnp.expm1(high), jnp.exp(low))
-            rows += lax.stop_gradient(inside_unit_interval(rows) - rows)
+            rows = self.values(points.flipped(flipped))
             weights = _weights(jnp.exp(points.flipped(upper).lower), model.depth)
             return jnp.concatenate([rows, weights[None]]).T
 
         return Draw(weighted(drawn), lambda moved: weighted(path(moved.copula)))
 
+    def values(self, points: Tails) -> Array:
+        low, high = points
+        rows = jnp.where(high < low, -jnp.expm1(high), jnp.exp(low))
+        return rows + lax.stop_gradient(inside_unit_interval(rows) - rows)
+
     def finish(self, model: Tilted, raw: Array) -> Array:
         return raw
+
+
+@dataclasses.dataclass(frozen=True)
+class _LogitSampler(TailSampler):
+    def values(self, points: Tails) -> Array:
+        return points.lower - points.upper
+
+
+def _least_depth(near_one: bool, dtype: Any) -> float:
+    limits = np.finfo(dtype)
+    return float(4 * limits.eps if near_one else limits.tiny * 2.0**36)
+
+
+def least_depth(copula: "Copula") -> float:
+    """The least that `sample_logits` takes."""
+    return _least_depth(not copula.unflipped()[0]._takes_tails, np.float64)
+
+
+def sample_logits(
+    copula: "Copula", key: Array, rows: int, start: int, upper: Sequence[int], depth: float
+) -> Array:
+    """Float64 rows as log(u/(1 - u)), which has the digits of both tails, and then the weight."""
+    copula.check()
+    inner, flip = copula.unflipped()
+    sampler = _LogitSampler(copula.dim + 1, flip, tuple(upper), least_depth(copula))
+    return run(sampler, Tilted(inner, jnp.asarray(depth)), key, rows, np.float64, start)[0]
 
 
 def tail_sampler(
@@ -92,10 +124,9 @@ def tail_sampler(
 ) -> tuple[TailSampler, Tilted]:
     if tail not in ("upper", "lower"):
         raise ValueError(f"tail = {tail!r} must be 'upper' or 'lower'")
-    (inner, flip), limits, value = copula.unflipped(), np.finfo(dtype), as_real("depth", depth)
+    (inner, flip), value = copula.unflipped(), as_real("depth", depth)
     require_scalar("depth", value)
-    near_one = tail == "upper" or (bool(flip) and not inner._takes_tails)
-    least = float(4 * limits.eps if near_one else limits.tiny * 2.0**36)
+    least = _least_depth(tail == "upper" or (bool(flip) and not inner._takes_tails), dtype)
     if not is_traced(value) and not least <= np.asarray(depth, float) <= 1:
         ways = ["float64, with jax_enable_x64"] * (dtype == np.float32)
         ways += ["the lower tail of RotatedCopula(copula), whose rows are 1 - u"] * (
@@ -106,7 +137,8 @@ def tail_sampler(
             f"depth = {np.asarray(depth)!s} must be from {least:.2g} to 1, "
             f"which {dtype} can hold in the {tail} tail{deeper}"
         )
-    return TailSampler(copula.dim + 1, flip, tail, least), Tilted(inner, value)
+    upper = tuple(range(copula.dim)) * (tail == "upper")
+    return TailSampler(copula.dim + 1, flip, upper, least), Tilted(inner, value)
 
 
 @compiled()

@@ -1,33 +1,27 @@
-"""The risk of a weighted sum of a model's columns, in memory that does not grow with the rows.
-
-A first pass sorts the sums into fine bins, which gives the value at risk. A second takes the means
-beyond it.
-"""
+"""The risk of a weighted sum of a model's columns."""
 
 import dataclasses
-import functools
 import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lpjax._base.checks import NotApplicableError, as_count
+from lpjax._base.checks import as_count
 from lpjax._base.options import argument
 from lpjax._base.text import printable
-from lpjax.copulas import RotatedCopula
 from lpjax.inference._conversion import as_numbers
 from lpjax.scenarios._margins import Side
 from lpjax.scenarios._model import Model
 from lpjax.scenarios._model_file import as_json
+from lpjax.scenarios._scenario_rows import Exposure, ScenarioRows
+from lpjax.scenarios._streamed_figures import figures_of
 
 MIN_ROWS, MAX_ROWS, MAX_LEVELS = 1000, 2**53, 100
-_CHUNK_VALUES, _KEPT_CHUNKS = 2**19, 8
-_BINS_A_UNIT, _REACH = 4096, 60
-_LEAST_DEPTH, _FEW_ROWS = 1e-13, 30
+_FEW_ROWS = 30
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -105,123 +99,22 @@ class Risk:
 
 
 def _with_error(value: float, error: float) -> str:
+    """The value to the second digit of its error, in powers of ten if it is huge or tiny."""
     if not (math.isfinite(value) and 0 < error < math.inf):
-        return f"{value:z.6g} ({'0' if error == 0 else '-'})"
-    digits = max(0, 1 - math.floor(math.log10(error)))
-    return f"{value:z,.{digits}f} ({error:,.{digits}f})"
-
-
-class _Chunk(NamedTuple):
-    parts: np.ndarray
-    """Each column's part of the loss, whose upper tail is the one that matters."""
-    losses: np.ndarray
-    weights: np.ndarray
-
-
-class _Rows:
-    """The rows of a run in chunks. A short run is drawn only once."""
-
-    def __init__(
-        self, model: Model, factors: np.ndarray, depth: float, rows: int, seed: int
-    ) -> None:
-        self.model, self.factors, self.depth, self.rows = model, factors, depth, rows
-        self.key, self.weighted = jax.random.key(seed), True
-        self.size = math.ceil(rows / math.ceil(rows / max(_CHUNK_VALUES // len(factors), 1)))
-        self.at = functools.lru_cache(_KEPT_CHUNKS)(self._draw)
-        try:
-            self.at(0)
-        except NotApplicableError:
-            self.weighted = False
-
-    def _draw(self, first: int) -> _Chunk:
-        copula, rising = self.model.copula, self.factors >= 0
-        if self.weighted:
-            # Turned so, every column does its harm in the lower tail.
-            turned = RotatedCopula(copula, np.flatnonzero(rising).tolist())
-            drawn = turned.sample_tail(
-                self.key, self.size, tail="lower", depth=self.depth, start=first
-            )
-            v, weights = map(np.asarray, drawn)
-            u = np.where(rising, np.minimum(1 - v, 1 - 2.0**-53), v)
-        else:
-            u, weights = (
-                np.asarray(copula.sample(self.key, self.size, start=first)),
-                np.ones(self.size),
-            )
-        values = self.model.to_data_scale(u[: self.rows - first])
-        parts = np.where(self.factors == 0, 0, values) * self.factors
-        if not np.isfinite(parts).all():
-            raise RuntimeError("some scenarios of the model are not finite")
-        return _Chunk(parts, parts.sum(axis=1), weights[: len(parts)])
-
-    def __iter__(self) -> Iterator[_Chunk]:
-        return map(self.at, range(0, self.rows, self.size))
-
-
-class _Histogram:
-    """Bins from the largest loss down. Each knows its own ends, so an atom keeps its value."""
-
-    def __init__(self, pilot: _Chunk) -> None:
-        low, self.centre, high = np.quantile(pilot.losses, [0.1, 0.4, 0.7])
-        self.unit = (high - low) or np.ptp(pilot.losses) or 1
-        size = 2 * _REACH * _BINS_A_UNIT + 1
-        self.mass, self.squares, self.counts = np.zeros((3, size))
-        self.least, self.most = np.full(size, np.inf), np.full(size, -np.inf)
-
-    def places(self, losses: np.ndarray) -> np.ndarray:
-        heights = np.clip(np.arcsinh((losses - self.centre) / self.unit), -_REACH, _REACH)
-        return ((_REACH - heights) * _BINS_A_UNIT).astype(np.int64)
-
-    def add(self, chunk: _Chunk) -> None:
-        places = self.places(chunk.losses)
-        for power, whole in enumerate((self.counts, self.mass, self.squares)):
-            np.add.at(whole, places, chunk.weights**power)
-        np.minimum.at(self.least, places, chunk.losses)
-        np.maximum.at(self.most, places, chunk.losses)
-
-    def cut(self, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The bin in which each of these masses is reached, the share of it taken, and the loss."""
-        used = np.flatnonzero(self.counts)
-        reached = np.cumsum(self.mass[used])
-        found = np.minimum(np.searchsorted(reached, masses, side="right"), len(used) - 1)
-        places = used[found]
-        shares = np.clip(1 - (reached[found] - masses) / self.mass[places], 0, 1)
-        return places, shares, self.most[places] - shares * (self.most[places] - self.least[places])
-
-
-def _figures(
-    source: _Rows, tails: np.ndarray, progress: Callable[[int, int], object]
-) -> tuple[np.ndarray, ...]:
-    """The value at risk and its error, the contributions and their sum's error, and rows beyond."""
-    rows, bins, done = source.rows, _Histogram(source.at(0)), 0
-    for chunk in source:
-        bins.add(chunk)
-        progress(done := done + len(chunk.losses), 2 * rows)
-    masses = tails * rows
-    places, shares, quantiles = bins.cut(masses)
-    squares = np.cumsum(bins.squares)[places] - (1 - shares) * bins.squares[places]
-    noise = np.sqrt(np.maximum(squares - masses**2 / rows, 0))
-    spread = (bins.cut(masses - 2 * noise)[2] - bins.cut(masses + 2 * noise)[2]) / 4
-    sums, moments = np.zeros((len(tails), len(source.factors))), np.zeros((2, len(tails)))
-    for parts, losses, weights in source:
-        own = bins.places(losses)
-        for k, (place, share, quantile) in enumerate(zip(places, shares, quantiles, strict=True)):
-            beyond = own <= place
-            taken = weights[beyond] * np.where(own[beyond] == place, share, 1)
-            excess = taken * (losses[beyond] - quantile)
-            sums[k] += np.einsum("i,ij->j", taken, parts[beyond])
-            moments[:, k] += excess.sum(), np.sum(excess**2)
-        progress(done := done + len(losses), 2 * rows)
-    errors = np.sqrt(np.maximum(moments[1] - moments[0] ** 2 / rows, 0)) / masses
-    taken = np.cumsum(bins.mass)[places] - (1 - shares) * bins.mass[places]
-    return quantiles, spread, sums / taken[:, None], errors, np.cumsum(bins.counts)[places]
+        return f"{value:z.14g} ({'0' if error == 0 else '-'})"
+    place = math.floor(math.log10(error)) - 1
+    size = math.floor(math.log10(max(abs(value), error)))
+    if -6 <= size < 15:
+        digits = max(0, -place)
+        return f"{value:z,.{digits}f} ({error:,.{digits}f})"
+    return f"{value:z.{size - place}e} ({error:.1e})"
 
 
 def _as_levels(level: Any) -> np.ndarray:
     levels = np.atleast_1d(as_numbers("level", level)).astype(float)
     if levels.ndim != 1 or not 1 <= len(levels) <= MAX_LEVELS:
         raise ValueError(f"{argument('level')} takes 1 to {MAX_LEVELS} numbers")
-    if (bad := ~((levels > 0) & (levels <= 1 - 10 * _LEAST_DEPTH))).any():
+    if (bad := ~((levels > 0) & (levels <= 1 - 1e-12))).any():
         raise ValueError(
             f"{argument('level')} must lie between 0 and 1 - 1e-12, such as "
             f"0.99, not {levels[bad][0]:.15g}"
@@ -250,32 +143,51 @@ def _as_weights(weights: Any, columns: tuple[str, ...]) -> np.ndarray:
     return found
 
 
-def _doubts(
-    model: Model, shapes: np.ndarray, levels: np.ndarray, beyond: np.ndarray, weighted: bool
+def _level_doubts(levels: np.ndarray, effective_rows: np.ndarray, tail: Side) -> Iterator[str]:
+    for level, count in zip(levels, effective_rows, strict=True):
+        if level < 0.5:
+            yield (
+                f"the level {level:.12g} makes the {tail} tail hold {100 * (1 - level):.12g}% of "
+                f"all scenarios: for the worst {100 * level:.12g}%, use the level {1 - level:.12g}"
+            )
+        if not count >= _FEW_ROWS:
+            yield (
+                f"only about {count:.0f} rows reach the level {level:.12g}, so its figures are "
+                f"unreliable: raise {argument('n')}"
+            )
+
+
+def _margin_doubts(
+    columns: tuple[str, ...], source: ScenarioRows, missed: np.ndarray, level: float
 ) -> Iterator[str]:
-    name, shape = model.columns[int(shapes.argmax())], shapes.max()
-    if shape >= 1:
+    """`missed` has each column's mean beyond the rows, as a share of the shortfall's error."""
+    exposures = source.exposures
+    shapes = [exposure.shape for exposure in exposures]
+    if max(shapes) >= 1:
         yield (
-            f"the column {name!r} has no finite mean in this tail, so the "
+            f"the column {columns[np.argmax(shapes)]!r} has no finite mean in this tail, so the "
             "expected shortfall is infinite"
         )
-    elif shape > (0.85 if weighted else 0.5):
+    elif missed.sum() > 0.9 or (source.depth is None and max(shapes) > 0.5):
         yield (
-            f"the column {name!r} has a tail of shape {shape:.2f}: the rows miss part of it, "
-            "so the expected shortfall and its standard error are too small"
+            f"the column {columns[missed.argmax()]!r} has so heavy a tail that the rows miss part "
+            "of its mean: the expected shortfall is likely too small, and its error allows for that"
         )
-    for level, count in zip(levels, beyond, strict=True):
-        if count < _FEW_ROWS:
-            yield (
-                f"only {count:.0f} rows reach the level {level:.12g}, so its figures are unreliable"
-            )
-    fewest = min((m.counts.sum() for m in model.margins if not m.record()), default=math.inf)
-    if (1 - levels.max()) * fewest < 1:
+    observed = [e.margin.counts.sum() for e in exposures if e.factor and not e.margin.record()]
+    if (1 - level) * (fewest := min(observed, default=math.inf)) < 1:
         yield (
-            f"the level {levels.max():.12g} lies beyond the {fewest:,} "
-            "observations of an empirical "
+            f"the level {level:.12g} lies beyond the {fewest:,} observations of an empirical "
             "margin, which no scenario passes: fit the model with tails in its margins"
         )
+
+
+def _rounding(source: ScenarioRows) -> float:
+    """The spacing of floats at the sum's terms, where an offset makes that coarse."""
+    parts, losses, _ = next(source.chunks())
+    spacing = np.spacing(np.median(np.abs(parts), axis=0)).sum()
+    low, high = np.quantile(losses, [0.1, 0.9], method="inverted_cdf")
+    is_continuous = any(e.factor and e.margin.record() for e in source.exposures)
+    return float(spacing) * (is_continuous and spacing > 1e-9 * (high - low))
 
 
 def risk(
@@ -295,7 +207,8 @@ def risk(
 
     Args:
         model: The copula and its margins.
-        level: One or more, such as 0.99. The tail holds 1 - level of the probability.
+        level: One or more, such as 0.99. The tail holds 1 - level of the probability, be it
+            the upper or the lower one.
         weights: One for each column, or by name with 0 for the rest; by default all 1.
         tail: "upper" for losses, or "lower" for returns. The figures keep the sum's own sign.
         n: The number of rows; by default a million, or fewer for a wide model.
@@ -321,24 +234,29 @@ def risk(
         as_count("n", usual if n is None else n, MIN_ROWS, MAX_ROWS),
         as_count("seed", seed, 0, 2**63 - 1),
     )
-    factors = sign * given
-    sides = zip(model.margins, factors, strict=True)
-    shapes = np.array(
-        [m.tail_shape("upper" if f > 0 else "lower") if f else -np.inf for m, f in sides]
-    )
-    # The heavier the tail, the further out lies the last of its mean.
-    depth = max(_LEAST_DEPTH, (1 - levels.max()) * 0.1 ** (2 / (1 - np.clip(shapes.max(), 0, 0.9))))
+    exposures = list(map(Exposure.of, model.margins, sign * given))
     with jax.enable_x64(True):
-        source = _Rows(model, factors, float(depth), rows, seed)
-        quantiles, spread, parts, errors, beyond = _figures(
-            source, 1 - levels, progress or (lambda *_: None)
-        )
-    parts, errors = (
-        np.where(shapes >= 1, np.inf, parts),
-        np.where(shapes.max() >= 1, np.nan, errors),
+        source = ScenarioRows(model, exposures, 1 - levels.max(), rows, seed)
+        rounding = _rounding(source)
+        found = figures_of(source, 1 - levels, progress or (lambda *_: None))
+    missed = source.missed_means() / (1 - levels[:, None])
+    errors = np.hypot(np.hypot(found.expected_shortfall_stderr, missed.sum(axis=1)), rounding)
+    infinite = np.array([exposure.shape >= 1 for exposure in exposures])
+    if not (np.isfinite(found.value_at_risk).all() and (infinite.any() or errors.max() < np.inf)):
+        raise RuntimeError("the figures are too large for float64")
+    shares = missed[levels.argmax()] / (errors[levels.argmax()] or 1)
+    doubts = (
+        *_margin_doubts(columns, source, shares, levels.max()),
+        *_level_doubts(levels, found.effective_rows, tail),
     )
-    doubts = tuple(_doubts(model, shapes, levels, beyond, source.weighted))
     for doubt in doubts if warn else ():
         warnings.warn(doubt, RuntimeWarning, stacklevel=2)
-    figures = (sign * quantiles, spread, sign * parts.sum(axis=1), errors, sign * parts)
-    return Risk(columns, given, tail, levels, *figures, rows, source.weighted, seed, doubts)
+    figures = (
+        sign * found.value_at_risk,
+        np.hypot(found.value_at_risk_stderr, rounding),
+        sign * np.where(infinite.any(), np.inf, found.expected_shortfall),
+        np.where(infinite.any(), np.nan, errors),
+        sign * np.where(infinite, np.inf, found.contributions),
+    )
+    weighted = source.depth is not None
+    return Risk(columns, given, tail, levels, *figures, rows, weighted, seed, doubts)
