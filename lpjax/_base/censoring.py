@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lpjax._base.checks import NotApplicableError, is_traced
+from lpjax._base.checks import NotApplicableError, is_traced, unmasked
 
 MAX_COSTLY = 16
 """The most columns of a row on the side where each doubles the cost."""
@@ -15,7 +15,9 @@ MAX_COSTLY = 16
 
 def as_codes(censored: Any, shape: tuple[int, ...]) -> Any:
     """Codes that broadcast with this shape: a NumPy array, unless they are traced."""
-    codes = jnp.asarray(censored) if is_traced(censored) else np.asarray(censored)
+    codes = (
+        jnp.asarray(unmasked(censored)) if is_traced(censored) else np.asarray(unmasked(censored))
+    )
     meaning = "0 (seen), -1 (below the value) or 1 (above it)"
     if not any(jnp.issubdtype(codes.dtype, kind) for kind in (bool, jnp.integer, jnp.floating)):
         raise ValueError(f"censored = {reprlib.repr(censored)} must hold the codes {meaning}")

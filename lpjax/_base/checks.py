@@ -30,9 +30,20 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def unmasked(value: Any) -> Any:
+    """A masked array, or lists that hold some, with NaN for each masked number."""
+    if isinstance(value, list | tuple):
+        nested = {list, tuple, np.ma.MaskedArray, type(np.ma.masked)} & set(map(type, value))
+        return list(map(unmasked, value)) if nested else value
+    if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "biuf" and value.mask.any():
+        return np.where(value.mask, np.nan, value.data)
+    return value
+
+
 def as_real(name: str, value: Any) -> Array:
     """A float32 or float64 array, never weakly typed, so that it does not recompile."""
     try:
+        value = unmasked(value)
         if isinstance(value, list | tuple) and is_traced(value):
             value = jnp.asarray(value)
         array = value if isinstance(value, Array) else np.asarray(value)

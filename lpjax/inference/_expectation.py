@@ -19,6 +19,7 @@ from lpjax.copulas._base import require_copula
 
 # In values: the most that are drawn at once, and beyond that the most in each block.
 _AT_ONCE, _BLOCK = 2**22, 2**20
+_SHRINK = 2.0**-32
 
 
 @jax.custom_jvp
@@ -31,7 +32,12 @@ _derivative_only.defjvps(lambda tangent, _, x: tangent)
 
 
 def _mean(values: Array) -> Array:
-    return jnp.mean(values, axis=0)
+    mean = jnp.mean(values, axis=0)
+    if not jnp.issubdtype(values.dtype, jnp.floating) or values.dtype.itemsize < 4:
+        return mean
+    # The sum of large values overflows where their mean does not. Small ones must not be scaled.
+    scaled = lax.optimization_barrier(jnp.mean(values * _SHRINK, axis=0)) / _SHRINK
+    return jnp.where(jnp.isfinite(mean), mean, scaled)
 
 
 def _nudge_term(each: Callable[[Array], Any], nudge: Nudge) -> Any:

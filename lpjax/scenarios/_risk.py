@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from lpjax._base.checks import as_real, is_traced
+from lpjax._base.checks import as_dtype, as_real, is_traced, unmasked
 from lpjax._base.compiling import compiled
 from lpjax._numerics.derivatives import change_of
 from lpjax._numerics.elementary import eps, or_nan
@@ -37,8 +37,16 @@ class _Ranked(NamedTuple):
         return jnp.minimum(jnp.sum(self.reached <= lax.stop_gradient(mass)), last)
 
 
+def _power_of_two_near(size: Array) -> tuple[Array, Array]:
+    """It and its inverse, both normal numbers, so that scaling by either is exact."""
+    reach = jnp.finfo(size.dtype).maxexp - 2
+    exponent = jnp.clip(jnp.frexp(lax.stop_gradient(size))[1], -reach, reach)
+    one = jnp.ones_like(size)
+    return lax.optimization_barrier((jnp.ldexp(one, exponent), jnp.ldexp(one, -exponent)))
+
+
 def _shift_by_weights(ranked: _Ranked, place: Array, mass: Array) -> Array:
-    """Zero, with the slope that a quantile has as weight moves past it.
+    """Zero, with the derivative that a quantile has as weight moves past it.
 
     The sample's own quantile is a step function of the weights. So the density comes from the
     quantiles in a band, which narrows as the rows grow.
@@ -46,26 +54,40 @@ def _shift_by_weights(ranked: _Ranked, place: Array, mass: Array) -> Array:
     fixed, held = lax.stop_gradient((ranked, mass))
     rows = jnp.minimum(place, len(ranked.losses) - 1 - place).astype(mass.dtype)
     width = jnp.minimum(held, fixed.reached[-1] - held) * (rows + 8) ** (-1 / 3)
-    spacing = fixed.losses[fixed.place(held - width)] - fixed.losses[fixed.place(held + width)]
+    high, low = (fixed.losses[fixed.place(held + side * width)] / 2 for side in (-1, 1))
     above = jnp.sum(jnp.where(jnp.arange(len(ranked.losses)) < place, ranked.weights, 0))
-    rate = jnp.where(jnp.isfinite(spacing), spacing / (2 * width), 0)
-    return rate * change_of(above - mass)
+    spacing = jnp.where(jnp.isfinite(high - low), high - low, 0)
+    return spacing * change_of((above - mass) / jnp.where(width > 0, width, jnp.inf))
+
+
+def _shortfall(ranked: _Ranked, place: Array, mass: Array) -> Array:
+    quantile, held = ranked.losses[place], lax.stop_gradient(mass)
+    beyond = (jnp.arange(len(ranked.losses)) < place) & jnp.isfinite(quantile)
+    shares = ranked.weights / held
+
+    def in_units(inverse: Array | float) -> Array:
+        excesses = jnp.where(beyond, ranked.losses * inverse - quantile * inverse, 0)
+        return quantile * inverse + jnp.sum(shares * excesses) / (mass / held)
+
+    # The sum's terms would over- or underflow in the losses' own units, and the derivatives in any
+    # other.
+    unit, inverse = _power_of_two_near(jnp.maximum(jnp.abs(ranked.losses[0]), jnp.abs(quantile)))
+    return lax.stop_gradient(unit * in_units(inverse)) + 2 * change_of(in_units(0.5))
 
 
 def _figure(ranked: _Ranked, tail: Array, slack: Array, shortfall: bool) -> Array:
     total = ranked.weights.sum()
     mass, place = tail * total, ranked.place((tail + slack) * total)
-    quantile = ranked.losses[place]
-    if not shortfall:
-        return quantile + _shift_by_weights(ranked, place, mass)
-    beyond = (jnp.arange(len(ranked.losses)) < place) & jnp.isfinite(quantile)
-    return (
-        quantile + jnp.sum(ranked.weights * jnp.where(beyond, ranked.losses - quantile, 0)) / mass
-    )
+    if shortfall:
+        return _shortfall(ranked, place, mass)
+    return ranked.losses[place] + _shift_by_weights(ranked, place, mass)
 
 
 @compiled(4)
 def _figures(losses: Array, weights: Array, tails: Array, slack: Array, shortfall: bool) -> Array:
+    valid = jnp.all((weights >= 0) & (weights < jnp.inf)) & jnp.any(weights > 0)
+    weights = (weights * _power_of_two_near(weights.max())[1]).astype(losses.dtype)
+
     def of_column(column: Array) -> Array:
         ranked, slacks = _Ranked.of(column, weights), slack + 4 * eps(tails) * tails
         found = jax.vmap(lambda tail, room: _figure(ranked, tail, room, shortfall))(
@@ -74,7 +96,6 @@ def _figures(losses: Array, weights: Array, tails: Array, slack: Array, shortfal
         return or_nan(~jnp.isnan(column).any(), found)
 
     found = jax.vmap(of_column, 1, 1)(losses.reshape(len(losses), -1))
-    valid = jnp.all((weights >= 0) & (weights < jnp.inf)) & jnp.any(weights > 0)
     valid &= ((tails > 0) & (tails <= 1)).reshape(-1, 1)
     return or_nan(valid, found).reshape(tails.shape + losses.shape[1:])
 
@@ -85,7 +106,7 @@ def _tails(level: ArrayLike, dtype: np.dtype) -> tuple[Any, Any]:
     if is_traced(checked):
         tails = jnp.where(checked > 0, 1 - checked, jnp.nan).astype(dtype)
         return tails, jnp.asarray(eps(checked) / 4, dtype)
-    exact = np.asarray(level)
+    exact = np.asarray(unmasked(level))
     if not np.all((exact > 0) & (exact < 1)):
         raise ValueError(f"level = {level!r} must lie strictly between 0 and 1, such as 0.99")
     # A Python number keeps its digits here, which it would lose in float32.
@@ -94,11 +115,12 @@ def _tails(level: ArrayLike, dtype: np.dtype) -> tuple[Any, Any]:
 
 def _check_concrete(losses: np.ndarray, weights: np.ndarray, tails: Any) -> None:
     if np.isnan(losses).any():
-        raise ValueError(f"{np.isnan(losses).sum()} of the losses are NaN")
+        raise ValueError(f"{np.isnan(losses).sum()} of the losses are NaN or masked")
     if not (np.all((weights >= 0) & (weights < np.inf)) and np.any(weights > 0)):
         raise ValueError("weights must be finite, none negative and not all 0")
     used = weights > 0
-    largest = weights[used][losses[used].argmax(axis=0)].max(initial=0) / weights.sum(dtype=float)
+    shares = weights[used] / weights.max()
+    largest = shares[losses[used].argmax(axis=0)].max(initial=0) / shares.sum(dtype=float)
     if not is_traced(tails) and tails.min(initial=1) < 0.999 * largest:
         warnings.warn(
             f"the level leaves a tail of {tails.min():.3g}, but the largest loss alone has "
@@ -109,7 +131,25 @@ def _check_concrete(losses: np.ndarray, weights: np.ndarray, tails: Any) -> None
         )
 
 
+def _in_range(losses: Any, weights: Any) -> tuple[Any, Any]:
+    """NumPy's float64 may not fit JAX's float32. Weights are rescaled, and losses refused."""
+
+    def largest(values: Any) -> float:
+        array = np.asarray(0 if is_traced(values) or isinstance(values, Array) else values)
+        return np.abs(array[np.isfinite(array)]).max(initial=0) if array.dtype.kind == "f" else 0
+
+    limits, size = np.finfo(as_dtype(None)), float(largest(losses))
+    if size and not float(limits.tiny) <= size <= float(limits.max):
+        raise ValueError(
+            f"the losses are of size {size:.3g}, which {limits.dtype} cannot hold: "
+            "change their unit" + ", or set jax_enable_x64" * (limits.bits < 64)
+        )
+    exponent = np.frexp(largest(weights))[1]
+    return losses, np.ldexp(weights, -exponent) if exponent else weights
+
+
 def _risk(losses: Any, level: ArrayLike, weights: Any, shortfall: bool) -> Array:
+    losses, weights = _in_range(unmasked(losses), unmasked(weights))
     values = gathered(as_real("losses", losses))
     if not values.ndim or not len(values):
         raise ValueError(f"losses has the shape {values.shape}; its first axis needs some rows")
@@ -122,7 +162,7 @@ def _risk(losses: Any, level: ArrayLike, weights: Any, shortfall: bool) -> Array
     tails, slack = _tails(level, values.dtype)
     if not is_traced((values, counts)):
         _check_concrete(np.asarray(values), np.asarray(counts), tails)
-    return _figures(values, counts.astype(values.dtype), tails, slack, shortfall)
+    return _figures(values, counts, tails, slack, shortfall)
 
 
 def value_at_risk(losses: ArrayLike, level: ArrayLike, weights: ArrayLike | None = None) -> Array:

@@ -108,3 +108,20 @@ def test_import_is_light_and_changes_no_setting():
         "assert not {'optax', 'matplotlib', 'pyarrow', 'numpyro'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize("method", ["cdf", "logpdf", "survival", "rosenblatt"])
+def test_a_masked_point_is_missing(method):
+    evaluate = getattr(lpjax.GumbelCopula(2.0, 2), method)
+    points = np.ma.masked_equal([[0.3, 0.6], [0.2, 0.999]], 0.999)
+    for given in (points, list(points), [[0.3, 0.6], [0.2, np.ma.masked]]):
+        found = evaluate(given)
+        np.testing.assert_array_equal(found[0], evaluate(points.data)[0])
+        assert np.isnan(found[1]).all()
+
+
+def test_a_masked_parameter_or_code_is_refused():
+    with pytest.raises(ValueError, match="p = nan"):
+        lpjax.GumbelCopula(np.ma.array(2.0, mask=True), 2)
+    with pytest.raises(ValueError, match="censored holds nan"):
+        lpjax.GumbelCopula(2.0, 2).logpdf([0.3, 0.6], np.ma.masked_equal([0, 1], 1))

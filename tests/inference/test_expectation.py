@@ -72,3 +72,13 @@ def test_float32_stays_within_the_sampling_error_in_bounded_memory(rows):
     exact = [a / (1 + a), -a * np.log(2) / (4 * (1 + a) ** 2)]
     np.testing.assert_allclose(program(np.float32(2)), exact, rtol=0, atol=1.2 / rows**0.5)
     assert program.memory_analysis().temp_size_in_bytes < 2**27
+
+
+@pytest.mark.parametrize("unit", [1e-30, 1e37])
+def test_a_mean_follows_its_unit_where_the_sum_overflows(unit):
+    def mean(copula, unit):
+        return lpjax.expectation(KEY, lambda u: unit * u.max(), copula, 20_000, dtype="float32")
+
+    both, copula = jax.jit(jax.value_and_grad(mean)), lpjax.GumbelCopula(2.0, 2)
+    (value, gradient), (plain, exact) = (both(copula, np.float32(x)) for x in (unit, 1))
+    np.testing.assert_allclose([value / unit, gradient.p / unit], [plain, exact.p], rtol=1e-3)

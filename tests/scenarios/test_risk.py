@@ -45,6 +45,13 @@ def test_float32_holds_a_level_that_it_cannot_represent():
         (([1, 2], 1.0), "level = 1.0"),
         (([1, 2], 99), "level = 99"),
         (([1, np.nan], 0.5), "NaN"),
+        (
+            (np.ma.masked_equal([1.0, 2, 3, 4, 9999], 9999), 0.75),
+            "1 of the losses are NaN or masked",
+        ),
+        (([np.ma.masked_equal([1, 9], 9), [3, 4]], 0.5), "masked"),
+        (([1, 2], 0.5, np.ma.masked_equal([1, 9], 9)), "weights must be finite"),
+        (([1, 2], np.ma.masked_equal([0.5, 0.6], 0.6)), "level"),
         (([], 0.5), "rows"),
         (([1, 2], 0.5, [1, -1]), "negative"),
         (([1, 2], 0.5, [0, 0]), "not all 0"),
@@ -62,6 +69,53 @@ def test_traced_bad_input_gives_nan_and_a_level_out_of_reach_warns():
         assert np.isnan(figure(*arguments))
     with pytest.warns(RuntimeWarning, match="too low"):
         assert lpjax.value_at_risk(good, 0.999) == 2
+
+
+@pytest.mark.parametrize("figure", [lpjax.value_at_risk, lpjax.expected_shortfall])
+@pytest.mark.parametrize(
+    ("dtype", "scales"),
+    [("float32", [1e-37, 1e-25, 1e25, 1e34]), ("float64", [1e-307, 1e-200, 1e200, 1e304])],
+)
+def test_only_the_ratios_of_the_weights_count_in_value_and_gradient(figure, dtype, scales):
+    losses, zero = jnp.arange(1, 101, dtype=dtype), jnp.zeros((), dtype)
+
+    @jax.jit
+    @jax.value_and_grad
+    def tilted(tilt, scale):
+        return figure(losses, 0.955, scale * jnp.exp(tilt * (losses - 1) / 100))
+
+    plain = tilted(zero, zero + 1)
+    if figure is lpjax.expected_shortfall:
+        # The worst 4.5 of 100 losses pass 96 by 1 to 4, and their weights rise by the tilt.
+        exact = sum(k * (0.95 + k / 100 - 0.495) for k in range(1, 5)) / 4.5
+        np.testing.assert_allclose(plain, [96 + 10 / 4.5, exact], rtol=1e-5)
+    for scale in scales:
+        np.testing.assert_allclose(tilted(zero, zero + scale), plain, rtol=1e-4)
+    assert figure(losses, 0.955, np.full(100, np.finfo(dtype).max, dtype)) == pytest.approx(
+        plain[0]
+    )
+
+
+@pytest.mark.parametrize(
+    ("dtype", "unit"),
+    [("float32", 1e-36), ("float32", 1e35), ("float32", 3e38), ("float64", 1.7e308)],
+)
+@pytest.mark.parametrize("least", [0.5, -1.0])
+def test_figures_follow_the_unit_over_the_whole_range(dtype, unit, least):
+    steps = np.linspace(least, 1, 100_000).astype(dtype)
+    for figure, exact in ((lpjax.value_at_risk, 0.1), (lpjax.expected_shortfall, 0.55)):
+        losses = jnp.asarray(steps * np.asarray(unit, dtype))
+        value, gradient = jax.value_and_grad(figure)(losses, 0.1)
+        assert float(value) / unit == pytest.approx(least + exact * (1 - least), abs=2e-4)
+        assert float(gradient.sum()) == pytest.approx(1, rel=1e-4)
+
+
+def test_numpys_float64_is_not_lost_to_float32():
+    with jax.enable_x64(False):
+        for scale in (1e-300, 1e-40, 1e300):
+            assert lpjax.value_at_risk([1.0, 2.0, 3.0], 0.6, scale * np.array([7.0, 2, 1])) == 1
+            with pytest.raises(ValueError, match="float32 cannot hold"):
+                lpjax.expected_shortfall(scale * np.arange(10.0), 0.5)
 
 
 def _smaller_loss(copula, shape, key, tail):
