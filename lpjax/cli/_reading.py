@@ -14,9 +14,14 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     names: dict[str, Any] = {"type": split_list, "metavar": "A,B"}
     add("--columns", **names, help="names, positions, or ranges as 2-11 (default: all numeric)")
     add("--exclude", **names, action="extend", help="columns to leave out; repeatable")
-    text = "a column's flags: 1 if the true value is larger, -1 if smaller, else 0"
+    text = "a column's flags: 1, true or yes if the true value is larger, -1 if smaller"
     add("--censored", type=split_list, action="extend", metavar="COLUMN=FLAG", help=text)
-    add("--returns", action="store_true", help="turn prices into log returns")
+    text = "what a flag of 1 means: above (the default), below or uncensored; or COLUMN=MEANING"
+    add("--flag-means", type=split_list, action="extend", metavar="MEANING", help=text)
+    add("--returns", action="store_true", help="turn prices into log returns, in the order of time")
+    add("--dates", **names, help="the column of dates for --returns (default: any that holds some)")
+    add("--date-format", metavar="FORMAT", help="how to read 01/02/03: dmy, mdy or ymd")
+    add("--order", help="of the rows, in place of their dates: oldest-first or newest-first")
     add("--decimal", metavar="MARK", help="the decimal mark: point or comma")
     add("--delimiter", metavar="CHAR", help="one character, tab or space")
     add("--encoding", metavar="NAME", help="the text encoding, such as cp1250")
@@ -30,6 +35,9 @@ def read_from_options(options: argparse.Namespace) -> Table:
     keywords = read_table.__kwdefaults__ or {}  # Each has a flag of its name.
     given = {name: value for name in keywords if (value := getattr(options, name)) is not None}
     given["censored"] = by_name("--censored", options.censored, named=True)
+    given["flag_means"] = by_name("--flag-means", options.flag_means)
+    if not options.returns and given.keys() & {"dates", "date_format", "order"}:
+        raise UsageError("--dates, --date-format and --order go with --returns")
     try:
         with refusing():
             table = read_table(options.file, options.columns, **given)

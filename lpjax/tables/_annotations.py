@@ -4,7 +4,8 @@ import itertools
 import re
 from collections.abc import Sequence
 
-from lpjax.tables._cells import DATE, GAPS, Kind, is_number, parse
+from lpjax.tables._cells import GAPS, Kind, is_number, parse
+from lpjax.tables._dates import date_unit
 from lpjax.tables._table import Cell, Row
 
 _SYMBOLS = (
@@ -49,7 +50,7 @@ def after_comments(rows: Sequence[Row]) -> Sequence[Row]:
 def has_date(cells: Sequence[Cell], numeric: Sequence[int]) -> bool:
     """A date beside the numeric columns marks an observation, whatever stands in them."""
     others = set(range(len(cells))).difference(numeric)
-    return any(DATE.match(str(cells[j]).strip()) and not is_number(cells[j]) for j in others)
+    return any(not is_number(cells[j]) and date_unit(str(cells[j])) for j in others)
 
 
 def is_annotation(cells: Sequence[Cell], numeric: Sequence[int], gaps: frozenset[str]) -> bool:

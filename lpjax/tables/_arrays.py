@@ -10,8 +10,19 @@ import numpy as np
 from lpjax._base.extras import require_extra
 from lpjax.tables import _limits as limits
 from lpjax.tables._cells import gap_spellings
+from lpjax.tables._dates import as_times
 from lpjax.tables._numbers import ColumnParser
-from lpjax.tables._table import DATES, EMPTY, FLAGS, INDEX, Column, RawTable, Settings, TableError
+from lpjax.tables._table import (
+    DATES,
+    EMPTY,
+    FLAGS,
+    INDEX,
+    Column,
+    Dates,
+    RawTable,
+    Settings,
+    TableError,
+)
 
 BLOCK_ROWS = 20_000
 # NumPy parses the header as Python, and lets the parser's errors through.
@@ -58,7 +69,9 @@ def _numpy_column(name: str, values: np.ndarray, settings: Settings) -> Column:
             return Column(name, values.astype(np.float64), FLAGS if kind == "b" else None)
     if kind in "US":
         return _text_column(name, len(values), lambda rows: values[rows].tolist(), settings)
-    return Column(name, None, {"M": DATES, "m": "durations"}.get(kind, str(values.dtype)))
+    if kind == "M":
+        return Column(name, None, DATES, dates=Dates(name, as_times(values)))
+    return Column(name, None, "durations" if kind == "m" else str(values.dtype))
 
 
 def _text_column(
@@ -113,7 +126,7 @@ def _arrow_column(field: Any, values: Any, settings: Settings) -> Column:
     # Unless pandas is loaded, its periods come as bare integers.
     extension = getattr(kind, "extension_name", "").encode()
     if b"pandas.period" in (extension, (field.metadata or {}).get(b"ARROW:extension:name")):
-        return Column(name, None, DATES)
+        return _arrow_dates(name, values, getattr(kind, "storage_type", kind), "date")
     numeric = (types.is_floating, types.is_integer, types.is_decimal, types.is_boolean)
     if any(has_type(kind) for has_type in numeric):
         numbers = np.array(values.cast(kind).cast("float64", safe=False).to_numpy())
@@ -126,4 +139,11 @@ def _arrow_column(field: Any, values: Any, settings: Settings) -> Column:
         return _text_column(name, len(raw), lambda rows: raw[rows].to_pylist(), settings)
     if types.is_null(kind):
         return Column(name, None, EMPTY)
-    return Column(name, None, DATES if types.is_temporal(kind) else str(kind))
+    if types.is_date(kind) or types.is_timestamp(kind) or types.is_time(kind):
+        return _arrow_dates(name, values, kind, "time" if types.is_time(kind) else "date")
+    return Column(name, None, "durations" if types.is_temporal(kind) else str(kind))
+
+
+def _arrow_dates(name: str, values: Any, kind: Any, unit: str) -> Column:
+    counts = values.cast(kind).cast(f"int{kind.bit_width}").cast("float64", safe=False)
+    return Column(name, None, DATES, dates=Dates(name, np.array(counts.to_numpy()), unit))

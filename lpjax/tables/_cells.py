@@ -12,7 +12,10 @@ GAPS = frozenset(
     | {"missing", "\\n", ".", "..", "?", "-", "--", "–", "—"}
 )
 CURRENCIES = "$€£¥₹"
-DATE = re.compile(r"\d{1,4}[-/. ](\d{1,2}|[^\W\d]{3,9})[-/. ]\d|\d\d?:\d\d|\d{4}-\d\d$")
+SIGNS = "<>＜＞≤≥≦≧⩽⩾"
+_TRUTHS = dict.fromkeys(("true", "t", "yes", "y", "wahr", "ja", "vrai", "oui"), 1.0)
+_TRUTHS |= dict.fromkeys(("false", "f", "no", "n", "falsch", "nein", "faux", "non"), 0.0)
+_SIGN = re.compile(r"\s*(?:(?P<below>=?<=?|[≤≦⩽])|=?>=?|[≥≧⩾])\s*")
 
 
 class Kind(enum.IntEnum):
@@ -49,16 +52,33 @@ def gap_spellings(extra: Iterable[str]) -> frozenset[str]:
     return GAPS | {word.strip().lower() for word in extra}
 
 
+def _plain(text: str) -> str:
+    if text.isascii():
+        return text
+    return re.sub(r"\s", " ", text).translate(_TO_ASCII).strip("\u200b\u200e\u200f\ufeff")
+
+
+def sign_of(cell: Cell) -> int:
+    """-1 if it starts with a sign such as <, 1 with one such as >, and else 0."""
+    limit = _SIGN.match(_plain(cell.strip())) if isinstance(cell, str) else None
+    return 0 if limit is None else -1 if limit["below"] else 1
+
+
 def parse(cell: Cell, gaps: frozenset[str]) -> tuple[Kind, float]:
-    """The kind and the value of a cell. An open mark is read as a decimal mark."""
+    """The kind and the value of a cell. An open mark is read as a decimal mark.
+
+    A limit such as <5 gives its number. The words for true and false have the values 1 and 0.
+    """
     if not isinstance(cell, str):
         return Kind.PLAIN, cell
     text = cell.strip().lower()
     if text in gaps:
         return Kind.GAP, math.nan
-    if not text.isascii():
-        text = re.sub(r"\s", " ", text).translate(_TO_ASCII)
-        text = text.strip("\u200b\u200e\u200f\ufeff")
+    text = _plain(text)
+    if text in _TRUTHS:
+        return Kind.WORD, _TRUTHS[text]
+    if limit := _SIGN.match(text):
+        text = text[limit.end() :]
     if _IS_INFINITE(text):
         return Kind.PLAIN, float(text)
     if text.startswith("(") and text.endswith(")"):  # An accountant's minus.

@@ -8,12 +8,15 @@ from typing import Any, BinaryIO
 from lpjax._base.options import option
 from lpjax.tables import _limits as limits
 from lpjax.tables._arrays import read_npy, read_parquet
+from lpjax.tables._censoring import Meanings
+from lpjax.tables._dates import DATE_FORMATS
 from lpjax.tables._excel import read_excel
 from lpjax.tables._packed import unpack
 from lpjax.tables._positions import Choice
-from lpjax.tables._selection import select
+from lpjax.tables._selection import Roles, select
 from lpjax.tables._table import RawTable, Settings, Table, TableError
 from lpjax.tables._text import read_text
+from lpjax.tables._time_order import ORDERS
 
 DECIMALS = {".": ".", "point": ".", ",": ",", "comma": ","}
 DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -31,6 +34,10 @@ def read_table(
     *,
     exclude: Choice | Iterable[Choice] = (),
     censored: Mapping[Choice, Choice] | None = None,
+    flag_means: Meanings = None,
+    dates: Choice | Iterable[Choice] | None = None,
+    date_format: str | None = None,
+    order: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
@@ -51,8 +58,15 @@ def read_table(
             read as on the command line, where "2-4" is the second to the fourth. By default, every
             numeric column that is no index, date or identifier.
         exclude: Columns to leave out, given in the same way.
-        censored: For some columns, the column of their flags: 1 where the true value lies above the
-            one given, -1 where below, and else 0. The flags become the table's `censored`.
+        censored: For some columns, the column of their flags: 1, true or yes where the true value
+            lies above the one given, -1 where below, and else 0, false, no or a blank. The flags,
+            and cells such as <0.5 or >5000, become the table's `censored`.
+        flag_means: What a flag of 1 says of its value: "above" (the default), "below", or
+            "uncensored" as in survival data, where 0 is above. A mapping gives one for each column.
+        dates: For `Table.log_returns`: the column of dates, or several with the coarsest first. By
+            default, all that hold dates.
+        date_format: How to read a date such as 01/02/03: "dmy", "mdy" or "ymd".
+        order: For `Table.log_returns`, in place of any dates: "oldest-first" or "newest-first".
         encoding: The encoding of a text file, such as "cp1250".
         decimal: The decimal mark: "point" or "comma".
         sheet: The name of a workbook's sheet.
@@ -82,12 +96,17 @@ def read_table(
             raise ValueError(f"{option('delimiter')} must be {allowed}, not {delimiter!r}")
     if header_line is not None and header_line < 0:
         raise ValueError(f"{option('header_line')} must be 0 or more, not {header_line}")
+    for name, word, known in (("order", order, ORDERS), ("date_format", date_format, DATE_FORMATS)):
+        if word is not None and word not in known:
+            raise ValueError(f"{option(name)} must be one of {', '.join(known)}, not {word!r}")
     gaps = [str(word) for word in _as_list(na)]
     asked = None if columns is None else _as_list(columns)
+    dated = [] if dates is None else _as_list(dates)
+    roles = Roles(asked, _as_list(exclude), censored or {}, flag_means, dated, date_format, order)
     settings = Settings(encoding, decimal, sheet, delimiter, header_line, gaps, skip_ragged)
     try:
         with open(path, "rb") as file:
-            return select(_read(file, settings), asked, _as_list(exclude), gaps, censored or {})
+            return select(_read(file, settings), roles, gaps)
     except TableError as error:
         raise ValueError(f"{path}: {error}") from error.__cause__
     except ImportError as error:

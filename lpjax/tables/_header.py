@@ -7,7 +7,7 @@ from typing import NamedTuple
 from lpjax._base.options import option
 from lpjax.tables import _limits as limits
 from lpjax.tables._annotations import after_comments, has_date, is_annotation
-from lpjax.tables._cells import Kind, is_blank, parse
+from lpjax.tables._cells import Kind, is_blank, parse, sign_of
 from lpjax.tables._table import Cell, Row, TableError, shown
 
 
@@ -128,8 +128,13 @@ def _guess_top(
         return top, True
     if is_blank(cells[:1]) and _counts_from([_name(cell) for cell in cells[1:]], 0):
         return top, True  # pandas, with its index and its default names.
+    # Classes such as <18 and >65 may be names.
+    signed = [cells[j] for j in numeric if kinds[top][j] < Kind.GAP and sign_of(cells[j])]
+    only_limits = bool(signed) and len(signed) == numbers[top]
+    if only_limits and words[top]:
+        return top, True
     years = names[0].isdecimal() and 1800 < int(names[0][:5]) < 2200
-    if words[top] or _counts_from(names, int(names[0][:5]) if years else 0):
+    if words[top] or only_limits or _counts_from(names, int(names[0][:5]) if years else 0):
         raise TableError(
             f"{unit} {line}: {shown(', '.join(names))} may be names or data; "
             f"give {option('header_line', line)} for names, or {option('header_line', 0)} for data"

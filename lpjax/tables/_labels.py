@@ -7,11 +7,13 @@ table may be sorted by a variable.
 import re
 import unicodedata
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from lpjax.tables import _limits as limits
-from lpjax.tables._table import DATES, IDENTIFIERS, INDEX, Column
+from lpjax.tables._dates import with_century
+from lpjax.tables._table import DATES, IDENTIFIERS, INDEX, Column, Dates
 
 _YEARS = (1500, 2200)
 _EPOCH_SECONDS = (1e8, 1e10)  # From 1973 on.
@@ -55,13 +57,18 @@ _MAY_BE_SERIAL = re.compile(r"(.+ )(no|nr|num|number|code|key)").fullmatch
 _MAY_BE_INDEX = re.compile(r"index|idx|row|obs|no|nr|number|record|case|key|serial").fullmatch
 
 
-def labels_among(columns: Sequence[Column]) -> dict[Column, str]:
+class Label(NamedTuple):
+    holds: str
+    dates: Dates | None = None
+
+
+def labels_among(columns: Sequence[Column]) -> dict[Column, Label]:
     """What each column of labels holds."""
     names = [_words(column.name) for column in columns]
     found, previous = {}, None
     for column, name in zip(columns, names, strict=True):
         unit, previous = _calendar_unit(name, previous, names), None
-        if column.values is None or column.problem:
+        if column.values is None or column.problem or column.signs is not None:
             continue
         values = column.values[np.isfinite(column.values)]
         if not len(values):
@@ -69,10 +76,33 @@ def labels_among(columns: Sequence[Column]) -> dict[Column, str]:
         # R heads the row names of a file that it has read and written again with an X.
         named_index = bool(_MAY_BE_INDEX(name)) or (column.name == "X" and "y" not in names)
         if _is_calendar(values, unit, name):
-            found[column], previous = DATES, unit
+            found[column], previous = Label(DATES, _dates(column.name, column.values, unit)), unit
         elif holds := _numbering(values, name, named_index and column is columns[0]):
-            found[column] = holds
+            years = _within(values, 1800, 2100) and _counts(values)
+            found[column] = Label(holds, Dates(column.name, column.values) if years else None)
     return found
+
+
+def _dates(name: str, cells: np.ndarray, unit: str | None) -> Dates:
+    """Calendar numbers as whole dates, or as the part of a date that they are."""
+    values = cells[np.isfinite(cells)]
+    whole = _is_whole(values)
+    if whole and _is_packed_date(values):
+        return Dates(name, cells)
+    if unit == "year":
+        return Dates(name, with_century(cells) if whole and _within(values, 0, 99) else cells)
+    if unit == "date" and _within(values, *_RANGES["day"]):
+        return Dates(name, cells, "day")
+    if unit in (None, "date") and whole and 1e5 <= values.max() < 1e8:  # As 31012024 or 240131.
+        digits = 6 if values.max() < 1e6 else 8
+        return Dates(name, np.array([_with_slashes(cell, digits) for cell in cells.tolist()]))
+    return Dates(name, cells, "date" if unit is None or values.min() > _YEARS[0] else unit)
+
+
+def _with_slashes(date: float, digits: int) -> str:
+    text = f"{date:0{digits}.0f}" if date > 0 else ""
+    year_first = digits == 8 and text[4:6] <= "12"  # Otherwise the century stands there.
+    return text if year_first or not text else f"{text[:2]}/{text[2:4]}/{text[4:]}"
 
 
 def _words(name: str) -> str:
@@ -167,13 +197,18 @@ def _is_calendar(values: np.ndarray, unit: str | None, name: str) -> bool:
     return _within(values, low, high) or with_year or clock or _is_sorted(values)
 
 
+def _counts(values: np.ndarray) -> bool:
+    """Whether it rises or falls in steps of 1."""
+    steps = np.diff(values)
+    return len(values) >= limits.MIN_ROWS and bool(np.all(steps == 1) or np.all(steps == -1))
+
+
 def _numbering(values: np.ndarray, name: str, may_be_index: bool) -> str | None:
     if not _is_whole(values):
         return None
     steps = np.diff(values)
     rising = bool(np.all(steps > 0))
-    counts = len(values) >= limits.MIN_ROWS and np.all(steps == 1)
-    if counts or _IS_ROW_NAME(name) or (may_be_index and rising):
+    if _counts(values) or _IS_ROW_NAME(name) or (may_be_index and rising):
         return INDEX
     if _IS_IDENTIFIER(name) or (_MAY_BE_SERIAL(name) and (rising or not steps.any())):
         return IDENTIFIERS

@@ -1,18 +1,33 @@
 """Turn a column of cells into numbers, a block at a time."""
 
+import math
 import re
+from collections import Counter
 from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
 import orjson
+from numpy.typing import DTypeLike
 
 from lpjax._base.options import option
-from lpjax.tables._cells import CURRENCIES, DATE, OPEN, OPEN_NUMBER, OTHER, SURE, Kind, parse
-from lpjax.tables._table import DATES, TEXT, Cell, Column, shortened, shown
+from lpjax.tables._cells import (
+    CURRENCIES,
+    OPEN,
+    OPEN_NUMBER,
+    OTHER,
+    SIGNS,
+    SURE,
+    Kind,
+    parse,
+    sign_of,
+)
+from lpjax.tables._dates import date_unit
+from lpjax.tables._table import DATES, FLAGS, LIMITS, TEXT, Cell, Column, Dates, shortened, shown
 
 _SETTLING_CELL = re.compile(rf"^(?! *{OPEN_NUMBER} *$).*[.,].*$", re.MULTILINE)
 _BARE_CHARACTERS = b"0123456789+-eE.,na \n"
+_IS_UNDETECTED = re.compile(r"n\.?d\.?|b[dq]l|bl?o[dq]|lo[dq]|.*\d\+", re.IGNORECASE).fullmatch
 
 
 def _floats(text: str) -> np.ndarray:
@@ -33,10 +48,16 @@ class ColumnParser:
         self.kinds = [np.empty(0, np.int8)]
         self.first: dict[Kind, tuple[int, Cell]] = {}
         self.currencies: dict[str, tuple[int, Cell]] = {}
+        self.first_word: tuple[int, Cell] | None = None  # Passing over yes and no.
+        self.rows = self.percentages = 0
+        self.signs: dict[int, np.ndarray] = {}  # By a block's first row, as are the dates.
+        self.dates: dict[int, np.ndarray] = {}
+        self.date_unit: str | None = None
         # A gap such as -999 would pass for a number.
         self.numeric_gaps = any(character.isdigit() for gap in gaps for character in gap)
 
     def add(self, lines: Sequence[int], cells: Sequence[Cell]) -> None:
+        start, self.rows = self.rows, self.rows + len(cells)
         if set(map(type, cells)) == {str}:
             texts = cast(Sequence[str], cells)
             if not self.numeric_gaps and self._add_bare(lines, texts):
@@ -44,8 +65,16 @@ class ColumnParser:
             texts = ["nan" if text.strip().lower() in self.gaps else text for text in texts]
             if self._add_bare(lines, texts):
                 return
-        known = {cell: parse(cell, self.gaps) for cell in set(cells)}
+        known = {cell: parse(cell, self.gaps) for cell in dict.fromkeys(cells)}
         kinds, values = zip(*map(known.__getitem__, cells), strict=True)
+        words = [cell for cell, (kind, x) in known.items() if kind == Kind.WORD and math.isnan(x)]
+        if words and self.first_word is None:
+            self.first_word = lines[cells.index(words[0])], words[0]
+            units = Counter(date_unit(str(word)) for word in words[:20])
+            self.date_unit = units.most_common(1)[0][0]
+        if self.date_unit:
+            texts = [str(cell).strip() if known[cell][0] != Kind.GAP else "" for cell in cells]
+            self.dates[start] = np.array(texts, np.dtypes.StringDType())
         for kind in set(kinds):
             at = kinds.index(kind)
             self.first.setdefault(kind, (lines[at], cells[at]))
@@ -53,6 +82,11 @@ class ColumnParser:
         for sign in filter(written.__contains__, CURRENCIES):
             at = next(i for i, cell in enumerate(cells) if sign in str(cell))
             self.currencies.setdefault(sign, (lines[at], cells[at]))
+        if "%" in written:
+            self.percentages += sum("%" in str(cell) for cell in cells)
+        if any(sign in written for sign in SIGNS):
+            signs = [sign_of(cell) * (known[cell][0] < Kind.GAP) for cell in cells]
+            self.signs[start] = np.array(signs, np.int8)
         self.values.append(np.array(values))
         self.kinds.append(np.array(kinds, np.int8))
 
@@ -81,36 +115,71 @@ class ColumnParser:
         self.kinds.append(kinds)
         return True
 
+    def _whole(self, blocks: dict[int, np.ndarray], dtype: DTypeLike) -> np.ndarray:
+        column = np.zeros(self.rows, dtype)
+        for start, block in blocks.items():
+            column[start : start + len(block)] = block
+        return column
+
     def is_text(self) -> bool:
-        kinds = np.concatenate(self.kinds)
-        return bool(np.count_nonzero(kinds == Kind.WORD) > np.count_nonzero(kinds < Kind.GAP))
+        """Classes such as <18, 18-65 and >65 are text too."""
+        kinds, limits = np.concatenate(self.kinds), sum(map(np.count_nonzero, self.signs.values()))
+        words, numbers = np.count_nonzero(kinds == Kind.WORD), np.count_nonzero(kinds < Kind.GAP)
+        return bool(words > numbers or (words and numbers == limits))
 
     def marks(self) -> set[str]:
         """The decimal marks that its cells prove."""
         return {mark for mark, kind in SURE.items() if kind in self.first}
 
     def finish(self, asked: str | None, elsewhere: set[str], comma_separated: bool) -> Column:
+        values, kinds = np.concatenate(self.values), np.concatenate(self.kinds)
+        self.values.clear()
+        column = Column(self.name, None, first_word=self.first_word)
+        if Kind.WORD in self.first and np.isin(values[kinds != Kind.GAP], (-1, 0, 1)).all():
+            column.values, column.holds = values, FLAGS
+            return column
         if self.is_text():
-            word = self.first[Kind.WORD]
-            holds = DATES if DATE.match(str(word[1]).strip()) else TEXT
-            problem = f"{self._at(word)} is not a number: the column holds {holds}"
-            advice = f"leave it out of {option('columns')}, or {option('exclude')} it"
-            return Column(self.name, None, holds, f"{problem}; {advice}")
+            column.holds = DATES if self.date_unit else TEXT
+            column.problem = (
+                f"{self._at(self.first[Kind.WORD])} is not a number: the column holds "
+                f"{column.holds}; leave it out of {option('columns')}, or {option('exclude')} it"
+            )
+            if self.date_unit:
+                cells = self._whole(self.dates, np.dtypes.StringDType())
+                column.dates = Dates(self.name, cells, self.date_unit)
+            return column
         marks = {asked} if asked else self.marks() or elsewhere
         if comma_separated and len(marks) != 1 and Kind.OPEN_COMMA not in self.first:
             marks = {"."}
         mark = next(iter(marks)) if len(marks) == 1 else None
-        values, kinds = np.concatenate(self.values), np.concatenate(self.kinds)
-        self.values.clear()
         if mark:
             grouped = kinds == OPEN[OTHER[mark]]
             values[grouped] = np.round(values[grouped] * 1000)
-        return Column(self.name, values, problem=self._problem(mark))
+            if grouped.any() and not asked and not self.marks():
+                column.notices.append(
+                    f"{self._at(self.first[OPEN[OTHER[mark]]])} was read with a thousands "
+                    f"separator, as the other columns suggest; {option('decimal')} can change that"
+                )
+        if 0 < self.percentages < (numbers := np.count_nonzero(np.nan_to_num(values))):
+            column.notices.append(
+                f"only {self.percentages:,} of {numbers:,} nonzero values in {shown(self.name)} "
+                "have a % sign, and only they were divided by 100"
+            )
+        column.values, column.problem = values, self._problem(mark)
+        if (signs := self._whole(self.signs, np.int8)).any():
+            column.signs = signs
+            column.holds = LIMITS if signs[kinds < Kind.GAP].all() else None
+        return column
 
     def _problem(self, mark: str | None) -> str | None:
         first = self.first
         if word := first.get(Kind.WORD):
             text = str(word[1]).strip()
+            if sign_of(text) or _IS_UNDETECTED(text):  # As missing, the extremes would be lost.
+                return (
+                    f"{self._at(word)} is not a number; if the value is censored, "
+                    "write it with its limit, as in <0.5 or >5000"
+                )
             return (
                 f"{self._at(word)} is not a number; correct it, "
                 f"or read it as a gap with {option('na', shown(text), [shortened(text)])}"

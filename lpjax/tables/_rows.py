@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections import deque
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,6 +16,11 @@ from lpjax.tables._table import INDEX, RawTable, Row, Settings, TableError, show
 
 BLOCK_CELLS = 20_000
 _IS_SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|mean|average):?", re.IGNORECASE).fullmatch
+# Alone, these could be names.
+_IS_STATISTIC = re.compile(
+    r"(m(in|ax)(imum)?|median|count|n|sd|st(d|dev)):?", re.IGNORECASE
+).fullmatch
+_MOST_SUMMARIES = 10
 
 
 def table_from_rows(
@@ -58,19 +64,25 @@ def table_from_rows(
     return RawTable(columns, np.concatenate(places), unit, notices)
 
 
+def _label(row: Row) -> str:
+    return next(str(cell).strip() for cell in row[1] if not is_blank([cell]))
+
+
 def _without_summary(rows: Iterator[Row], unit: str, notices: list[str]) -> Iterator[Row]:
-    """Drop a last row of totals, which would pass for the largest observation."""
-    last = next(rows, None)
-    if last is None:
-        return
+    """Drop the last rows if they hold totals, which would pass for the largest observations."""
+    last = deque(itertools.islice(rows, _MOST_SUMMARIES))
     for row in rows:
-        yield last
-        last = row
-    label = next(str(cell).strip() for cell in last[1] if not is_blank([cell]))
-    if _IS_SUMMARY(label):
-        notices.append(f"left out {unit} {last[0]}, a summary headed {shown(label)}")
+        yield last.popleft()
+        last.append(row)
+    summary: list[Row] = []
+    while last and (_IS_SUMMARY(_label(last[-1])) or _IS_STATISTIC(_label(last[-1]))):
+        summary.insert(0, last.pop())
+    yield from last
+    if any(_IS_SUMMARY(_label(row)) for row in summary):
+        for row in summary:
+            notices.append(f"left out {unit} {row[0]}, a summary headed {shown(_label(row))}")
     else:
-        yield last
+        yield from summary
 
 
 def _of_width(

@@ -2,58 +2,77 @@
 
 import contextlib
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from lpjax._base.options import option
 from lpjax.tables import _limits as limits
-from lpjax.tables._labels import labels_among
+from lpjax.tables._censoring import Meanings, censoring_codes, find_flags
+from lpjax.tables._labels import Label, labels_among
 from lpjax.tables._positions import Choice, find_all, only
-from lpjax.tables._table import EMPTY, Column, RawTable, Table, TableError, listed, shown
+from lpjax.tables._table import (
+    EMPTY,
+    FLAGS,
+    LIMITS,
+    Column,
+    Dates,
+    RawTable,
+    Table,
+    TableError,
+    listed,
+    shown,
+)
+from lpjax.tables._time_order import Timeline
 
 
-def select(
-    table: RawTable,
-    asked: Sequence[Choice] | None,
-    exclude: Sequence[Choice],
-    na: Sequence[str],
-    censored: Mapping[Choice, Choice],
-) -> Table:
+class Roles(NamedTuple):
+    """What the user says of the columns and of the order of the rows."""
+
+    columns: Sequence[Choice] | None
+    exclude: Sequence[Choice]
+    censored: Mapping[Choice, Choice]
+    flag_means: Meanings
+    dates: Sequence[Choice]
+    date_format: str | None
+    order: str | None
+
+
+def select(table: RawTable, roles: Roles, na: Sequence[str]) -> Table:
     notices = list(table.notices)
     if len(table.lines) < limits.MIN_ROWS:
         raise TableError(f"too few rows: {len(table.lines)}, and {limits.MIN_ROWS} are needed")
     for column in table.columns:
         _blank_out(column, na)
     headings = [column.name for column in table.columns]
-    excluded = set(find_all("exclude", exclude, headings))
-    flags = {
-        j: _flag_of(flag, headings)
-        for name, flag in censored.items()
-        for j in find_all("censored", [name], headings)
-    }
-    left_out = []
+    excluded = set(find_all("exclude", roles.exclude, headings))
+    flags = find_flags(roles.censored, roles.flag_means, headings)
+    dated = find_all("dates", roles.dates, headings)
+    taken = {*dated, *(flag.position for flag in flags.values())}
+    asked, labels, left_out = roles.columns, labels_among(table.columns), []
     if asked is None:
-        positions, labels = [], labels_among(table.columns)
+        positions = []
         for j, column in enumerate(table.columns):
-            if j in flags.values():
+            if j in taken:
                 continue
+            label = labels.get(column)
             if j in excluded:
                 left_out.append(f"{shown(column.name)} (by {option('exclude')})")
-            elif holds := column.holds or labels.get(column) or _emptiness(column):
+            elif holds := column.holds or (label and label.holds) or _emptiness(column):
                 left_out.append(f"{shown(column.name)} ({holds})")
                 notice = f"left out the column {shown(column.name)}, which holds {holds}"
-                notices.append(notice + f"; {option('columns')} can choose it" * (column in labels))
+                if holds == FLAGS:
+                    notice += f"; {option('censored')} can read it as flags"
+                elif label or holds == LIMITS:
+                    notice += f"; {option('columns')} can choose it"
+                notices.append(notice)
             else:
                 positions.append(j)
         for name in dict.fromkeys(headings[j] for j in positions):
             only([j for j in positions if headings[j] == name], name)
     else:
-        positions = [
-            j
-            for j in find_all("columns", asked, headings)
-            if j not in excluded | set(flags.values())
-        ]
+        positions = [j for j in find_all("columns", asked, headings) if j not in excluded | taken]
         if len(set(positions)) < len(positions):
             raise TableError(f"{option('columns')} names a column twice: {listed(asked)}")
     chosen = [table.columns[j] for j in positions]
@@ -77,36 +96,35 @@ def select(
     names = [
         c.name if counts[c.name] == 1 else f"{c.name}_{table.columns.index(c) + 1}" for c in chosen
     ]
-    codes = _codes(table, flags, positions, gaps)[~blank] if flags else None
-    return Table(names, values[~blank] if blank.any() else values, notices, codes)
+    notices += [notice for column in chosen for notice in column.notices]
+    codes = censoring_codes(table, flags, positions, notices)
+    kept = ~blank if blank.any() else slice(None)
+    if blank.any():
+        first = f"{table.unit} {table.lines[blank.argmax()]}"
+        notices.append(f"left out rows without a number: {blank.sum():,}, the first in {first}")
+    dates = [
+        found._replace(cells=found.cells[kept]) for found in _dates(table, dated, labels, chosen)
+    ]
+    lines = np.asarray(table.lines)[kept]
+    timeline = Timeline(dates, lines, table.unit, roles.order, roles.date_format, bool(dated))
+    return Table(names, values[kept], notices, None if codes is None else codes[kept], timeline)
 
 
-def _flag_of(flag: Choice, headings: Sequence[str]) -> int:
-    first, *others = find_all("censored", [flag], headings)
-    if others:
-        raise TableError(f"{option('censored')}: {shown(flag)} must be one column of flags")
-    return first
-
-
-def _codes(
-    table: RawTable, flags: dict[int, int], positions: list[int], gaps: np.ndarray
-) -> np.ndarray:
-    codes = np.zeros(gaps.shape, np.int8)
-    for column, flag in flags.items():
-        name, source = shown(table.columns[column].name), table.columns[flag]
-        if column not in positions:
-            raise TableError(f"{option('censored')} names {name}, which is not a column in use")
-        if source.values is None or source.problem:
-            raise TableError(f"the flags in {shown(source.name)} must be the numbers 0, 1 or -1")
-        given = np.where(gaps[:, positions.index(column)], 0, source.values)
-        if len(bad := np.flatnonzero(~np.isin(given, (-1, 0, 1)))):
+def _dates(
+    table: RawTable, dated: list[int], labels: dict[Column, Label], chosen: list[Column]
+) -> Iterator[Dates]:
+    """The columns that were named as dates, or else all that hold some and are no variables."""
+    others = [column for column in table.columns if column not in chosen]
+    for column in [table.columns[j] for j in dated] or others:
+        if found := column.dates or (labels[column].dates if column in labels else None):
+            yield found
+        elif dated and column.values is not None and not column.problem:
+            yield Dates(column.name, column.values)
+        elif dated:
             raise TableError(
-                f"{table.unit} {table.lines[bad[0]]}, column "
-                f"{shown(source.name)}: a flag for {name} "
-                f"must be 0 (seen), 1 (above the value) or -1 (below it), not {given[bad[0]]:g}"
+                f"{option('dates')}: the column {shown(column.name)} holds no dates that can be "
+                f"read; give {option('order')} instead"
             )
-        codes[:, positions.index(column)] = given
-    return codes
 
 
 def _blank_out(column: Column, na: Sequence[str]) -> None:
@@ -114,7 +132,8 @@ def _blank_out(column: Column, na: Sequence[str]) -> None:
     for word in na:
         with contextlib.suppress(ValueError):
             if column.values is not None:
-                column.values[column.values == float(word)] = np.nan
+                exact = True if column.signs is None else column.signs == 0
+                column.values[(column.values == float(word)) & exact] = np.nan
 
 
 def _emptiness(column: Column) -> str | None:
@@ -131,7 +150,7 @@ def _numbers(column: Column, table: RawTable) -> np.ndarray:
     if len(infinite := np.flatnonzero(np.isinf(column.values))):
         value = column.values[infinite[0]]
         raise TableError(
-            f"{table.unit} {table.lines[infinite[0]]}, column {name}: {value} is not finite; "
+            f"{table.place(infinite[0], column)}: {value} is not finite; "
             f"correct it, or read it as a gap with {option('na', value, [str(value)])}"
         )
     return column.values
@@ -153,4 +172,6 @@ def _check_complete_rows(chosen: list[Column], values: np.ndarray, gaps: np.ndar
         raise TableError(
             f"column {shown(chosen[j].name)} is constant: {first[j]:g} in every complete row; "
             f"leave it out with {option('exclude')} or {option('columns')}"
+            + f", or read it as flags with {option('censored')}"
+            * bool(first[j] == 1)
         )

@@ -1,17 +1,22 @@
 """What the readers of the formats take and give."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
+
+from lpjax.inference._conversion import as_numbers
+
+if TYPE_CHECKING:
+    from lpjax.tables._time_order import Timeline
 
 Cell = str | float  # A float comes from a spreadsheet and needs no parsing.
 Row = tuple[int, Sequence[Cell]]  # The line number and the cells.
 
 TEXT, DATES, INDEX, EMPTY = "text", "dates", "a row index", "no values"
-IDENTIFIERS, FLAGS = "identifiers", "true or false"
+IDENTIFIERS, FLAGS, LIMITS = "identifiers", "true or false", "only limits such as <5"
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,29 +25,45 @@ class Table:
 
     columns: list[str]
     values: np.ndarray
-    """Of shape (rows, columns) in float64, with NaN for a gap."""
+    """Of shape (rows, columns) in float64, with NaN for a missing value."""
     notices: list[str]
     """A line for each thing that was skipped or assumed."""
     censored: np.ndarray | None = None
-    """A code for each value, if columns of flags were named."""
+    """A code for each value, if columns of flags were named or a cell is written as <0.5."""
+    _timeline: "Timeline | None" = field(default=None, repr=False)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
-        return np.array(self.values, dtype, copy=copy)
+        return np.array(as_numbers("values", self.values), dtype, copy=copy)
 
     def __len__(self) -> int:
         return len(self.values)
 
     def log_returns(self) -> "Table":
-        """log(price/the row before's) for each column, in one row fewer. A gap makes two gaps."""
-        if self.censored is not None:
-            raise ValueError("log returns cannot be taken of censored values")
-        if (bad := self.values <= 0).any():
+        """log(price/the price before) for each column, oldest first and in one row fewer.
+
+        The order of time is that of the file's dates, or the `order` given to `read_table`. With
+        neither, the first row is the oldest. A last notice says which, and dates that leave the
+        order open raise `ValueError`. A missing price makes two returns missing.
+        """
+        if self.censored is not None and self.censored.any():
+            counts = np.count_nonzero(self.censored, axis=0)
+            raise ValueError(
+                "log returns cannot be taken of censored values, and the column "
+                f"{shown(self.columns[counts.argmax()])} has {counts.max():,}"
+            )
+        prices = np.asarray(self)
+        if (bad := prices <= 0).any():
             row, column = np.argwhere(bad)[0]
             raise ValueError(
                 f"log returns need positive prices, but the column {shown(self.columns[column])} "
-                f"has {self.values[row, column]:g}: it may hold returns already"
+                f"has {prices[row, column]:g}: it may hold returns already"
             )
-        return Table(self.columns, np.diff(np.log(self.values), axis=0), self.notices)
+        rows, notice = slice(None), "took the first row as the oldest"
+        # After `dataclasses.replace`, the dates may belong to other rows.
+        if self._timeline is not None and len(self._timeline.lines) == len(prices):
+            rows, notice = self._timeline.oldest_first()
+        returns = np.diff(np.log(prices[rows]), axis=0)
+        return Table(self.columns, returns, [*self.notices, f"for the returns, {notice}"])
 
 
 @dataclass(frozen=True)
@@ -64,6 +85,18 @@ class Column:
     values: np.ndarray | None  # None where the cells are not numbers.
     holds: str | None = None  # Why it is left out unless asked for.
     problem: str | None = None  # An error only if the column is used.
+    signs: np.ndarray | None = None  # -1 for a cell such as <5, and 1 for >5, if there is any.
+    notices: list[str] = field(default_factory=list)  # What was assumed of its cells.
+    dates: "Dates | None" = None  # For dates that are not plain numbers.
+    first_word: tuple[int, Cell] | None = None  # Its line and text, passing over yes and no.
+
+
+class Dates(NamedTuple):
+    """A column that tells the time."""
+
+    name: str
+    cells: np.ndarray  # Text, or floats that rise with time.
+    unit: str = "date"  # Or the part of a date that it holds, such as "month".
 
 
 class RawTable(NamedTuple):
@@ -73,6 +106,9 @@ class RawTable(NamedTuple):
     lines: Sequence[int] | np.ndarray  # Where each row is in the file.
     unit: str  # "line" or "row"
     notices: list[str]
+
+    def place(self, row: int, column: Column) -> str:
+        return f"{self.unit} {self.lines[row]}, column {shown(column.name)}"
 
 
 def shortened(text: str) -> str:

@@ -73,6 +73,7 @@ SAME = {
     "years": ("Year,a,b\n" + body("19{i:02},{a},{b}"), "dates"),
     "text": ("note,a,b\n" + body('"x, y\nz",{a},{b}'), "text"),
     "totals": ("who,a,b\n" + body("x,{a},{b}") + "Total,6001.5,84\n", "summary"),
+    "statistics": ("who,a,b\n" + body("x,{a},{b}") + "Sum,6,8\nMean,1,7\nMax,2,9\n", "'Sum'"),
 }
 
 
@@ -211,6 +212,17 @@ def test_a_later_block_settles_an_earlier_one(read, monkeypatch, last, first):
     monkeypatch.setattr(rows, "BLOCK_CELLS", 1)
     data = read("a;b\n" + "1.234;5\n" * 500 + f"{last};6\n")
     np.testing.assert_array_equal(data.values[:, 0], [first] * 500 + [0.5])
+
+
+def test_what_is_assumed_of_a_number_is_said(read):
+    data = read("a;b\n" + body("{i}.234;{i}0,5"))
+    assert data.values[0, 0] == 1234 and "'1.234' was read with a thousands" in data.notices[0]
+    data = read(with_line_4("12%,2"))
+    assert data.values[2, 0] == 0.12 and "only 1 of 12" in data.notices[0]
+
+
+def test_a_last_row_named_like_a_statistic_stays(read):
+    assert len(read("who,a,b\n" + body("x,{a},{b}") + "Max,1,2\n")) == len(VALUES) + 1
 
 
 def test_options_and_exact_digits(tmp_path):
