@@ -99,11 +99,13 @@ def run(options: argparse.Namespace) -> None:
             tell("note", notice)
         with refusing():
             ranked = check_and_rank(table, structure=options.structure)
-            columns, margins, doubts = margins_of(table, None, wishes)
         if test is not None and len(ranked.view.u) > MAX_TEST_ROWS:
             rows = len(ranked.view.u)
             raise UsageError(f"--gof takes up to {MAX_TEST_ROWS:,} rows, not {rows:,}")
-        report([*ranked.findings, *doubts])
+        report(ranked.findings)  # First, since they may explain why a margin fails.
+        with refusing():
+            columns, margins, doubts = margins_of(table, None, wishes)
+        report(doubts)
         fits = _compare(ranked, names, options.structure, p, test)
         if fits.best is None:
             print_result(str(fits), stdout_taken)

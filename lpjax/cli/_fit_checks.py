@@ -21,7 +21,10 @@ def _advice(finding: Finding) -> str:
         # The option splits its value as CSV.
         value = '"{}"'.format(name.replace('"', '""')) if set(name) & set(',"') else name
         option = "--exclude=" if value.startswith("-") else "--exclude "
-        return f": leave it out with {option}{shlex.quote(value)}, or name the others in --columns"
+        advice = (
+            f": leave it out with {option}{shlex.quote(value)}, or name the others in --columns"
+        )
+        return advice + "; --censored reads flags of censoring" * (finding.kind == "flag")
     return ""
 
 

@@ -122,6 +122,8 @@ def format_comparison(fits: "Comparison") -> str:
     dim = len(fits.columns)
     names = ", ".join(map(str, fits.columns[:_NAMES_SHOWN])) + ", ..." * (dim > _NAMES_SHOWN)
     lines = [f"{fits.rows:,} rows of {dim:,} columns: {printable(names)}"]
+    if fits.censored:
+        lines.append(f"Censored: {fits.censored:,} of {fits.rows * dim:,} values")
     for method, heading in _HEADINGS.items():
         if group := [row for fit, row in zip(fits, rows, strict=True) if fit.method == method]:
             group += yardstick * (method == "likelihood")

@@ -15,6 +15,7 @@ from lpjax.inference._context import own_settings
 from lpjax.inference._conversion import as_numbers
 from lpjax.inference._fitting import pose, used_rows
 from lpjax.inference._grouping import Linked, comparisons
+from lpjax.inference._ranks import given_codes
 from lpjax.inference._tree_likelihood import TreeLikelihood
 
 MAX_COLUMNS = min(2000, MAX_DIM_NESTED)
@@ -61,7 +62,7 @@ def find_tree(generator: Generator, u: Any, censored: Any = None) -> NestedCopul
     dim = as_count("the number of columns", shape[1], 2, MAX_COLUMNS)
     with own_settings(), jax.enable_x64(True):
         flat = cast(NestedCopula(generator, Nest(1.5, range(dim))), np.dtype(float))
-        problem, method = pose(flat, u, None, (), None, censored)
+        problem, method = pose(flat, u, None, (), None, given_codes(u, censored))
         rows, by_likelihood = used_rows(problem)[0], method == "likelihood" and dim <= MAX_DIM
         found = start_from_taus(flat.generator, Linked.of(comparisons(rows)), by_likelihood)
         if by_likelihood:

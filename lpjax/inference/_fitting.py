@@ -31,8 +31,8 @@ from lpjax.inference._matching_pairs import match_taus
 from lpjax.inference._model_checks import doubts_of_fit
 from lpjax.inference._padding import padded
 from lpjax.inference._problem import Censoring, Estimate, Problem
-from lpjax.inference._rank_checks import heavy_ties, trends, uneven_margins
-from lpjax.inference._ranks import read_codes
+from lpjax.inference._rank_checks import heavy_ties, mostly_censored, trends, uneven_margins
+from lpjax.inference._ranks import given_codes, read_codes
 
 _INSIDE = Interval(0, 1, True, True, note="rank the data with lpjax.pseudo_observations first")
 
@@ -120,7 +120,7 @@ def censoring_of(
     copula: Copula, u: Any, censored: Any, method: Any
 ) -> tuple[Censoring | None, int]:
     """Also how many plain rows would cost as much."""
-    codes = 0 if censored is None else read_codes(censored, u.shape)
+    codes = 0 if censored is None else read_codes(censored, u.shape, u)
     if is_traced(codes):
         return Censoring(jnp.asarray(codes, u.dtype), Sides()), len(u)
     if not np.any(codes):
@@ -255,7 +255,11 @@ def _doubts(problem: Problem, result: Fit, labels: Sequence[Label]) -> Iterator[
     if not is_traced((problem.u, problem.weights, problem.censoring)):
         (rows, weights), u = used_rows(problem), np.asarray(problem.u)
         codes = np.asarray(problem.censoring.codes) if problem.censoring else np.zeros_like(u)
-        yield from heavy_ties(rows, labels, codes[_used(problem)] != 0)
+        used = codes[_used(problem)]
+        yield from heavy_ties(rows, labels, used != 0)
+        # A pile at the lowest rank may be zeros, which may well be most of a column.
+        piled = (used < 0) & (rows == rows.min(axis=0))
+        yield from mostly_censored(np.where(piled, 0, used), labels)
         yield from trends(rows, labels)
         if result.method != "tau":
             yield from uneven_margins(u, np.asarray(problem.weights), labels, codes)
@@ -294,8 +298,8 @@ def fit(
         copula: The family, and the first of several starts.
         u: Pseudo-observations of shape (rows, dim), strictly inside the unit cube. Rows with a
             NaN or a masked or missing value are left out.
-        censored: A code for each value: 0 if it is seen, -1 if it is known to lie below u, and 1 if
-            above. Give `pseudo_observations` the same codes.
+        censored: A code for each value: 0 if it is uncensored, -1 if it is known to lie below u,
+            and 1 if above; by default those of a `Table`. Give `pseudo_observations` the same.
         weights: How many times each row counts.
         fixed: Names of parameters that keep the start's value, such as `("p",)`.
         method: By default "likelihood"; "pairwise" for Galambos where the full density is out of
@@ -313,7 +317,7 @@ def fit(
     """
     limit = as_count("max_evaluations", max_evaluations, 1, 10**6)
     with own_settings():
-        problem, chosen = pose(copula, u, weights, fixed, method, censored)
+        problem, chosen = pose(copula, u, weights, fixed, method, given_codes(u, censored))
         screen = is_traced((problem.u, problem.weights))
         result = solve(padded(problem, chosen), chosen, limit, screen=screen)
         if warn:

@@ -18,7 +18,7 @@ from lpjax.inference._findings import Finding, warn_of
 from lpjax.inference._fitting import FitMethod, labels_of, pose, solve, used_rows
 from lpjax.inference._problem import Problem
 from lpjax.inference._rank_checks import heavy_ties, trends
-from lpjax.inference._ranks import pseudo_observations
+from lpjax.inference._ranks import pseudo_observations, unused_codes
 
 MAX_ROWS = 20_000
 
@@ -104,6 +104,7 @@ def goodness_of_fit(
         result = _test(key, problem, method, replicates, traced)
         if warn and not traced:
             warn_of([*heavy_ties(rows, labels), *trends(rows, labels)])
+            warn_of(unused_codes(u, "the test takes no codes"))
         if warn and not is_traced(result) and np.isnan(result.pvalue):
             warn_of(
                 [Finding("not converged", (), "a fit did not converge, so there is no p-value")]

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from lpjax._base.options import argument
+from lpjax._base.options import argument, option
 from lpjax.inference._findings import Finding, Label, columns_named
 
 MAX_ROWS = 20_000
@@ -51,6 +51,21 @@ def heavy_ties(
             "continuous columns, so its estimates and standard errors can be far off. "
             f"A pile at a zero or a limit can be marked with {argument('censored')}",
         )
+
+
+def mostly_censored(codes: np.ndarray, labels: Sequence[Label]) -> Iterator[Finding]:
+    """Takes the rows in use. Flags that were read the wrong way round look like this."""
+    counts = np.count_nonzero(codes, axis=0)
+    if len(found := np.flatnonzero(2 * counts > len(codes))):
+        names = [labels[j] for j in found.tolist()]
+        where = columns_named(names, [f"{counts[j]:,} of {len(codes):,}" for j in found])
+        message = f"most values in {where} are censored, so the fit rests on few exact ones"
+        if np.any(2 * np.sum(codes > 0, axis=0) > len(codes)):
+            message += (
+                ". If a flag of 1 marks the uncensored values, as in survival data, read the "
+                f"table with {option('flag_means', 'uncensored', 'uncensored')}"
+            )
+        yield Finding("mostly censored", tuple(names), message)
 
 
 def _autocorrelation(series: np.ndarray) -> float:

@@ -1,6 +1,7 @@
 """Ranks, and Kendall's tau of data."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from lpjax._base.compiling import compiled
 from lpjax._numerics.elementary import or_nan
 from lpjax.inference._context import gathered, own_settings, varying_together
 from lpjax.inference._conversion import as_numbers
+from lpjax.inference._findings import Finding, warn_of
 from lpjax.inference._kaplan_meier import censored_ranks
 
 _COMPARISONS = 200_000_000
@@ -30,21 +32,38 @@ def _doubled_ranks(column: Any, xp: Any) -> tuple[Any, Any]:
     return doubled, np.sum(column == column)
 
 
-def read_codes(censored: Any, shape: tuple[int, ...]) -> Any:
-    """A code for each value of a table, from an array or a frame."""
-    codes = as_codes(
-        gathered(as_numbers("censored", censored)) if np.ndim(censored) else censored, shape
-    )
+def read_codes(censored: Any, shape: tuple[int, ...], table: Any = None) -> Any:
+    """A code for each value, from an array or a frame. Where `table` is missing, it may be too."""
+    if np.ndim(censored) or np.ma.isMaskedArray(censored):
+        censored = gathered(as_numbers("censored", censored))
+        concrete = table is not None and not is_traced((table, censored))
+        if concrete and censored.shape == shape and np.isnan(censored).any():
+            censored = np.where(np.isnan(as_numbers("data", table)), 0, censored)
+    codes = as_codes(censored, shape)
     if np.broadcast_shapes(codes.shape, shape) != shape:
         raise ValueError(f"censored has the shape {codes.shape}, but the table has {shape}")
     return (jnp if is_traced(codes) else np).broadcast_to(codes, shape)
 
 
-def codes_of(table: Any, censored: Any, shape: tuple[int, ...]) -> np.ndarray:
-    """The given codes, or else those that `read_table` put with the table, or else zeros."""
+def given_codes(table: Any, censored: Any) -> Any:
+    """The given codes, or else those that `read_table` put with the table, or else None."""
     if censored is None and dataclasses.is_dataclass(table):  # A frame's would be a column.
-        censored = getattr(table, "censored", None)
-    return np.asarray(read_codes(0 if censored is None else censored, shape)).astype(np.int8)
+        return getattr(table, "censored", None)
+    return censored
+
+
+def codes_of(table: Any, censored: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """The `given_codes` of concrete data, with zeros for None."""
+    codes = given_codes(table, censored)
+    return np.asarray(read_codes(0 if codes is None else codes, shape, table)).astype(np.int8)
+
+
+def unused_codes(table: Any, advice: str) -> Iterator[Finding]:
+    """For a function that passes over a `Table`'s own codes."""
+    codes = given_codes(table, None)
+    if codes is not None and (count := np.count_nonzero(codes)):
+        message = f"the table's {count:,} censored values are taken as exact: {advice}"
+        yield Finding("censored", (), message)
 
 
 def _with_censoring(u: Any, doubled: Any, codes: Any) -> Array:
@@ -63,7 +82,8 @@ def pseudo_observations(x: Any, censored: Any = None) -> Array:
     a masked array or a table of pandas, polars or Arrow, whose missing values become NaN.
 
     `censored` has a code for each value, as for `fit`. A column with any is ranked by n/(n + 1)
-    times its Kaplan-Meier cdf, so a left-censored pile of ties ranks at its top.
+    times its Kaplan-Meier cdf, so a left-censored pile of ties ranks at its top. The codes of a
+    `Table` must be given too, because `fit` needs the same; without them it warns.
 
     Examples:
         >>> lpjax.pseudo_observations([[30.0, 7.0], [10.0, 7.0], [20.0, 9.0]]).tolist()
@@ -83,8 +103,10 @@ def pseudo_observations(x: Any, censored: Any = None) -> Array:
         doubled, counts = jax.vmap(lambda column: _doubled_ranks(column, jnp))(columns)
     u = xp.where(columns == columns, doubled / (2.0 * (counts[:, None] + 1)), np.nan)
     if censored is not None:
-        codes = read_codes(censored, table.shape).reshape(len(table), -1).T
+        codes = read_codes(censored, table.shape, table).reshape(len(table), -1).T
         u = _with_censoring(u, doubled, codes.astype(np.float32))
+    else:
+        warn_of(unused_codes(x, "give censored=table.censored, here and to fit"))
     return jnp.asarray(u.T.reshape(table.shape), as_dtype(None))
 
 

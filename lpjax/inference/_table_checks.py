@@ -9,8 +9,8 @@ import numpy as np
 from lpjax.inference._conversion import as_numbers, column_names
 from lpjax.inference._degenerate import refuse_degenerate
 from lpjax.inference._findings import Finding, Label, columns_named, listed
-from lpjax.inference._rank_checks import heavy_ties, some_rows, trends
-from lpjax.inference._ranks import read_codes
+from lpjax.inference._rank_checks import heavy_ties, mostly_censored, some_rows, trends
+from lpjax.inference._ranks import codes_of
 
 MIN_ROWS = 3
 
@@ -112,19 +112,20 @@ def check_data(
 ) -> list[Finding]:
     """Look at a table before it is ranked, for what would make a fit mislead.
 
-    The kinds of finding are "gaps", "missing code", "flag", "total", "trend" and "ties". A table
-    that cannot be fitted raises `ValueError`.
+    The kinds of finding are "gaps", "missing code", "flag", "total", "trend", "ties" and
+    "mostly censored". A table that cannot be fitted raises `ValueError`.
+
+    Args:
+        values: A concrete table of shape (rows, columns), on the data's own scale.
+        columns: Names for the findings; by default the table's own, or else positions from 0.
+        censored: A code for each value, as for `fit`; by default those of a `Table`. Censored
+            values may tie.
 
     Examples:
         >>> losses = np.random.default_rng(0).lognormal(size=(300, 2))
         >>> losses[:30, 1] = np.nan
         >>> [finding.kind for finding in lpjax.check_data(losses, ["loss", "expense"])]
         ['gaps']
-
-        Args:
-            values: A concrete table of shape (rows, columns), on the data's own scale.
-            columns: Names for the findings; by default the table's own, or else positions from 0.
-            censored: A code for each value, as for `fit`. Censored values may tie.
     """
     table = np.asarray(as_numbers("values", values), np.float64)
     if table.ndim != 2:
@@ -135,7 +136,7 @@ def check_data(
     if len(labels) < 2:
         raise ValueError(f"a copula needs at least 2 columns, not {len(labels)}")
     complete = ~np.isnan(table).any(axis=1)
-    rows, codes = table[complete], read_codes(0 if censored is None else censored, table.shape)
+    rows, codes = table[complete], codes_of(values, censored, table.shape)
     if len(rows) < MIN_ROWS:
         raise ValueError(
             f"a fit needs at least {MIN_ROWS} rows without a gap, "
@@ -146,9 +147,11 @@ def check_data(
     refuse_degenerate(rows, labels)
     return [
         *_gaps(table, labels),
-        *_missing_codes(table, labels),
+        *_missing_codes(np.where(codes, np.nan, table), labels),  # A limit may well be 9999.
         *_flags(rows, labels),
         *_totals(rows, labels),
         *trends(rows, labels),
         *heavy_ties(rows, labels, codes[complete] != 0),
+        # Zeros may well be most of a column.
+        *mostly_censored(np.where(rows == 0, 0, codes[complete]), labels),
     ]

@@ -184,6 +184,33 @@ def test_galambos_on_a_short_table_of_returns():
     assert saved()["parameters"]["p"] == pytest.approx(0.8615, abs=1e-4)
 
 
+@pytest.mark.compile_bound
+def test_a_survival_flag_is_noticed_and_can_be_stated(capsys):
+    claims = np.loadtxt(real_table("loss.csv")[1:], delimiter=",")
+    write(np.column_stack([claims[:, :2], 1 - claims[:, 3]]).tolist(), ("loss", "alae", "seen"))
+    command = [*FIT, "--family", "gumbel", "--censored", "loss=seen"]
+    assert main([*command, "--margins", "nonsense"]) == 2
+    err = capsys.readouterr().err
+    assert "1,466 of 1,500 values in 'loss' are censored" in err
+    (advice,) = re.findall(r"warning: most values .* with (--.*)", err)
+    assert main([*command, *advice.split()]) == 0
+    out, err = capsys.readouterr()
+    assert "Censored: 34 of" in out and "most values" not in err
+    assert saved()["parameters"]["p"] == pytest.approx(1.441, abs=5e-4)
+
+
+@pytest.mark.compile_bound
+def test_limits_in_cells_give_the_model_of_their_flags(values):
+    limit = np.quantile(values[:, 0], 0.8)
+    capped, flags = np.minimum(values[:, 0], limit), values[:, 0] > limit
+    write(zip(capped, values[:, 1], flags, strict=True), ("a", "b", "flag"))
+    assert main([*FIT, "--family", "gumbel", "--censored", "a=flag"]) == 0
+    flagged = saved()
+    write([f">{limit}" if a > limit else a, b] for a, b in values)
+    assert main([*FIT, "--family", "gumbel"]) == 0
+    assert saved() == flagged and flagged["fit"]["censored"] == flags.sum()
+
+
 def test_a_missing_file_or_extra_is_one_line(capsys, monkeypatch):
     assert main(["fit", "none.csv"]) == 2
     assert capsys.readouterr().err.startswith("lpjax: error: cannot read none.csv: No such file")

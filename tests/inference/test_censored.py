@@ -79,6 +79,33 @@ def test_the_pull_of_a_row_through_the_ranks_is_that_of_its_weight():
     assert nearly.stderr.p == pytest.approx(float(plain.stderr.p), rel=0.02)
 
 
+def test_a_column_that_is_mostly_censored_gets_a_warning():
+    x = np.asarray(GUMBEL.sample(KEY, ROWS))
+    codes = np.outer(np.arange(ROWS) <= ROWS // 2, [0, 1])
+    table, said = lpjax.Table(["a", "b"], x, [], codes), r"'b' \(151 of 300\).*flag_means="
+    assert [finding[:2] for finding in lpjax.check_data(table)] == [("mostly censored", ("b",))]
+    with pytest.warns(lpjax.FitWarning, match=said):
+        assert "Censored: 151 of 600 values" in str(lpjax.compare(table, "gumbel"))
+    with pytest.warns(lpjax.FitWarning, match=said):
+        lpjax.fit(GUMBEL, lpjax.Table(["a", "b"], pseudo_observations(x, codes), [], codes))
+    assert "flag" not in lpjax.check_data(x, censored=-codes)[0].message
+    codes[0, 1] = 0
+    assert lpjax.check_data(table) == []
+
+
+def test_a_limit_is_no_code_for_a_missing_value():
+    x, codes = np.array(GUMBEL.sample(KEY, ROWS)), np.zeros((ROWS, 2))
+    x[:3, 0], codes[:3, 0] = 9999, 1
+    assert [finding.kind for finding in lpjax.check_data(x)] == ["missing code"]
+    assert lpjax.check_data(x, censored=codes) == []
+
+
+def test_ranks_that_pass_over_a_tables_codes_say_so():
+    table = lpjax.Table(["a", "b"], np.arange(6.0).reshape(3, 2), [], np.eye(3, 2))
+    with pytest.warns(lpjax.FitWarning, match="2 censored values are taken as exact"):
+        pseudo_observations(table)
+
+
 def test_independent_columns_with_many_zeros_fit_as_independent():
     rng = np.random.default_rng(0)
     x = rng.exponential(size=(2000, 2)) * (rng.random((2000, 2)) < 0.3)

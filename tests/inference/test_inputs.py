@@ -11,6 +11,7 @@ import pytest
 from scipy import stats
 
 import lpjax
+from lpjax.tables import write_table
 
 ROWS = 1500  # As in the other tests of fits, so that they share compiled programs.
 START = lpjax.GumbelCopula(1.5, 2)
@@ -62,6 +63,48 @@ def test_missing_values_are_gaps_everywhere(kind):
         for u in (TABLES[kind](x[:62]), np.delete(x[:62], [3, 7], axis=0))
     )
     assert first == second
+
+
+def outcome(call, table):
+    try:
+        return [np.asarray(leaf) for leaf in jax.tree.leaves(call(table))]
+    except ValueError as error:
+        return str(error)
+
+
+def written(table, path="t.npy"):
+    write_table(path, table, ["a", "b"])
+    return np.load(path)
+
+
+U = np.random.default_rng(0).random((60, 3)) @ np.array([[0.5, 0.5], [0.5, 0], [0, 0.5]])
+CALLS = {
+    "compare": lambda x: lpjax.compare(x, "gumbel", warn=False).summary(),
+    "find_tree": lambda x: lpjax.find_tree(lpjax.generators.Extremal(), x),
+    "check_data": lambda x: [finding.message for finding in lpjax.check_data(x)],
+    "write_table": written,
+    "Table": lambda x: lpjax.pseudo_observations(lpjax.Table(["a", "b"], x, [])),
+    "weights": lambda x: lpjax.fit(START, U, weights=x[:, 0]),
+    "codes": lambda x: lpjax.pseudo_observations(U, x // 1),
+    "one code": lambda x: lpjax.pseudo_observations(U, x[3, 0]),
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_masked_value_behaves_as_nan(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    x = U.copy()
+    x[3, 0] = np.nan
+    hidden = np.ma.array(U, mask=np.isnan(x))  # What lies under the mask would pass every check.
+    np.testing.assert_equal(outcome(CALLS[name], hidden), outcome(CALLS[name], x))
+
+
+def test_a_code_may_be_missing_with_its_value():
+    x = np.ma.masked_equal([[1, 5], [-99, 6], [3, 4], [2, 7], [0, 3]], -99)
+    codes = x == 2
+    expected = lpjax.pseudo_observations(x, codes.filled(False))
+    np.testing.assert_array_equal(lpjax.pseudo_observations(x, codes), expected)
+    assert [finding.kind for finding in lpjax.check_data(x, censored=codes)] == ["gaps"]
 
 
 def test_single_columns():
