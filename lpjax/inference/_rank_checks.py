@@ -53,6 +53,13 @@ def heavy_ties(
         )
 
 
+def flag_advice() -> str:
+    return (
+        ". If a flag of 1 marks the uncensored values, as in survival data, read the "
+        f"table with {option('flag_means', 'uncensored', 'uncensored')}"
+    )
+
+
 def mostly_censored(codes: np.ndarray, labels: Sequence[Label]) -> Iterator[Finding]:
     """Takes the rows in use. Flags that were read the wrong way round look like this."""
     counts = np.count_nonzero(codes, axis=0)
@@ -60,11 +67,7 @@ def mostly_censored(codes: np.ndarray, labels: Sequence[Label]) -> Iterator[Find
         names = [labels[j] for j in found.tolist()]
         where = columns_named(names, [f"{counts[j]:,} of {len(codes):,}" for j in found])
         message = f"most values in {where} are censored, so the fit rests on few exact ones"
-        if np.any(2 * np.sum(codes > 0, axis=0) > len(codes)):
-            message += (
-                ". If a flag of 1 marks the uncensored values, as in survival data, read the "
-                f"table with {option('flag_means', 'uncensored', 'uncensored')}"
-            )
+        message += flag_advice() * bool(np.any(2 * np.sum(codes > 0, axis=0) > len(codes)))
         yield Finding("mostly censored", tuple(names), message)
 
 

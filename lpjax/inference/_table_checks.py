@@ -9,7 +9,7 @@ import numpy as np
 from lpjax.inference._conversion import as_numbers, column_names
 from lpjax.inference._degenerate import refuse_degenerate
 from lpjax.inference._findings import Finding, Label, columns_named, listed
-from lpjax.inference._rank_checks import heavy_ties, mostly_censored, some_rows, trends
+from lpjax.inference._rank_checks import flag_advice, heavy_ties, mostly_censored, some_rows, trends
 from lpjax.inference._ranks import codes_of
 
 MIN_ROWS = 3
@@ -145,6 +145,12 @@ def check_data(
     if (infinite := np.isinf(table).any(axis=0)).any():
         raise ValueError(f"the column {labels[infinite.argmax()]!r} has an infinite value")
     refuse_degenerate(rows, labels)
+    for label, total in zip(labels, codes[complete].sum(axis=0).tolist(), strict=True):
+        if abs(total) == len(rows):
+            raise ValueError(
+                f"all the values in the column {label!r} are censored from one side, "
+                f"so it has no ranks to fit{flag_advice() * (total > 0)}"
+            )
     return [
         *_gaps(table, labels),
         *_missing_codes(np.where(codes, np.nan, table), labels),  # A limit may well be 9999.

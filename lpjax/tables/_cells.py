@@ -13,7 +13,9 @@ GAPS = frozenset(
 )
 CURRENCIES = "$€£¥₹"
 SIGNS = "<>＜＞≤≥≦≧⩽⩾"
-_TRUTHS = dict.fromkeys(("true", "t", "yes", "y", "wahr", "ja", "vrai", "oui"), 1.0)
+_TRUTHS: dict[str, float] = dict.fromkeys(
+    ("true", "t", "yes", "y", "wahr", "ja", "vrai", "oui"), 1.0
+)
 _TRUTHS |= dict.fromkeys(("false", "f", "no", "n", "falsch", "nein", "faux", "non"), 0.0)
 _SIGN = re.compile(r"\s*(?:(?P<below>=?<=?|[≤≦⩽])|=?>=?|[≥≧⩾])\s*")
 
@@ -35,6 +37,7 @@ OPEN_NUMBER = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
 # Full-width forms only: Unicode normalisation would also turn 10² into 102.
 _TO_ASCII = {code + 0xFEE0: code for code in range(33, 127)} | str.maketrans("−’", "-'")
 _IS_OPEN = re.compile(OPEN_NUMBER).fullmatch
+_STARTS_AS_DATE = re.compile(r"\d+[-/:]").match
 _IS_INFINITE = re.compile(r"[+-]?inf(inity)?").fullmatch
 
 
@@ -74,6 +77,8 @@ def parse(cell: Cell, gaps: frozenset[str]) -> tuple[Kind, float]:
     text = cell.strip().lower()
     if text in gaps:
         return Kind.GAP, math.nan
+    if _STARTS_AS_DATE(text):  # A short cut for a column of dates.
+        return Kind.WORD, math.nan
     text = _plain(text)
     if text in _TRUTHS:
         return Kind.WORD, _TRUTHS[text]

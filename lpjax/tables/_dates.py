@@ -37,11 +37,12 @@ _IS_FILLER = re.compile(
 ).fullmatch
 _CLOCK = re.compile(
     r"t?(?<!\d)(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\b\.?)?"
-    r" ?(?:z|utc|gmt|[a-z]{1,2}[sde]t)? ?(?:([+-]\d\d):?(\d\d)?)?"
+    r" ?(?:z|utc|gmt|[a-z]{1,2}[sde]t)? ?(?:([+-]\d\d):?(\d\d)?)?(?: ?\[?[a-z]+/[a-z_/]+)?"
 )
 _PACKED = re.compile(r"^(\d{4})(\d\d)(\d\d)(?:[t _-]?(\d\d)(\d\d)(\d\d)?)?(?!\d)")
 _WEEK = re.compile(r"(\d{4})[- ]?w(\d\d?)(?:-?([1-7]))?")
 _TOKEN = re.compile(r"q[1-4](?!\d)|\d+|[^\W\d_]+")
+_LOOKS_LIKE_DATE = re.compile(r"\d{1,4}[-/. ](\d{1,2}|[^\W\d]{3,9})[-/. ]\d|\d\d?:\d\d").match
 _IS_ISO = re.compile(r"(\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,6})?)?)?)?").fullmatch
 
 
@@ -105,7 +106,9 @@ def _fields(cell: str) -> _Fields | None:
 def date_unit(cell: str) -> str | None:
     """What a cell that is no number holds: a "date", a "month" alone, a "time" of day, or None."""
     fields = _fields(cell)
-    return None if fields is None else {0: "time", 1: "month"}.get(len(fields.numbers), "date")
+    if fields is None:
+        return "date" if _LOOKS_LIKE_DATE(cell.strip()) else None
+    return {0: "time", 1: "month"}.get(len(fields.numbers), "date")
 
 
 def with_century(years: np.ndarray) -> np.ndarray:
@@ -141,7 +144,7 @@ def as_times(dates: np.ndarray) -> np.ndarray:
 
 
 def readings_of(cells: Sequence[str], date_format: str | None) -> list[Reading]:
-    """The readings under which the most cells are dates."""
+    """The readings that give the most dates, unless they leave half of the text unread."""
     if all(map(_IS_ISO, cells)):
         try:
             return [Reading(as_times(np.array(cells, "datetime64[us]")))]
@@ -151,7 +154,9 @@ def readings_of(cells: Sequence[str], date_format: str | None) -> list[Reading]:
     choices = {cell.formats for cell in fields if cell and len(cell.formats) > 1}
     forms = [form for form in _FORMATS if any(form in choice for choice in choices)]
     if date_format is not None and date_format in forms:
-        return [_reading(fields, date_format)._replace(sure=True)]
-    found = [_reading(fields, form) for form in forms or [""]]
-    missing = [np.isnan(reading.times).sum() for reading in found]
-    return [one for one, count in zip(found, missing, strict=True) if count == min(missing)]
+        found = [_reading(fields, date_format)._replace(sure=True)]
+    else:
+        found = [_reading(fields, form) for form in forms or [""]]
+    counts = [np.count_nonzero(~np.isnan(reading.times)) for reading in found]
+    needed = max(*counts, sum(map(bool, cells)) // 2 + 1)
+    return [one for one, count in zip(found, counts, strict=True) if count >= needed]

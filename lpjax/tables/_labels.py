@@ -114,6 +114,9 @@ def _words(name: str) -> str:
 def _calendar_unit(name: str, previous: str | None, names: Sequence[str]) -> str | None:
     if previous in _SHORT_AFTER and name in _SHORT_AFTER[previous][1]:
         return _SHORT_AFTER[previous][0]
+    for short in (("y", "m", "d"), ("yyyy", "mm", "dd")):
+        if name in short and set(short[1:]) <= set(names):
+            return ("year", "month", "day")[short.index(name)]
     if name == "day" and "night" in names:
         return None
     if name in ("day of week", "day of year"):

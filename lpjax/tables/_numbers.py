@@ -67,14 +67,10 @@ class ColumnParser:
                 return
         known = {cell: parse(cell, self.gaps) for cell in dict.fromkeys(cells)}
         kinds, values = zip(*map(known.__getitem__, cells), strict=True)
-        words = [cell for cell, (kind, x) in known.items() if kind == Kind.WORD and math.isnan(x)]
-        if words and self.first_word is None:
-            self.first_word = lines[cells.index(words[0])], words[0]
-            units = Counter(date_unit(str(word)) for word in words[:20])
-            self.date_unit = units.most_common(1)[0][0]
+        if self.first_word is None:
+            self._find_word(lines, cells, known)
         if self.date_unit:
-            texts = [str(cell).strip() if known[cell][0] != Kind.GAP else "" for cell in cells]
-            self.dates[start] = np.array(texts, np.dtypes.StringDType())
+            self.dates[start] = np.array(cells, np.dtypes.StringDType())
         for kind in set(kinds):
             at = kinds.index(kind)
             self.first.setdefault(kind, (lines[at], cells[at]))
@@ -89,6 +85,16 @@ class ColumnParser:
             self.signs[start] = np.array(signs, np.int8)
         self.values.append(np.array(values))
         self.kinds.append(np.array(kinds, np.int8))
+
+    def _find_word(
+        self, lines: Sequence[int], cells: Sequence[Cell], known: dict[Cell, tuple[Kind, float]]
+    ) -> None:
+        """The first words also tell whether to keep the text, as dates."""
+        words = [cell for cell, (kind, x) in known.items() if kind == Kind.WORD and math.isnan(x)]
+        if words:
+            self.first_word = lines[cells.index(words[0])], words[0]
+            units = Counter(date_unit(str(word)) for word in words[:20])
+            self.date_unit = units.most_common(1)[0][0]
 
     def _add_bare(self, lines: Sequence[int], cells: Sequence[str]) -> bool:
         """The fast path, for a block with one mark and no grouping, units or words."""
@@ -146,6 +152,7 @@ class ColumnParser:
             )
             if self.date_unit:
                 cells = self._whole(self.dates, np.dtypes.StringDType())
+                cells[kinds == Kind.GAP] = ""
                 column.dates = Dates(self.name, cells, self.date_unit)
             return column
         marks = {asked} if asked else self.marks() or elsewhere

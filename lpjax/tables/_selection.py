@@ -100,7 +100,7 @@ def select(table: RawTable, roles: Roles, na: Sequence[str]) -> Table:
     codes = censoring_codes(table, flags, positions, notices)
     kept = ~blank if blank.any() else slice(None)
     if blank.any():
-        first = f"{table.unit} {table.lines[blank.argmax()]}"
+        first = f"{table.unit} {table.lines[int(blank.argmax())]}"
         notices.append(f"left out rows without a number: {blank.sum():,}, the first in {first}")
     dates = [
         found._replace(cells=found.cells[kept]) for found in _dates(table, dated, labels, chosen)

@@ -91,6 +91,8 @@ def test_a_column_that_is_mostly_censored_gets_a_warning():
     assert "flag" not in lpjax.check_data(x, censored=-codes)[0].message
     codes[0, 1] = 0
     assert lpjax.check_data(table) == []
+    with pytest.raises(ValueError, match=r"all the values in the column 'b'.*flag_means="):
+        lpjax.compare(table, censored=[0, 1])
 
 
 def test_a_limit_is_no_code_for_a_missing_value():

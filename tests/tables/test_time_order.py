@@ -58,6 +58,7 @@ FORMS = [
     *(written(DAYS, date=form) for form in DAILY),
     *(written(HOURS, when=form) for form in HOURLY),
     *(written(MONTHS, when=form) for form in ("%Y-%m", "%m/%Y", "%B %Y", "%YM%m", "%Y%m")),
+    written(MONTHS, when="01/%m/%Y"),  # Both readings give one order.
     {"when": [f"{time.year}Q{(time.month + 2) // 3}" for time in QUARTERS]},
     {"date": [f"{i % 28 + 1}. {['Mär', 'Okt'][i // 28]} 2024" for i in range(COUNT)]},
     {"date": 45000 + np.arange(COUNT) * 3},
@@ -66,6 +67,9 @@ FORMS = [
     written(YEARS, year="%Y"),
     written(YEARS, year="%y"),
     written(DAYS, day="%d", month="%m", year="%Y"),
+    written(DAYS, y="%Y", m="%m", d="%d"),
+    written(DAYS, dd="%d", mm="%m", yyyy="%Y"),
+    written(HOURS, when="%F %T America/New_York"),
     written(MONTHS, Year="%Y", Month="%b"),
     written(DAYS, year="%Y", doy="%j"),
     written(HOURS, Date="%d/%m/%Y", Time="%H:%M"),
@@ -87,7 +91,6 @@ def test_the_dates_settle_the_order(save, dates, rows):
     [
         *(written(DAYS, date=form) for form in ("%d/%m/%y", "%m/%d/%y", "%d-%b-%y")),
         written(MONTHS, date="%b-%y"),
-        written(MONTHS, date="01/%m/%Y"),
         written(YEARS, FY="%Y"),
         written(every(minutes=5), time="%H:%M"),
         {"Month": 5 + np.arange(COUNT) // 30, "Day": 1 + np.arange(COUNT) % 30},
@@ -204,6 +207,13 @@ def test_without_dates_the_first_row_is_the_oldest_unless_stated(save, dates):
     notice = notice_of_right_returns(save(dates, "oldest"))
     assert "first row as the oldest" in notice and "order='newest-first'" in notice
     assert "as the newest" in notice_of_right_returns(save(dates), order="newest-first")
+
+
+def test_dates_that_cannot_be_read_are_named(save):
+    path = save(written(DAYS, when="%F in the morning"), "oldest")
+    assert "no order of time in 'when'" in notice_of_right_returns(path)
+    with pytest.raises(ValueError, match="dates=: found no order of time"):
+        read_table(path, dates="when").log_returns()
 
 
 def test_a_stated_order_comes_before_the_dates(save):
