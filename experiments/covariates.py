@@ -15,15 +15,15 @@ import lpjax
 from experiments import plotting
 
 DIM, ROWS, BATCH, STEPS = 5, 20_000, 512, 1500
-TEMPLATE = lpjax.GumbelCopula(2.0, DIM)
+LINK = lpjax.Link(lpjax.GumbelCopula(2.0, DIM))
 
 
 def true_p(x: Array) -> Array:
     return 2.2 + jnp.sin(3 * x)
 
 
-def predict(network: eqx.nn.MLP, x: Array) -> lpjax.GumbelCopula:
-    return lpjax.from_unconstrained(TEMPLATE, {"p": 1.5 + network(3 * x)})
+def predict(network: eqx.nn.MLP, x: Array) -> lpjax.Copula:
+    return LINK(network(3 * x))
 
 
 def energy_score(network: eqx.nn.MLP, key: Array, x: Array, observed: Array) -> Array:
@@ -43,7 +43,7 @@ def train(key: Array, steps: int = STEPS) -> eqx.nn.MLP:
     u = jax.vmap(lambda key, p: lpjax.GumbelCopula(p, DIM).sample(key))(
         jax.random.split(u_key, ROWS), true_p(x)
     )
-    network = eqx.nn.MLP("scalar", "scalar", 16, 2, jax.nn.tanh, key=network_key)
+    network = eqx.nn.MLP("scalar", LINK.size, 16, 2, jax.nn.tanh, key=network_key)
     optimiser = optax.adam(optax.cosine_decay_schedule(0.02, steps))
 
     @eqx.filter_jit

@@ -112,7 +112,16 @@ def from_unconstrained(template: Kind, free: dict[str, Any]) -> Kind:
     """The copula like `template` for the given unconstrained numbers, which are always in range.
 
     A parameter that `free` does not name keeps the template's value. The p of a nest then stops
-    at that of any such nest inside it.
+    at that of any such nest inside it. For a network's outputs use `Link`: here 0 is on the bound.
+
+    | Range | Map from z, which is clipped to ±30 |
+    | --- | --- |
+    | [a, ∞) | a + cosh z - 1, but one float32 step off an a other than 0 |
+    | (0, ∞) | exp z |
+    | [a, 1) | a + (1 - a) tanh² z |
+    | All reals | sinh z |
+    | One that depends on other parameters | The same maps, between its current ends |
+    | `params` of your own function | z itself, unclipped |
 
     Examples:
         >>> template = lpjax.GumbelCopula(2.0, dim=3)

@@ -88,7 +88,8 @@ def expectation(
     """The mean of `f(row)` over `n` exact rows, with an unbiased gradient of bounded variance.
 
     Use it near p = 1, where gradients through `sample` are noisy, and where they are NaN: at
-    p = 1 in many dimensions or with an atom in the radius, and in `Harmonic`'s `a`.
+    p = 1 in many dimensions or with an atom in the radius, and in `Harmonic`'s `a`. It gains
+    little if `f` is sharp, as a narrow softmax is.
 
     Args:
         key: A JAX random key. The rows have the law of `copula.sample`, but may be others.

@@ -153,7 +153,7 @@ def _level_doubts(levels: np.ndarray, effective_rows: np.ndarray, tail: Side) ->
         if not count >= _FEW_ROWS:
             yield (
                 f"only about {count:.0f} rows reach the level {level:.12g}, so its figures are "
-                f"unreliable: raise {argument('n')}"
+                "unreliable: use more rows"
             )
 
 

@@ -131,7 +131,10 @@ def _guess_top(
     # Classes such as <18 and >65 may be names.
     signed = [cells[j] for j in numeric if kinds[top][j] < Kind.GAP and sign_of(cells[j])]
     only_limits = bool(signed) and len(signed) == numbers[top]
-    if only_limits and words[top]:
+    more_limits = any(
+        sign_of(row[j]) for _, row in head[top + 1 :] for j in numeric if j < len(row)
+    )
+    if only_limits and (words[top] or not more_limits):
         return top, True
     years = names[0].isdecimal() and 1800 < int(names[0][:5]) < 2200
     if words[top] or only_limits or _counts_from(names, int(names[0][:5]) if years else 0):

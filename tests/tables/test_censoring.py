@@ -163,6 +163,8 @@ def test_limits_in_the_first_line(tmp_path):
     path.write_text("<18,3" + body)
     assert read_table(path).censored[0].tolist() == [-1, 0]
     path.write_text("<18,>18" + body)
+    assert read_table(path).columns == ["<18", ">18"]
+    path.write_text("<18,>18\n20,<3" + body)
     with pytest.raises(ValueError, match="may be names or data"):
         read_table(path)
     assert read_table(path, header_line=0).censored[0].tolist() == [-1, 1]
