@@ -49,10 +49,24 @@ class Margin:
 
     def quantile(self, u: ArrayLike) -> np.ndarray:
         """The ⌈n u⌉-th smallest of the n observations, or NaN for a u outside [0, 1]."""
-        level = np.asarray(u, np.float64)
+        return self._checked_quantile(u, 1)
+
+    def upper_quantile(self, v: ArrayLike) -> np.ndarray:
+        """The value that is passed with the probability v: `quantile(1 - v)`, for tiny v too."""
+        return self._checked_quantile(v, -1)
+
+    def _checked_quantile(self, levels: ArrayLike, sign: int) -> np.ndarray:
+        level = np.asarray(as_numbers("u", levels), np.float64)
+        valid = (level >= 0) & (level <= 1)
+        found = np.full(level.shape, np.nan)
+        found[valid] = self._quantile(level[valid], sign)
+        return found
+
+    def _quantile(self, level: np.ndarray, sign: int) -> np.ndarray:
+        """The level counts from below if the sign is 1, and from above if it is -1."""
         ranks = np.cumsum(self.counts, dtype=np.float64)
-        found = self.values.take(np.searchsorted(ranks, level * ranks[-1]), mode="clip")
-        return np.where((level >= 0) & (level <= 1), found, np.nan)
+        steps = ranks if sign > 0 else ranks - ranks[-1]
+        return self.values.take(np.searchsorted(steps, sign * level * ranks[-1]), mode="clip")
 
     def record(self) -> dict[str, Any]:
         """What a model file holds beside the values and the counts."""
@@ -85,13 +99,13 @@ class TailMargin(Margin):
                     "a tail's probability must be the share of the counts beyond its threshold"
                 )
 
-    def quantile(self, u: ArrayLike) -> np.ndarray:
-        level, found = np.asarray(u, np.float64), super().quantile(u)
-        for tail, sign, beyond in ((self.lower, -1, level), (self.upper, 1, 1 - level)):
+    def _quantile(self, level: np.ndarray, sign: int) -> np.ndarray:
+        found = super()._quantile(level, sign)
+        for tail, outward in ((self.lower, -1), (self.upper, 1)):
             if tail:
-                outside = (beyond >= 0) & (sign * (found - tail.threshold) > 0)
-                excess = np.maximum(tail.excess(beyond[outside]), 0)
-                found[outside] = tail.threshold + sign * excess
+                outside = outward * (found - tail.threshold) > 0
+                beyond = 1 - level[outside] if outward == sign else level[outside]
+                found[outside] = tail.threshold + outward * np.maximum(tail.excess(beyond), 0)
         # Rounding must not carry a tail that ends at 0 past it.
         if (
             self.values[0] >= 0
@@ -149,10 +163,16 @@ class LawMargin(Margin):
                 "zeros must be a probability below 1, and needs a law of positive values"
             )
 
-    def quantile(self, u: ArrayLike) -> np.ndarray:
-        level, law = np.asarray(u, np.float64), law_named(self.law)
-        found = law.ppf((level - self.zeros) / (1 - self.zeros), *self.parameters)
-        return np.where((level >= 0) & (level <= self.zeros) & (self.zeros > 0), 0, found)
+    def _quantile(self, level: np.ndarray, sign: int) -> np.ndarray:
+        law, rest = law_named(self.law), 1 - self.zeros
+        if sign > 0:
+            found, zero = (
+                law.ppf((level - self.zeros) / rest, *self.parameters),
+                level <= self.zeros,
+            )
+        else:
+            found, zero = law.isf(level / rest, *self.parameters), level >= rest
+        return np.where(zero & (self.zeros > 0), 0, found)
 
     def record(self) -> dict[str, Any]:
         return {"law": self.law, "parameters": list(self.parameters), "zeros": self.zeros}
