@@ -18,7 +18,7 @@ def add_margin_arguments(parser: argparse.ArgumentParser) -> None:
     text = "where the upper tail starts: a value, or a level such as 95%%"
     group.add_argument("--threshold", **lists, metavar="VALUE", help=text)
     group.add_argument("--lower-threshold", **lists, metavar="VALUE", help="the same for the lower")
-    group.add_argument("--bounds", **lists, metavar="LOW:HIGH", help="values that no tail passes")
+    group.add_argument("--bounds", **lists, metavar="LOW:HIGH", help="caps, which no tail passes")
 
 
 def _ends(text: str) -> list[float | None]:

@@ -2,16 +2,17 @@
 
 import dataclasses
 import math
-import reprlib
 from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from lpjax.inference._conversion import as_numbers
+from lpjax.scenarios._laws import FAR, extreme_value_shape, far_tail, law_named
 from lpjax.scenarios._pareto import Tail
 
 Side = Literal["lower", "upper"]
+SIGNS: dict[Side, int] = {"lower": -1, "upper": 1}
 
 MAX_OBSERVATIONS = 2**53  # Ranks are exact as floats up to here.
 
@@ -24,7 +25,10 @@ class Margin:
     counts: np.ndarray
 
     def __post_init__(self) -> None:
-        values, counts = np.array(self.values, np.float64), np.array(self.counts)
+        values, counts = (
+            np.array(as_numbers("values", self.values), np.float64),
+            np.array(self.counts),
+        )
         if values.ndim != 1 or values.shape != counts.shape:
             raise ValueError("values and counts must be two lists of the same length")
         if not len(values):
@@ -43,7 +47,7 @@ class Margin:
 
     @classmethod
     def from_data(cls, column: ArrayLike) -> Self:
-        """NaN or a masked or missing value is a gap, and is left out."""
+        """NaN and masked or missing values are left out."""
         observed = np.asarray(as_numbers("column", column), np.float64)
         return cls(*np.unique(observed[~np.isnan(observed)], return_counts=True))
 
@@ -73,7 +77,7 @@ class Margin:
         return {}
 
     def tail_shape(self, side: Side) -> float:
-        """The shape of that tail as a generalised Pareto law's, or -inf if it is only observed."""
+        """That tail's extreme-value shape: from 1 on it has no mean, and below 0 it ends."""
         return -math.inf
 
 
@@ -90,52 +94,30 @@ class TailMargin(Margin):
             raise ValueError("the lower threshold lies above the upper one")
         shares = self.counts / self.counts.sum(dtype=np.float64)
         for tail, sign in ((self.lower, -1), (self.upper, 1)):
-            if (
-                tail
-                and abs(shares @ (sign * (self.values - tail.threshold) > 0) - tail.probability)
-                > 1e-9
-            ):
+            if not tail:
+                continue
+            if abs(shares @ (sign * self.values > sign * tail.threshold) - tail.probability) > 1e-9:
                 raise ValueError(
                     "a tail's probability must be the share of the counts beyond its threshold"
                 )
+            if tail.bound is not None and sign * tail.bound <= sign * tail.threshold:
+                raise ValueError("a tail's bound must lie beyond its threshold")
 
     def _quantile(self, level: np.ndarray, sign: int) -> np.ndarray:
         found = super()._quantile(level, sign)
         for tail, outward in ((self.lower, -1), (self.upper, 1)):
             if tail:
-                outside = outward * (found - tail.threshold) > 0
+                outside = outward * found > outward * tail.threshold
                 beyond = 1 - level[outside] if outward == sign else level[outside]
-                found[outside] = tail.threshold + outward * np.maximum(tail.excess(beyond), 0)
-        # Rounding must not carry a tail that ends at 0 past it.
-        if (
-            self.values[0] >= 0
-            and self.lower
-            and abs(_end(self.lower, -1)) <= 1e-12 * self.lower.threshold
-        ):
-            return np.maximum(found, 0)
+                found[outside] = tail.value(beyond, outward)
         return found
 
     def record(self) -> dict[str, Any]:
-        tails = {"lower": self.lower, "upper": self.upper}
-        return {side: dataclasses.asdict(tail) for side, tail in tails.items() if tail}
+        return {side: tail.record() for side in SIGNS if (tail := getattr(self, side))}
 
     def tail_shape(self, side: Side) -> float:
-        return tail.shape if (tail := getattr(self, side)) else -math.inf
-
-
-def _end(tail: Tail, sign: int) -> float:
-    return tail.threshold + sign * float(tail.excess(np.zeros(())))
-
-
-def law_named(name: str) -> Any:
-    """One of SciPy's continuous laws."""
-    from scipy import stats  # Slow to import.
-
-    if not isinstance(law := vars(stats).get(name), stats.rv_continuous):
-        raise ValueError(
-            f"{reprlib.repr(name)} is no continuous law of scipy.stats, such as 'lognorm'"
-        )
-    return law
+        tail = getattr(self, side)
+        return tail.shape if tail and tail.bound is None else -math.inf
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -164,25 +146,27 @@ class LawMargin(Margin):
             )
 
     def _quantile(self, level: np.ndarray, sign: int) -> np.ndarray:
-        law, rest = law_named(self.law), 1 - self.zeros
-        if sign > 0:
-            found, zero = (
-                law.ppf((level - self.zeros) / rest, *self.parameters),
-                level <= self.zeros,
-            )
-        else:
-            found, zero = law.isf(level / rest, *self.parameters), level >= rest
-        return np.where(zero & (self.zeros > 0), 0, found)
+        law, found = law_named(self.law), np.zeros_like(level)
+        share = (level - self.zeros * (sign > 0)) / (1 - self.zeros)
+        left = ((share > 0) if sign > 0 else (share < 1)) | (not self.zeros)
+        if np.any((share > 0) & (share < FAR)) and (
+            tail := far_tail(self.law, tuple(self.parameters), -sign)
+        ):
+            far = left & (share < tail.probability)
+            found[far], left = tail.value(share[far], -sign), left & ~far
+        with np.errstate(over="ignore"):
+            found[left] = (law.ppf if sign > 0 else law.isf)(share[left], *self.parameters)
+        return found
+
+    def passing(self, x: np.ndarray, sign: int) -> np.ndarray:
+        """The probability of a value above x, or of one at or below x for a sign of -1."""
+        law = law_named(self.law)
+        found, zero = (law.sf, x < 0) if sign > 0 else (law.cdf, x >= 0)
+        with np.errstate(all="ignore"):
+            return (1 - self.zeros) * found(x, *self.parameters) + self.zeros * zero
 
     def record(self) -> dict[str, Any]:
         return {"law": self.law, "parameters": list(self.parameters), "zeros": self.zeros}
 
     def tail_shape(self, side: Side) -> float:
-        """From how the quantiles spread far out."""
-        law = law_named(self.law)
-        with np.errstate(all="ignore"):
-            steps = np.diff(
-                (law.isf if side == "upper" else law.ppf)([1e-8, 1e-10, 1e-12], *self.parameters)
-            )
-            shape = np.log10(steps[1] / steps[0]) / 2
-        return -math.inf if np.isnan(shape) else round(float(shape), 4)
+        return extreme_value_shape(self.law, self.parameters, SIGNS[side])

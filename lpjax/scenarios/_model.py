@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from lpjax._base.atomic import open_atomically
 from lpjax.copulas import Copula
+from lpjax.inference._conversion import as_numbers
 from lpjax.inference._findings import warn_of
 from lpjax.scenarios import _model_file
 from lpjax.scenarios._fitted_margins import Wishes, margins_of
@@ -67,7 +68,7 @@ class Model:
     ) -> Self:
         """Take the margins from an (n, dim) table on the data's scale.
 
-        NaN is a gap, as is a masked value or a missing one in a table of pandas, polars or Arrow.
+        NaN is a missing value, as is a masked one or a null in a table of pandas, polars or Arrow.
         A margin that may mislead, as by a tail with no finite mean, issues a `FitWarning`.
 
         Each of `margins`, the thresholds and `bounds` is one value for all columns, or a dict by
@@ -81,7 +82,8 @@ class Model:
                 the name of a law of `scipy.stats`, to fit it; or such a law with its parameters.
             threshold: Where the upper tail starts: a value, or a level such as "95%".
             lower_threshold: The same for the lower tail.
-            bounds: The least and the largest possible value, either of which may be None.
+            bounds: The least and the largest possible value, either of which may be None. They
+                cap the tails.
             censored: A code for each value, as for `fit`; by default those of a `Table`.
         """
         asked = Wishes(margins, threshold, lower_threshold, bounds)
@@ -91,8 +93,11 @@ class Model:
         return model
 
     def to_data_scale(self, u: ArrayLike) -> np.ndarray:
-        """Turn rows of the unit cube into float64 rows on the data's scale."""
-        rows = np.asarray(u)
+        """Turn rows of the unit cube into float64 rows on the data's scale.
+
+        0 and 1 become the ends of a margin, which may be infinite. A masked value becomes NaN.
+        """
+        rows = np.asarray(as_numbers("u", u))
         if rows.shape[-1:] != (self.copula.dim,):
             raise ValueError(f"u has the shape {rows.shape}, not (..., {self.copula.dim})")
         return np.stack([m.quantile(rows[..., i]) for i, m in enumerate(self.margins)], axis=-1)

@@ -1,6 +1,6 @@
 """A model as JSON."""
 
-import dataclasses
+import difflib
 import re
 import reprlib
 from collections.abc import Mapping, Sequence
@@ -12,10 +12,18 @@ import orjson
 from lpjax._base.nest_text import parse_columns, parse_tree
 from lpjax.copulas import Copula, RotatedCopula
 from lpjax.families import FAMILIES, describe
-from lpjax.scenarios._margins import LawMargin, Margin, TailMargin
+from lpjax.scenarios._margins import SIGNS, LawMargin, Margin, TailMargin
 from lpjax.scenarios._pareto import Tail
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+
+# The keys of each kind of object, with the version that brought them.
+_MODEL_KEYS = dict.fromkeys(
+    ("format_version", "family", "parameters", "dim", "fit", "columns", "margins"), 1
+) | {"tree": 2, "flip": 2}
+_LAW_KEYS = ("law", "parameters", "zeros")
+_MARGIN_KEYS = {"values": 1, "counts": 1} | dict.fromkeys(("lower", "upper", *_LAW_KEYS), 2)
+_TAIL_KEYS = {"threshold": 2, "probability": 2, "shape": 2, "scale": 2, "bound": 3}
 
 _LONGEST_TREE = 2**20  # Characters. The largest valid tree takes a third of that.
 _STRUCTURE = ("tree", "flip")
@@ -48,8 +56,10 @@ def write(
     if unknown := parameters.keys() - FAMILIES[family].ranges(2).keys():
         raise ValueError(f"a model file cannot hold a copula with a {min(unknown)}")
     copula.check()
+    records = [margin.record() for margin in margins]
+    capped = any("bound" in record.get(side, ()) for record in records for side in SIGNS)
     document = {
-        "format_version": 2 if structure or any(m.record() for m in margins) else 1,
+        "format_version": 3 if capped else 2 if structure or any(records) else 1,
         "family": family,
         "parameters": parameters,
         **structure,
@@ -62,6 +72,26 @@ def write(
         ],
     }
     return as_json(document)
+
+
+def _check_keys(record: dict[str, Any], known: dict[str, int], version: int) -> None:
+    """A key of the user's own is ignored, but not one that seems meant to change the model."""
+    for key in record:
+        if key in known:
+            if known[key] > version:
+                raise ValueError(
+                    f"{key} needs format_version {known[key]}, but the file has version {version}"
+                    + ", which holds only a family, its parameters and observed margins"
+                    * (version == 1)
+                )
+            continue
+        word = key[:40].casefold()
+        swapped = [name for name in known if sorted(name) == sorted(word)]
+        if close := swapped or difflib.get_close_matches(word, known, 1, 0.75):
+            raise ValueError(f"{reprlib.repr(key)} is no key of a model file: is {close[0]} meant?")
+        for place, keys in (("model", _MODEL_KEYS), ("margin", _MARGIN_KEYS), ("tail", _TAIL_KEYS)):
+            if (since := keys.get(word, keys.get(word.removesuffix("s"), 1))) > 1:
+                raise ValueError(f"{key} belongs in a {place}, from format_version {since} on")
 
 
 def _field(record: dict[str, Any], name: str, *kinds: type) -> Any:
@@ -93,7 +123,7 @@ def _read_copula(document: dict[str, Any], version: int) -> Copula:
     name = _field(document, "family", str)
     if name not in FAMILIES:
         raise ValueError(f"family is {reprlib.repr(name)}, not one of {', '.join(FAMILIES)}")
-    nested, flipped = (version > 1 and key in document for key in _STRUCTURE)
+    nested, flipped = (key in document for key in _STRUCTURE)
     family, given = FAMILIES[name], _field(document, "parameters", dict)
     expected = [key for key in family.ranges(2) if not (nested and key == "p")]
     if set(given) != set(expected):
@@ -111,23 +141,28 @@ def _read_copula(document: dict[str, Any], version: int) -> Copula:
     return RotatedCopula(copula, _parsed(document, "flip", dim)) if flipped else copula
 
 
-def _read_tail(record: dict[str, Any], side: str) -> Tail | None:
+def _read_tail(record: dict[str, Any], side: str, version: int) -> Tail | None:
     if side not in record:
         return None
     given = _field(record, side, dict)
-    return Tail(*(float(_field(given, field.name, *_NUMBER)) for field in dataclasses.fields(Tail)))
+    _check_keys(given, _TAIL_KEYS, version)
+    keys = [key for key in _TAIL_KEYS if key != "bound" or key in given]
+    return Tail(**{key: float(_field(given, key, *_NUMBER)) for key in keys})
 
 
 def _read_margin(record: dict[str, Any], version: int) -> Margin:
+    _check_keys(record, _MARGIN_KEYS, version)
     values, counts = _list(record, "values", *_NUMBER), _list(record, "counts", int)
     observed = np.array(values, np.float64), np.array(counts)
-    if version > 1 and "law" in record:
+    of_law, sides = ([key for key in keys if key in record] for keys in (_LAW_KEYS, SIGNS))
+    if of_law and sides:
+        raise ValueError(f"{of_law[0]} cannot go with {sides[0]}: a margin has a law or tails")
+    if of_law:
+        law = _field(record, "law", str)
         parameters = tuple(map(float, _list(record, "parameters", *_NUMBER)))
-        return LawMargin(
-            *observed, _field(record, "law", str), parameters, _field(record, "zeros", *_NUMBER)
-        )
-    if version > 1 and record.keys() & {"lower", "upper"}:
-        return TailMargin(*observed, _read_tail(record, "lower"), _read_tail(record, "upper"))
+        return LawMargin(*observed, law, parameters, _field(record, "zeros", *_NUMBER))
+    if sides:
+        return TailMargin(*observed, *(_read_tail(record, side, version) for side in SIGNS))
     return Margin(*observed)
 
 
@@ -135,7 +170,8 @@ def read(document: dict[str, Any]) -> tuple[Copula, list[str], list[Margin], Any
     version = _field(document, "format_version", int)
     if not 1 <= version <= FORMAT_VERSION:
         advice = ": the file is newer, so upgrade lpjax" * (version > FORMAT_VERSION)
-        raise ValueError(f"format_version is {version}, not 1 or {FORMAT_VERSION}{advice}")
+        raise ValueError(f"format_version is {version}, not 1 to {FORMAT_VERSION}{advice}")
+    _check_keys(document, _MODEL_KEYS, version)
     copula, margins = _read_copula(document, version), []
     for index, record in enumerate(_list(document, "margins", dict)):
         try:

@@ -15,6 +15,7 @@ def _parts(record: dict) -> list[str]:
         f"{tail['probability']:.1%} "
         f"{'above' if side == 'upper' else 'below'} {tail['threshold']:.4g}, "
         f"shape {tail['shape']:z.3f}, scale {tail['scale']:.4g}"
+        + (f", capped at {tail['bound']:g}" if "bound" in tail else "")
         for side, tail in reversed(record.items())
     ]
 

@@ -60,7 +60,7 @@ def test_the_ends_of_a_margin():
 @pytest.mark.parametrize(
     ("old", "new", "said"),
     [
-        ('"format_version": 1', '"format_version": 3', "upgrade lpjax"),
+        ('"format_version": 1', '"format_version": 4', "upgrade lpjax"),
         ('"format_version": 1', '"format_version": true', "must be an integer"),
         ('"format_version": 1,', "", "format_version is missing"),
         ('"clayton"', '"normal"', "not one of extremal"),

@@ -1,0 +1,143 @@
+"""Choose a column's thresholds, and fit the tails beyond them."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from lpjax._base.options import argument
+from lpjax.scenarios._margins import SIGNS, Margin, TailMargin
+from lpjax.scenarios._pareto import Exceedances, Tail
+from lpjax.scenarios._tally import Tally
+
+_MIN_EXCESSES, _MIN_DISTINCT, _MIN_PILE = 10, 5, 5
+
+
+def _natural_bounds(tally: Tally) -> tuple[float, float]:
+    """0 for a column that keeps to one side of it, and 1 for a column of shares."""
+    low, high = tally.values[[0, -1]]
+    shares = low >= 0 and 0.9 < high <= 1 and not (high == 1 and tally.above[-1])
+    return 0 if low >= 0 else -math.inf, 0 if high <= 0 else 1 if shares else math.inf
+
+
+def _bounds(given: Any, tally: Tally) -> Sequence[float]:
+    natural = _natural_bounds(tally)
+    if given is None:
+        return natural
+    try:
+        ends = zip(natural, () if isinstance(given, str) else given, strict=True)
+        found = [default if end is None else float(end) for default, end in ends]
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{argument('bounds')} must be a least and a largest value, not {given!r}"
+        ) from None
+    low, high = tally.values[[0, -1]]
+    if not (found[0] <= low and high <= found[1]):
+        raise ValueError(
+            f"the values run from {low:g} to {high:g}, beyond the bounds "
+            f"{found[0]:g} and {found[1]:g}"
+        )
+    return found
+
+
+def _given_threshold(given: Any, body: Margin) -> float:
+    try:
+        percent = isinstance(given, str) and given.endswith("%")
+        value = float(body.quantile(float(given[:-1]) / 100) if percent else given)
+        if math.isfinite(value):
+            return value
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"a threshold must be a number, or a level such as '95%', not {given!r}")
+
+
+def _default_threshold(tally: Tally) -> float:
+    """As many uncensored values pass it as a tenth of the n rows, or n^(2/3) if that is fewer.
+
+    Rows that are censored past all of those make the tail an extrapolation, which needs a wider
+    base. At most half of the uncensored values pass it, so the two tails never overlap.
+    """
+    x, rows = np.repeat(tally.values, tally.uncensored), tally.counts.sum()
+    if not len(x):
+        return tally.values[0]
+    count = max(_MIN_EXCESSES, int(min(rows / 10, rows ** (2 / 3))))
+    count += 3 * tally.above[tally.values >= x[-1]].sum()
+    return x[max(len(x) - count - 1, len(x) // 2)]
+
+
+def _is_piled(tally: Tally, natural: float) -> bool:
+    """Whether the largest value is a limit that many rows reach, as zeros do from above."""
+    if tally.values[-1] == natural:
+        return tally.counts[-1] > 1
+    others = tally.uncensored[:-1][-_MIN_EXCESSES:]
+    return tally.uncensored[-1] >= max(_MIN_PILE, 2 * others.max(initial=0) + 1)
+
+
+def _fit(data: Exceedances, share: float, natural: float, bound: float) -> Tail:
+    """The likeliest upper tail, with the bound as a cap that has no part in the fit.
+
+    Only a natural bound can be its end point: values approach that, and do not pile up on it.
+    """
+    tail = Tail(data.threshold, share, *data.likeliest())
+    if natural < math.inf:
+        # Values that crowd towards the end have a shape below -1, which the search cannot find.
+        end = natural if data.ending_at(natural)[0] < -1 else max(natural, bound)
+        room, rows = end - data.threshold, (data.events + data.censored).sum()
+        overshoots = room < tail.width and (tail.shape < 0 or tail.passing(room) > 3 * share / rows)
+        if end < math.inf and (overshoots or data.ending_at(end)[0] < -1):
+            tail = Tail(data.threshold, share, *data.ending_at(end))
+    capped = data.threshold + tail.width > bound
+    return dataclasses.replace(tail, bound=float(bound)) if capped else tail
+
+
+def _tail(
+    body: Margin, column: Tally, sign: int, natural: float, bound: float, given: Any
+) -> Tail | str:
+    """The tail, or why there is none. Values on a bound, such as zeros, need no reason."""
+    tally, natural, bound = column.facing(sign), sign * natural, sign * bound
+    threshold = _default_threshold(tally) if given is None else sign * _given_threshold(given, body)
+    beyond, outermost, pile = tally.values > threshold, tally.values[-1], tally.counts[-1]
+    if _is_piled(tally, natural):
+        if given is not None and outermost == bound:
+            raise ValueError(
+                f"a threshold was given for a tail whose values reach the bound {sign * bound:zg}"
+            )
+        slight = given is None and sign < 0 and pile < tally.counts.sum() / 100
+        reason = f"{pile:,} values pile up at {sign * outermost:g}; flag them if they are censored"
+        return "" if slight or outermost in (natural, bound) else reason
+    uncensored = tally.uncensored[beyond]
+    if uncensored.sum() < _MIN_EXCESSES or np.count_nonzero(uncensored) < _MIN_DISTINCT:
+        censored = (tally.below + tally.above)[tally.values >= threshold].sum()
+        reason = (
+            f"fewer than {_MIN_EXCESSES} {'uncensored ' * bool(censored)}values, "
+            f"or too few distinct ones, pass {sign * threshold:g}"
+        ) + f" ({censored:,} there are censored)" * bool(censored)
+        if given is not None:
+            raise ValueError(reason)
+        return "" if outermost == bound else reason
+    events = tally.events(column.masses()[::sign]) if tally.below.any() else tally.uncensored
+    beyond &= events + tally.above > 0
+    data = Exceedances(float(threshold), tally.values[beyond], events[beyond], tally.above[beyond])
+    share = body.counts[sign * body.values > threshold].sum() / body.counts.sum()
+    tail = _fit(data, float(share), natural, bound)
+    cap = None if tail.bound is None else sign * tail.bound
+    return dataclasses.replace(tail, threshold=sign * tail.threshold, bound=cap)
+
+
+def with_tails(
+    body: Margin, tally: Tally, thresholds: tuple[Any, Any], bounds: Any
+) -> tuple[TailMargin, list[str]]:
+    """The margin, and a note for each tail that it lacks. The lower threshold comes first."""
+    ends = zip(
+        SIGNS.values(), _natural_bounds(tally), _bounds(bounds, tally), thresholds, strict=True
+    )
+    tails = [_tail(body, tally, *end) for end in ends]
+    notes = [
+        f"its {side} tail stays as observed: {why}"
+        for side, why in zip(SIGNS, tails, strict=True)
+        if why and isinstance(why, str)
+    ]
+    lower, upper = (tail if isinstance(tail, Tail) else None for tail in tails)
+    return TailMargin(body.values, body.counts, lower, upper), notes

@@ -1,0 +1,130 @@
+"""SciPy's continuous laws: their names, their parameters and their far tails."""
+
+import functools
+import math
+import reprlib
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from lpjax.scenarios._pareto import Tail
+
+
+def _stable_shapes(alpha: float, beta: float) -> tuple[float, ...]:
+    light = -math.inf if alpha < 1 else 0
+    return tuple(light if alpha == 2 or beta == skew else 1 / alpha for skew in (1, -1))
+
+
+# The extreme-value shapes of the lower and the upper tail, for each law that can have a power
+# tail. No quantile tells them: lognorm(7) looks heavier than a Cauchy law down to 1e-11.
+_POWER_TAILS: dict[str, Callable[..., tuple[float, ...]]] = {
+    "alpha": lambda a: (0, 1),
+    "betaprime": lambda a, b: (0, 1 / b),
+    "burr": lambda c, d: (0, 1 / c),
+    "burr12": lambda c, d: (0, 1 / (c * d)),
+    "cauchy": lambda: (1, 1),
+    "crystalball": lambda beta, m: (1 / (m - 1), 0),
+    "dpareto_lognorm": lambda u, s, a, b: (0, 1 / a),
+    "f": lambda dfn, dfd: (0, 2 / dfd),
+    "fisk": lambda c: (0, 1 / c),
+    "foldcauchy": lambda c: (0, 1),
+    "genextreme": lambda c: (0, -c),
+    "gengamma": lambda a, c: (0, max(-1 / (a * c), 0)),
+    "genhyperbolic": lambda p, a, b: tuple(-1 / p if b == end else 0 for end in (-a, a)),
+    "genpareto": lambda c: (0, c),
+    "halfcauchy": lambda: (0, 1),
+    "invgamma": lambda a: (0, 1 / a),
+    "invweibull": lambda c: (0, 1 / c),
+    "jf_skew_t": lambda a, b: (0.5 / a, 0.5 / b),
+    "kappa3": lambda a: (0, 1 / a),
+    "kappa4": lambda h, k: (-h * k, -k),
+    "landau": lambda: (0, 1),
+    "levy": lambda: (0, 2),
+    "levy_l": lambda: (2, 0),
+    "levy_stable": _stable_shapes,
+    "loglaplace": lambda c: (0, 1 / c),
+    "lomax": lambda c: (0, 1 / c),
+    "mielke": lambda k, s: (0, 1 / s),
+    "ncf": lambda dfn, dfd, nc: (0, 2 / dfd),
+    "nct": lambda df, nc: (1 / df, 1 / df),
+    "pareto": lambda b: (0, 1 / b),
+    "rel_breitwigner": lambda rho: (0, 1 / 3),
+    "skewcauchy": lambda a: (1, 1),
+    "studentized_range": lambda k, df: (0, 1 / df),
+    "t": lambda df: (1 / df, 1 / df),
+    "tukeylambda": lambda lam: (-lam, -lam),
+}
+
+FAR = 1e-9
+"""Below this probability, some of SciPy's quantiles lose their digits."""
+
+
+@functools.cache
+def law_named(name: str) -> Any:
+    """One of SciPy's continuous laws."""
+    from scipy import stats  # Slow to import.
+
+    if not isinstance(law := vars(stats).get(name), stats.rv_continuous):
+        raise ValueError(
+            f"{reprlib.repr(name)} is no continuous law of scipy.stats, such as 'lognorm'"
+        )
+    if name == "levy_stable":  # A copy, which the user's global setting does not reach.
+        law = type(law)(name=name)
+        law.parameterization = "S1"  # pyright: ignore[reportAttributeAccessIssue]
+    return law
+
+
+def name_and_parameters(frozen: Any) -> tuple[str, tuple[float, ...]]:
+    """What rebuilds a frozen law, which is all that a model file can hold of it."""
+    from scipy import stats  # Slow to import.
+
+    given = getattr(frozen, "dist", None)
+    if not isinstance(given, stats.rv_continuous | stats.rv_discrete):
+        raise ValueError(
+            "a margin must be 'empirical', 'tails', the name of a law of scipy.stats, or a frozen "
+            f"one such as stats.norm(0, 1), not {reprlib.repr(frozen)}"
+        )
+    law = law_named(given.name)
+    if type(given) is not type(law) or (given.a, given.b) != (law.a, law.b):
+        raise ValueError(
+            f"the law is named {law.name!r} but is not SciPy's own, so a model cannot hold it"
+        )
+    names = [*(law.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    values = {"loc": 0, "scale": 1} | dict(zip(names, frozen.args, strict=False)) | frozen.kwds
+    if arrays := [name for name in names if np.size(values[name]) != 1]:
+        raise ValueError(f"the {arrays[0]} of {law.name} must be one number, not an array")
+    *shapes, loc, scale = (float(np.asarray(values[name]).item()) for name in names)
+    if getattr(given, "parameterization", "S1") == "S0" and shapes[0] != 1:
+        loc -= shapes[1] * scale * math.tan(math.pi * shapes[0] / 2)
+    return law.name, (*shapes, loc, scale)
+
+
+def extreme_value_shape(name: str, parameters: tuple[float, ...], sign: int) -> float:
+    """Of the upper tail, or of the lower one for a sign of -1. It is -inf if the tail ends."""
+    if math.isfinite(law_named(name).support(*parameters)[sign > 0]):
+        return -math.inf
+    return float(_POWER_TAILS[name](*parameters[:-2])[sign > 0]) if name in _POWER_TAILS else 0.0
+
+
+@functools.lru_cache(maxsize=1024)
+def far_tail(name: str, parameters: tuple[float, ...], sign: int) -> Tail | None:
+    """A Pareto tail to take over where the law's quantiles stop agreeing with its density."""
+    law, shape = law_named(name), extreme_value_shape(name, parameters, sign)
+    if shape < 0:
+        return None
+    *shapes, loc, scale = parameters
+    quantile, found, step = law.isf if sign > 0 else law.ppf, None, 0.01
+    for level in np.geomspace(FAR, 1e-300, 98).tolist():
+        try:
+            with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+                inner, at, outer = quantile(level * np.exp([step, 0, -step]), *shapes)
+                spread = np.exp(math.log(level) - law.logpdf(at, *shapes))
+                error = sign * (outer - inner) / (2 * step * spread) - 1
+            if not abs(error) < (step * max(shape, 1)) ** 2:
+                return found
+            found = Tail(float(loc + scale * at), level, shape, float(scale * spread))
+        except (ArithmeticError, RuntimeError, ValueError):  # SciPy's search for a root gave up.
+            return found
+    return None
