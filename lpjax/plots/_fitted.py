@@ -8,7 +8,7 @@ import numpy as np
 
 from lpjax.inference._comparison_table import title_of
 from lpjax.inference._conversion import as_numbers, column_names
-from lpjax.inference._ranks import pseudo_observations
+from lpjax.inference._ranks import codes_of, pseudo_observations
 from lpjax.plots._output import own_style
 from lpjax.plots._panels import MAX_ROWS, scatter, set_scales
 from lpjax.scenarios._model import Model
@@ -19,11 +19,12 @@ if TYPE_CHECKING:
 _MAX_COLUMNS = 3
 
 
-def fitted(model: Model, data: Any, seed: int = 0) -> "Figure":
+def fitted(model: Model, data: Any, seed: int = 0, *, censored: Any = None) -> "Figure":
     """The data beside as many scenarios of the model: as ranks, then on the data's scale.
 
-    It shows each pair of the first 3 columns, from up to 5,000 rows without a gap. `seed` chooses
-    those rows and the scenarios. `data` has the model's columns, in their order.
+    It shows each pair of the first 3 columns, from up to 5,000 complete rows. `seed` chooses
+    those rows and the scenarios. `data` has the model's columns, in their order. `censored` is as
+    for `fit`: such values are ranked as there, and drawn with a cross.
 
     Examples:
         >>> import lpjax
@@ -32,17 +33,18 @@ def fitted(model: Model, data: Any, seed: int = 0) -> "Figure":
         >>> [axes.get_title() for axes in lpjax.plots.fitted(model, data).axes]
         ['Data, ranks', 'Model, ranks', 'Data', 'Model']
     """
-    values = complete_rows(model, data)
+    values, codes = complete_rows(*read_data(model, data, censored))
     # Files are often sorted, so the first rows would not be typical.
     chosen = np.random.default_rng(seed).permutation(len(values))[:MAX_ROWS]
-    seen = values[chosen, :_MAX_COLUMNS]
+    seen, codes = values[chosen, :_MAX_COLUMNS], codes[chosen, :_MAX_COLUMNS]
     draws = model.sample(jax.random.key(seed), len(seen))[:, :_MAX_COLUMNS]
     # Ranking the scenarios gives them the same ties as the data.
-    ranks = [np.asarray(pseudo_observations(table)) for table in (seen, draws)]
+    ranks = [ranks_of(seen, codes), ranks_of(draws, None)]
 
     pairs = [list(pair) for pair in itertools.combinations(range(seen.shape[1]), 2)]
     shape = (2, 2) if len(pairs) == 1 else (len(pairs), 4)
     extent = f"{len(seen):,} of {len(values):,} rows, {seen.shape[1]} of {values.shape[1]} columns"
+    extent += "; a cross marks a censored value" * bool(codes.any())
     size = np.clip(120 / len(seen) ** 0.5, 1.5, 5)
     with own_style():
         from matplotlib.figure import Figure
@@ -59,23 +61,34 @@ def fitted(model: Model, data: Any, seed: int = 0) -> "Figure":
                 right.sharey(left)
                 sides = zip((left, right), tables, ("Data", "Model"), ("C0", "C1"), strict=True)
                 for axes, table, side, color in sides:
-                    scatter(axes, table[:, pair], names, size, color)
+                    marks = codes[:, pair] if axes is left else None
+                    scatter(axes, table[:, pair], names, size, color, marks)
                     axes.set_title(side + scale)
                 set_scales(left, span)
     return figure
 
 
-def complete_rows(model: Model, data: Any) -> np.ndarray:
+def read_data(model: Model, data: Any, censored: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The values and their censoring codes."""
     values, expected = np.asarray(as_numbers("data", data), np.float64), list(model.columns)
     if values.ndim != 2 or values.shape[1] != len(expected):
         raise ValueError(f"data has the shape {values.shape}, not (rows, {len(expected)})")
     names = column_names(data) or expected
     if names != expected and set(names) == set(expected):
         raise ValueError(f"data has the columns {names}, not the model's order {expected}")
-    values = values[~np.isnan(values).any(axis=1)]
-    if not len(values):
+    return values, codes_of(data, censored, values.shape)
+
+
+def complete_rows(values: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    complete = ~np.isnan(values).any(axis=1)
+    if not complete.any():
         raise ValueError("data has no row without a gap")
-    return values
+    return values[complete], codes[complete]
+
+
+def ranks_of(values: np.ndarray, codes: np.ndarray | None) -> np.ndarray:
+    # Ranks with codes need a compiled program.
+    return np.asarray(pseudo_observations(values, codes if np.any(codes) else None))
 
 
 def title_of_model(model: Model) -> str:

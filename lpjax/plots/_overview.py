@@ -8,10 +8,8 @@ import jax
 import numpy as np
 
 from lpjax._base.checks import NotApplicableError
-from lpjax.inference._conversion import as_numbers
 from lpjax.inference._grouping import comparisons, pair_taus
-from lpjax.inference._ranks import pseudo_observations
-from lpjax.plots._fitted import complete_rows, title_of_model
+from lpjax.plots._fitted import complete_rows, ranks_of, read_data, title_of_model
 from lpjax.plots._margin_tails import draw_tails
 from lpjax.plots._output import own_style
 from lpjax.plots._panels import MAX_ROWS, scatter, set_scales, short_label
@@ -35,7 +33,11 @@ def _model_taus(model: Model, scenarios: np.ndarray, dim: int) -> np.ndarray:
 
 
 def _draw_pairs(
-    area: "SubFigure", tables: list[np.ndarray], taus: list[np.ndarray], names: list[str]
+    area: "SubFigure",
+    tables: list[np.ndarray],
+    codes: np.ndarray,
+    taus: list[np.ndarray],
+    names: list[str],
 ) -> None:
     first, second = np.triu_indices(len(names), 1)
     worst = np.argsort(-np.abs(taus[0] - taus[1])[first, second], kind="stable")[:_MOST_PAIRS]
@@ -45,29 +47,37 @@ def _draw_pairs(
         for table, tau, side, color in zip(
             tables, taus, ("Data", "Model"), ("C0", "C1"), strict=True
         ):
-            axes, ranks = next(panels), np.asarray(pseudo_observations(table[:, pair]))
+            marks = codes[:, pair] if side == "Data" else None
+            axes, ranks = next(panels), ranks_of(table[:, pair], marks)
             labels = [short_label(names[column], 20) for column in pair]
-            scatter(axes, ranks, labels, float(np.clip(90 / len(table) ** 0.5, 1.5, 5)), color)
+            scatter(
+                axes, ranks, labels, float(np.clip(90 / len(table) ** 0.5, 1.5, 5)), color, marks
+            )
             set_scales(axes, None)
             axes.set_title(f"{side}: tau {tau[*pair]:z.2f}", fontsize=10)
 
 
-def overview(model: Model, data: Any, seed: int = 0) -> "Figure":
+def overview(model: Model, data: Any, seed: int = 0, *, censored: Any = None) -> "Figure":
     """The tree, the taus of the data and the model, the worst pairs, and each margin's tails.
 
     The pairs show up to 5,000 rows without a gap, beside as many scenarios; `seed` chooses both.
     It shows the first 500 columns, and the tails of the first 36. `data` has the model's columns.
+
+    `censored` is as for `fit`. The ranks and the tails of such a column are Kaplan and Meier's.
+    The data's taus take a censored value at its limit, and so can differ from a right model's.
 
     Examples:
         >>> data = [[1.0, 20.0], [2.0, 50.0], [4.0, 30.0]]
         >>> model = lpjax.Model.from_data(lpjax.GumbelCopula(2.0, 2), data, ["loss", "alae"])
         >>> lpjax.plots.save(lpjax.plots.overview(model, data), "model.png")
     """
-    rows, dim = complete_rows(model, data), min(model.copula.dim, _MOST_COLUMNS)
+    values, codes = read_data(model, data, censored)
+    (rows, row_codes), dim = complete_rows(values, codes), min(model.copula.dim, _MOST_COLUMNS)
     if len(rows) < 3:
         raise ValueError(f"data has {len(rows)} rows without a gap, and a tau needs 3")
     # Files are often sorted, so the first rows would not be typical.
-    seen = rows[np.random.default_rng(seed).permutation(len(rows))[:MAX_ROWS], :dim]
+    chosen = np.random.default_rng(seed).permutation(len(rows))[:MAX_ROWS]
+    seen = rows[chosen, :dim]
     scenarios = model.sample(jax.random.key(seed), MAX_ROWS)[:, :dim]
     taus = [pair_taus(comparisons(rows[:, :dim])), _model_taus(model, scenarios, dim)]
     names, order, shown = (
@@ -84,6 +94,8 @@ def overview(model: Model, data: Any, seed: int = 0) -> "Figure":
     extent = f"{len(rows):,} rows of {model.copula.dim:,} columns" + f", the first {dim} shown" * (
         dim < model.copula.dim
     )
+    if codes[:, :dim].any():
+        extent += "; censored values are crosses, and count at their limits in the data's taus"
     with own_style():
         from matplotlib.figure import Figure
 
@@ -95,6 +107,6 @@ def overview(model: Model, data: Any, seed: int = 0) -> "Figure":
         tree, matrix = top.subplots(1, 2)
         draw_tree(tree, model.copula, names, order)
         draw_taus(matrix, taus, names, order)
-        _draw_pairs(middle, [seen, scenarios[: len(seen)]], taus, names)
-        draw_tails(bottom, model, np.asarray(as_numbers("data", data), float)[:, :shown], across)
+        _draw_pairs(middle, [seen, scenarios[: len(seen)]], row_codes[chosen], taus, names)
+        draw_tails(bottom, model, values[:, :shown], codes, across)
     return figure

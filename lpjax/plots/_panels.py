@@ -21,10 +21,19 @@ def short_label(name: str, length: int = _LABEL_LENGTH) -> str:
 
 
 def scatter(
-    axes: "Axes", points: np.ndarray, names: Sequence[str], size: float, color: str = "C0"
+    axes: "Axes",
+    points: np.ndarray,
+    names: Sequence[str],
+    size: float,
+    color: str = "C0",
+    codes: np.ndarray | None = None,
 ) -> None:
+    """A point with a censored coordinate gets a cross."""
     # Points as an image keep an SVG or a PDF small. The text stays text.
     axes.plot(*points.T, "o", color=color, ms=size, markeredgewidth=0, alpha=0.5, rasterized=True)
+    if codes is not None and codes.any():
+        marked = points[codes.any(axis=1)]
+        axes.plot(*marked.T, "x", color="0.2", ms=size + 1, markeredgewidth=0.5, rasterized=True)
     for set_label, name in zip((axes.set_xlabel, axes.set_ylabel), names, strict=True):
         set_label(short_label(name), parse_math=False)
     axes.set_box_aspect(1)

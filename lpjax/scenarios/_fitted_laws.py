@@ -1,6 +1,7 @@
 """Fit one of SciPy's laws to a column."""
 
 import contextlib
+import dataclasses
 import itertools
 import math
 import warnings
@@ -10,12 +11,14 @@ from typing import Any
 import numpy as np
 
 from lpjax.scenarios._laws import law_named
+from lpjax.scenarios._margin_checks import cdf_misfit
 from lpjax.scenarios._margins import LawMargin, Margin
 from lpjax.scenarios._tally import Tally
 
 _Parameters = tuple[float, ...]
 
 _TRIAL_SHAPES = (-1.0, 0.3, 0.7, 2.0, 5.0)
+_GROUPS = 2500
 
 
 def _loglik(law: Any, parameters: _Parameters, tally: Tally) -> float:
@@ -31,10 +34,8 @@ def _scipy_fits(law: Any, tally: Tally, anchored: bool) -> Iterator[_Parameters]
     x = np.repeat(tally.values, tally.counts)
     centre, held = (0.0, {"floc": 0.0}) if anchored else (np.median(x), {})
     size = np.median(np.abs(x - np.median(x))) or np.ptp(x) or 1.0
-    starts = [(0.0, 1.0, {}), (centre, size, {"scale": 1.0} | ({} if anchored else {"loc": 0.0}))]
-    if math.isfinite(law.a) or math.isfinite(law.b):  # The last start may exclude some values.
-        starts.append((centre, size, {}))
-    for shift, unit, start in starts:
+    rescaled = {"scale": 1.0} | ({} if anchored else {"loc": 0.0})
+    for shift, unit, start in ((0.0, 1.0, {}), (centre, size, rescaled)):
         exact, below, above = (np.repeat((tally.values - shift) / unit, n) for n in tally[1:])
         with contextlib.suppress(ArithmeticError, RuntimeError, ValueError):
             censored = len(exact) < len(x)
@@ -43,81 +44,109 @@ def _scipy_fits(law: Any, tally: Tally, anchored: bool) -> Iterator[_Parameters]
             yield (*shapes, shift + unit * loc, unit * scale)
 
 
-def _bounded_shapes(law: Any) -> list[_Parameters]:
-    """Valid shapes to start from, if the law has two ends whatever its shapes."""
+def _clearances(tally: Tally) -> np.ndarray:
+    """How far each end of a law keeps from the values, since a density can be infinite there."""
+    x = tally.values
+    spacings = np.minimum(np.diff(x)[[0, -1]], np.ptp(x) / tally.counts.sum())
+    return spacings / 100 + 4 * np.spacing(np.abs(x[[0, -1]]))
+
+
+def _grouped(tally: Tally) -> Tally:
+    """Neighbouring values merged into their mean, least so near the ends, for a quick search."""
+    if (size := len(tally.values)) <= 2 * _GROUPS:
+        return tally
+    steps = np.geomspace(1, size // 2, _GROUPS).astype(int)
+    starts = np.unique([0, *steps, *(size - steps)])
+    totals = np.repeat(np.add.reduceat(tally.counts, starts), np.diff(starts, append=size))
+    parts = (tally.values * (tally.counts / totals), *tally[1:])
+    return Tally(*(np.add.reduceat(part, starts) for part in parts))
+
+
+def _trial_shapes(law: Any) -> dict[_Parameters, float]:
+    """Valid shapes to start from, each with the width of the law's support."""
     trials = itertools.product(_TRIAL_SHAPES, repeat=law.numargs)
-    widths = {shapes: np.ptp(law.support(*shapes)) for shapes in trials}
-    if math.inf in widths.values():
-        return []
-    return [shapes for shapes, width in widths.items() if width > 0]
+    return {shapes: width for shapes in trials if (width := np.ptp(law.support(*shapes))) > 0}
 
 
-def _fit_between(
-    law: Any, tally: Tally, trials: list[_Parameters], ends: tuple[float | None, float | None]
-) -> _Parameters:
-    """The likeliest law with these ends. An end of None is sought just outside the values.
+def _fit_between(law: Any, tally: Tally, ends: tuple[float | None, float | None]) -> _Parameters:
+    """The likeliest law with these ends. An end of None is sought outside the values.
 
     SciPy's search over a location and a scale stalls where an end meets a value.
     """
     from scipy.optimize import minimize  # Slow to import.
 
-    x, rows = tally.values, tally.counts.sum()
-    span, free = x[-1] - x[0], [side for side in (0, 1) if ends[side] is None]
-    # A density can be infinite at its end, which therefore keeps a distance from the values.
-    least = np.minimum(np.diff(x)[[0, -1]], span / rows) / 100 + 4 * np.spacing(np.abs(x).max())
+    x, clearances, groups = tally.values, _clearances(tally), _grouped(tally)
+    free = [side for side in (0, 1) if ends[side] is None]
+    one_ended = ends[0] == -math.inf or ends[1] == math.inf
+    size = np.median(np.abs(x - np.median(x))) if one_ended else np.ptp(x)
 
     def parameters(point: Any) -> _Parameters:
-        shapes, found = point[: law.numargs], list(ends)
-        for side, root in zip(free, point[law.numargs :], strict=True):
-            found[side] = x[-side] + (2 * side - 1) * (least[side] + span * root**2)
-        low, high = np.array(found, float)
-        start, stop = law.support(*shapes)
-        scale = (high - low) / (stop - start)
-        return (*shapes, low - start * scale, scale)
+        shapes, found = point[: law.numargs], np.array(ends, float)
+        for side, root in zip(free, point[law.numargs :], strict=False):
+            found[side] = x[-side] + (2 * side - 1) * (clearances[side] + size * root**2)
+        support, side = law.support(*shapes), free[0] if one_ended else 0
+        scale = size * np.exp(point[-1]) if one_ended else np.ptp(found) / np.ptp(support)
+        return (*shapes, found[side] - support[side] * scale, scale)
 
     def loss(point: Any) -> float:
-        return -_loglik(law, parameters(point), tally)
+        return -_loglik(law, parameters(point), groups)
 
-    point = min(((*shapes, *[0.1] * len(free)) for shapes in trials), key=loss)
+    others = [0.1] * len(free) + [1.0] * one_ended
+    point = min(((*shapes, *others) for shapes in _trial_shapes(law)), key=loss)
     if point and loss(point) < math.inf:
         for _ in range(2):  # A simplex can collapse early.
             point = minimize(loss, point, method="Nelder-Mead").x
     return parameters(point)
 
 
-def _candidates(law: Any, tally: Tally, positive: bool) -> Iterator[tuple[_Parameters, int]]:
-    """Fits, each with the number of its ends that were sought and not held at 0 or 1."""
-    if not (trials := _bounded_shapes(law)):
-        yield from ((found, 0) for found in _scipy_fits(law, tally, positive))
-        return
+def _two_ended_fits(law: Any, tally: Tally, positive: bool) -> Iterator[tuple[float, _Parameters]]:
+    """With their scores. An end leaves 0 or 1 if the likelihood gains more than log(rows)."""
     shares = positive and law.b == 1 and tally.values[-1] <= 1
-    choices = [(0.0, 1.0)] * bool(shares) + [(0.0, None)] * positive + [(None, None)]
-    fits = [(_fit_between(law, tally, trials, ends), ends.count(None)) for ends in choices]
-    for found, sought in fits + [(found, 2) for found in _scipy_fits(law, tally, False)]:
-        low, high = law.support(*found)
+    for ends in [(0.0, 1.0)] * bool(shares) + [(0.0, None)] * positive + [(None, None)]:
+        low, high = law.support(*(found := _fit_between(law, tally, ends)))
         if not (positive and low < 0) and not (shares and high > 1 > tally.values[-1]):
-            yield found, sought
+            penalty = ends.count(None) * math.log(tally.counts.sum())
+            yield _loglik(law, found, tally) - penalty, found
+
+
+def _scored_fits(law: Any, tally: Tally, anchored: bool) -> Iterator[tuple[float, _Parameters]]:
+    if (widths := _trial_shapes(law).values()) and math.inf not in widths:
+        yield from _two_ended_fits(law, tally, anchored)
+        return
+    fits, shift = list(_scipy_fits(law, tally, anchored)), 0.0
+    if not anchored and math.isfinite(law.a) != math.isfinite(law.b):
+        starts = math.isfinite(law.a)
+        fits.append(_fit_between(law, tally, (None, math.inf) if starts else (-math.inf, None)))
+        # An infinite density at one value must not win, so each end is judged at a distance.
+        shift = -_clearances(tally)[0] if starts else _clearances(tally)[1]
+    for *shapes, loc, scale in fits:
+        if _loglik(law, found := (*shapes, loc, scale), tally) > -math.inf:
+            yield _loglik(law, (*shapes, loc + shift, scale), tally), found
+
+
+def _likeliest(law: Any, tally: Tally, anchored: bool) -> _Parameters | None:
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        score, best = max(_scored_fits(law, tally, anchored), default=(-math.inf, ()))
+    return tuple(map(float, best)) if score > -math.inf else None
 
 
 def with_law(body: Margin, tally: Tally, name: str) -> LawMargin:
-    """A law of positive values starts at 0 if the data allow it, and zeros keep their share.
-
-    A law with two ends leaves 0 and 1 if the likelihood gains more than log(rows) for each.
-    """
+    """A law of positive values starts at 0 if the data allow it, and zeros keep their share."""
     law, rows = law_named(name), tally.counts.sum()
     positive = bool(law.a == 0 and tally.values[0] >= 0)
     # A row that lies above 0 is no zero.
     zeros = (tally.counts - tally.above)[0] / rows if positive and tally.values[0] == 0 else 0
     kept = Tally(*(field[tally.values > 0] for field in tally)) if positive else tally
-    if np.count_nonzero(kept.uncensored) < 2:
-        kind = "uncensored " * bool(tally.uncensored.sum() < rows) + "positive " * bool(zeros)
-        raise ValueError(f"a fit of {name} needs at least 2 distinct {kind}values")
-    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        scores = [
-            (_loglik(law, found, kept) - sought * math.log(rows), tuple(map(float, found)))
-            for found, sought in _candidates(law, kept, positive)
-        ]
-    score, best = max(scores, default=(-math.inf, ()))
-    if score == -math.inf:
+    if len(kept.values) < 2:
+        raise ValueError(f"a fit of {name} needs 2 distinct values{' above 0' * bool(zeros)}")
+    if not kept.uncensored.any():
+        raise ValueError(f"a fit of {name} needs a value that is not censored")
+    if not (best := _likeliest(law, kept, positive)):
         raise ValueError(f"no {name} law was found that allows all the values")
-    return LawMargin(body.values, body.counts, name, best, float(zeros))
+    margin = LawMargin(body.values, body.counts, name, best, float(zeros))
+    if positive and not zeros and cdf_misfit(margin, tally):
+        moved = _likeliest(law, kept, False)
+        if moved and law.support(*moved)[0] > 0:
+            shifted = dataclasses.replace(margin, parameters=moved)
+            return margin if cdf_misfit(shifted, tally) else shifted
+    return margin

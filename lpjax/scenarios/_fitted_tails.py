@@ -54,41 +54,54 @@ def _given_threshold(given: Any, body: Margin) -> float:
 
 
 def _default_threshold(tally: Tally) -> float:
-    """As many uncensored values pass it as a tenth of the n rows, or n^(2/3) if that is fewer.
+    """A tenth of the n values pass it, or n^(2/3) if that is fewer, and half of those uncensored.
 
-    Rows that are censored past all of those make the tail an extrapolation, which needs a wider
-    base. At most half of the uncensored values pass it, so the two tails never overlap.
+    Rows that are censored past all the others do not count, and each adds one to the number,
+    since an extrapolation needs a wider base. It never lies below the median of the uncensored
+    values, so the two tails cannot overlap.
     """
-    x, rows = np.repeat(tally.values, tally.uncensored), tally.counts.sum()
-    if not len(x):
+    exact, rows = np.repeat(tally.values, tally.uncensored), tally.counts.sum()
+    if not len(exact):
         return tally.values[0]
-    count = max(_MIN_EXCESSES, int(min(rows / 10, rows ** (2 / 3))))
-    count += 3 * tally.above[tally.values >= x[-1]].sum()
-    return x[max(len(x) - count - 1, len(x) // 2)]
+    inner = tally.values < exact[-1]
+    known = np.repeat(tally.values, tally.uncensored + tally.above * inner)
+    count = max(_MIN_EXCESSES, int(min(rows / 10, rows ** (2 / 3)))) + tally.above[~inner].sum()
+    found = min(known[-count - 1 :][0], exact[-max(count // 2, _MIN_EXCESSES) - 1 :][0])
+    return max(found, exact[len(exact) // 2])
 
 
 def _is_piled(tally: Tally, natural: float) -> bool:
     """Whether the largest value is a limit that many rows reach, as zeros do from above."""
     if tally.values[-1] == natural:
         return tally.counts[-1] > 1
+    if tally.above[-1]:
+        return False
     others = tally.uncensored[:-1][-_MIN_EXCESSES:]
     return tally.uncensored[-1] >= max(_MIN_PILE, 2 * others.max(initial=0) + 1)
 
 
 def _fit(data: Exceedances, share: float, natural: float, bound: float) -> Tail:
-    """The likeliest upper tail, with the bound as a cap that has no part in the fit.
+    """The likeliest upper tail. The bound caps it, and never draws its end point inwards.
 
-    Only a natural bound can be its end point: values approach that, and do not pile up on it.
+    Only a natural bound does, since values approach that and do not pile up on it.
     """
+
+    def ending_at(end: float) -> Tail | None:
+        shape, scale = data.ending_at(end) if end < math.inf else (math.nan, math.nan)
+        return Tail(data.threshold, share, shape, scale) if 0 < scale < math.inf else None
+
     tail = Tail(data.threshold, share, *data.likeliest())
-    if natural < math.inf:
-        # Values that crowd towards the end have a shape below -1, which the search cannot find.
-        end = natural if data.ending_at(natural)[0] < -1 else max(natural, bound)
-        room, rows = end - data.threshold, (data.events + data.censored).sum()
-        overshoots = room < tail.width and (tail.shape < 0 or tail.passing(room) > 3 * share / rows)
-        if end < math.inf and (overshoots or data.ending_at(end)[0] < -1):
-            tail = Tail(data.threshold, share, *data.ending_at(end))
-    capped = data.threshold + tail.width > bound
+    # Values that crowd towards an end have a shape below -1, where the search stops.
+    stopped = tail.shape < -0.999 and not data.censored[-1]
+    ends = [natural, *[data.values[-1]] * stopped]
+    crowded = [found for found in map(ending_at, ends) if found and found.shape < -1]
+    room, rows = max(natural, bound) - data.threshold, (data.events + data.censored).sum()
+    if crowded:
+        tail = crowded[0]
+    # A long tail is only capped, unless that would put more than a few rows on the bound.
+    elif room < tail.width and (tail.shape < 0 or tail.passing(room) > 3 * share / rows):
+        tail = ending_at(max(natural, bound)) or tail
+    capped = tail.value(np.zeros(()), 1) > bound
     return dataclasses.replace(tail, bound=float(bound)) if capped else tail
 
 
@@ -122,7 +135,7 @@ def _tail(
     data = Exceedances(float(threshold), tally.values[beyond], events[beyond], tally.above[beyond])
     share = body.counts[sign * body.values > threshold].sum() / body.counts.sum()
     tail = _fit(data, float(share), natural, bound)
-    cap = None if tail.bound is None else sign * tail.bound
+    cap = None if tail.bound is None else sign * tail.bound + 0.0  # Not -0.
     return dataclasses.replace(tail, threshold=sign * tail.threshold, bound=cap)
 
 

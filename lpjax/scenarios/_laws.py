@@ -1,5 +1,6 @@
 """SciPy's continuous laws: their names, their parameters and their far tails."""
 
+import contextlib
 import functools
 import math
 import reprlib
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from lpjax.inference._conversion import as_numbers
 from lpjax.scenarios._pareto import Tail
 
 
@@ -18,8 +20,9 @@ def _stable_shapes(alpha: float, beta: float) -> tuple[float, ...]:
 
 
 # The extreme-value shapes of the lower and the upper tail, for each law that can have a power
-# tail. No quantile tells them: lognorm(7) looks heavier than a Cauchy law down to 1e-11.
-_POWER_TAILS: dict[str, Callable[..., tuple[float, ...]]] = {
+# tail or an end that SciPy does not report. No quantile tells them: lognorm(7) looks heavier than
+# a Cauchy law down to 1e-11.
+_SHAPES: dict[str, Callable[..., tuple[float, ...]]] = {
     "alpha": lambda a: (0, 1),
     "betaprime": lambda a, b: (0, 1 / b),
     "burr": lambda c, d: (0, 1 / c),
@@ -50,15 +53,16 @@ _POWER_TAILS: dict[str, Callable[..., tuple[float, ...]]] = {
     "ncf": lambda dfn, dfd, nc: (0, 2 / dfd),
     "nct": lambda df, nc: (1 / df, 1 / df),
     "pareto": lambda b: (0, 1 / b),
+    "pearson3": lambda skew: (-math.inf if skew > 0 else 0, -math.inf if skew < 0 else 0),
     "rel_breitwigner": lambda rho: (0, 1 / 3),
     "skewcauchy": lambda a: (1, 1),
     "studentized_range": lambda k, df: (0, 1 / df),
     "t": lambda df: (1 / df, 1 / df),
     "tukeylambda": lambda lam: (-lam, -lam),
+    "vonmises": lambda kappa: (-math.inf, -math.inf),
 }
 
-FAR = 1e-9
-"""Below this probability, some of SciPy's quantiles lose their digits."""
+_FAR = 1e-9  # Below this probability, some of SciPy's quantiles lose their digits.
 
 
 @functools.cache
@@ -95,7 +99,7 @@ def name_and_parameters(frozen: Any) -> tuple[str, tuple[float, ...]]:
     values = {"loc": 0, "scale": 1} | dict(zip(names, frozen.args, strict=False)) | frozen.kwds
     if arrays := [name for name in names if np.size(values[name]) != 1]:
         raise ValueError(f"the {arrays[0]} of {law.name} must be one number, not an array")
-    *shapes, loc, scale = (float(np.asarray(values[name]).item()) for name in names)
+    *shapes, loc, scale = (float(as_numbers(name, values[name]).item()) for name in names)
     if getattr(given, "parameterization", "S1") == "S0" and shapes[0] != 1:
         loc -= shapes[1] * scale * math.tan(math.pi * shapes[0] / 2)
     return law.name, (*shapes, loc, scale)
@@ -105,26 +109,50 @@ def extreme_value_shape(name: str, parameters: tuple[float, ...], sign: int) -> 
     """Of the upper tail, or of the lower one for a sign of -1. It is -inf if the tail ends."""
     if math.isfinite(law_named(name).support(*parameters)[sign > 0]):
         return -math.inf
-    return float(_POWER_TAILS[name](*parameters[:-2])[sign > 0]) if name in _POWER_TAILS else 0.0
+    return float(_SHAPES[name](*parameters[:-2])[sign > 0]) if name in _SHAPES else 0.0
 
 
 @functools.lru_cache(maxsize=1024)
-def far_tail(name: str, parameters: tuple[float, ...], sign: int) -> Tail | None:
+def _far_tail(name: str, parameters: tuple[float, ...], sign: int) -> Tail | None:
     """A Pareto tail to take over where the law's quantiles stop agreeing with its density."""
     law, shape = law_named(name), extreme_value_shape(name, parameters, sign)
     if shape < 0:
         return None
     *shapes, loc, scale = parameters
-    quantile, found, step = law.isf if sign > 0 else law.ppf, None, 0.01
-    for level in np.geomspace(FAR, 1e-300, 98).tolist():
-        try:
-            with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-                inner, at, outer = quantile(level * np.exp([step, 0, -step]), *shapes)
-                spread = np.exp(math.log(level) - law.logpdf(at, *shapes))
-                error = sign * (outer - inner) / (2 * step * spread) - 1
-            if not abs(error) < (step * max(shape, 1)) ** 2:
-                return found
-            found = Tail(float(loc + scale * at), level, shape, float(scale * spread))
-        except (ArithmeticError, RuntimeError, ValueError):  # SciPy's search for a root gave up.
-            return found
-    return None
+    quantile, tails, step = law.isf if sign > 0 else law.ppf, [], 0.01
+    # SciPy's search for a root can give up.
+    giving_up = contextlib.suppress(ArithmeticError, RuntimeError, ValueError)
+    with giving_up, warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        for level in np.geomspace(_FAR, 1e-300, 98).tolist():
+            inner, at, outer = quantile(level * np.exp([step, 0, -step]), *shapes)
+            spread = np.exp(math.log(level) - law.logpdf(at, *shapes))
+            error = sign * (outer - inner) / (2 * step * spread) - 1
+            if tails and not abs(error) < (step * max(shape, 1)) ** 2:
+                break
+            tails.append(Tail(float(loc + scale * at), level, shape, float(scale * spread)))
+        else:
+            return None
+    # The last level that passed may have lost digits already.
+    return tails[-2:][0] if tails else None
+
+
+def law_quantile(
+    name: str, parameters: tuple[float, ...], beyond: np.ndarray, sign: int
+) -> np.ndarray:
+    """The values that are passed with these probabilities: upwards, or downwards for -1."""
+    law, found = law_named(name), np.empty_like(beyond)
+    quantile, far = law.isf if sign > 0 else law.ppf, (beyond > 0) & (beyond < _FAR)
+    with np.errstate(over="ignore"):
+        found[~far] = quantile(beyond[~far], *parameters)
+    if not far.any():
+        return found
+    if tail := _far_tail(name, parameters, sign):
+        continued = far & (beyond < tail.probability)
+        found[continued], far = tail.value(beyond[continued], sign), far & ~continued
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        edge, end = quantile([_FAR, 0], *parameters)
+        values = quantile(beyond[far], *parameters)
+    # Next to an end, SciPy's search can fail with any number at all.
+    failed = math.isfinite(end) & ~(sign * values >= sign * edge)
+    found[far] = np.where(failed, end, values)
+    return found

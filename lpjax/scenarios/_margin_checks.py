@@ -26,13 +26,13 @@ def missing_means(margin: Margin) -> Iterator[str]:
             )
 
 
-def _misses_cdf(margin: LawMargin, tally: Tally) -> Iterator[str]:
-    """Whether the law's cdf passes outside the data's steps, clearly and by much."""
+def cdf_misfit(margin: LawMargin, tally: Tally) -> str:
+    """A note if the law's cdf passes outside the data's steps, clearly and by much."""
     ends = np.cumsum(np.append(0, margin.counts)) / margin.counts.sum()
     cdf = margin.passing(margin.values, -1)
     distance = np.maximum(ends[:-1] - cdf, cdf - ends[1:]).max()
-    if distance > max(0.05, 1.4 / math.sqrt(tally.uncensored.sum())):
-        yield f"{margin.law} misses its cdf by up to {distance:.2f}"
+    clear = distance > max(0.05, 1.4 / math.sqrt(tally.uncensored.sum()))
+    return f"{margin.law} misses its cdf by up to {distance:.2f}" if clear else ""
 
 
 def _unlikely_extremes(margin: LawMargin | TailMargin, column: Tally, side: Side) -> Iterator[str]:
@@ -42,7 +42,7 @@ def _unlikely_extremes(margin: LawMargin | TailMargin, column: Tally, side: Side
     sign, tail = SIGNS[side], getattr(margin, side, None)
     tally, rows = column.facing(sign), column.counts.sum()
     x = np.repeat(tally.values, tally.uncensored + tally.above)[::-1]
-    start = sign * tail.threshold if tail else np.median(x)
+    start = sign * tail.threshold if tail else sign * float(margin.quantile(0.5))
     counts = 2 ** np.arange(max(int(rows) // 10, 1).bit_length())
     counts = counts[counts <= np.count_nonzero(x > start)]
     if not len(counts):
@@ -71,8 +71,8 @@ def misfits(margin: LawMargin | TailMargin, tally: Tally) -> Iterator[str]:
     rows = tally.counts.sum()
     if margin.record() and (censored := rows - tally.uncensored.sum()) > rows / 2:
         yield f"{censored:,} of its {rows:,} values are censored, so the fit rests on the others"
-    if isinstance(margin, LawMargin) and (notes := list(_misses_cdf(margin, tally))):
-        yield from notes
+    if isinstance(margin, LawMargin) and (note := cdf_misfit(margin, tally)):
+        yield note
         return
     for side in SIGNS:
         yield from _unlikely_extremes(margin, tally, side)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lpjax.inference._conversion import as_numbers
-from lpjax.scenarios._laws import FAR, extreme_value_shape, far_tail, law_named
+from lpjax.scenarios._laws import extreme_value_shape, law_named, law_quantile
 from lpjax.scenarios._pareto import Tail
 
 Side = Literal["lower", "upper"]
@@ -146,16 +146,9 @@ class LawMargin(Margin):
             )
 
     def _quantile(self, level: np.ndarray, sign: int) -> np.ndarray:
-        law, found = law_named(self.law), np.zeros_like(level)
-        share = (level - self.zeros * (sign > 0)) / (1 - self.zeros)
-        left = ((share > 0) if sign > 0 else (share < 1)) | (not self.zeros)
-        if np.any((share > 0) & (share < FAR)) and (
-            tail := far_tail(self.law, tuple(self.parameters), -sign)
-        ):
-            far = left & (share < tail.probability)
-            found[far], left = tail.value(share[far], -sign), left & ~far
-        with np.errstate(over="ignore"):
-            found[left] = (law.ppf if sign > 0 else law.isf)(share[left], *self.parameters)
+        share, found = (level - self.zeros * (sign > 0)) / (1 - self.zeros), np.zeros_like(level)
+        rest = ((share > 0) if sign > 0 else (share < 1)) | (not self.zeros)
+        found[rest] = law_quantile(self.law, tuple(self.parameters), share[rest], -sign)
         return found
 
     def passing(self, x: np.ndarray, sign: int) -> np.ndarray:

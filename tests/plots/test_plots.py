@@ -5,9 +5,11 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import lpjax
 from lpjax import plots
+from tests.support.data import real_file
 
 matplotlib = pytest.importorskip("matplotlib")
 
@@ -51,6 +53,47 @@ def test_a_fit_sets_the_complete_rows_beside_scenarios(model):
     np.testing.assert_allclose(np.sort(ranks[:, 0]), np.arange(1, 51) / 51)
     assert sorted(data.tolist()) == sorted(VALUES.tolist())
     np.testing.assert_array_equal(scenarios, 2 * VALUES)
+
+
+def tail_dots(monkeypatch, column, codes):
+    """The upper dots of the overview, and then the lower ones if there are any."""
+    table, both = np.column_stack([column, np.arange(len(column))]), np.outer(codes, [1, 0])
+    monkeypatch.setattr(lpjax.Model, "sample", lambda self, key, n: table)
+    # The ranks of censored values would need a compiled program.
+    monkeypatch.setattr(plots._overview, "ranks_of", lambda values, codes: values)
+    model = lpjax.Model.from_data(lpjax.GumbelCopula(2.0, 2), table, censored=both)
+    figure = plots.overview(model, lpjax.Table(model.columns, table, [], both))
+    return [line.get_xydata() for line in figure.subfigs[2].axes[0].lines[::2]]
+
+
+def test_the_tail_of_the_liability_claims_is_kaplan_and_meiers(monkeypatch):
+    loss, flags = np.loadtxt(real_file("loss.csv"), delimiter=",", skiprows=1, usecols=(0, 3)).T
+    (dots,) = tail_dots(monkeypatch, loss, flags)
+    assert dict(dots)[500_000] == pytest.approx(0.0094, abs=5e-5)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_censored_tails_are_scipys_estimate(monkeypatch, sign):
+    x, limits = np.random.default_rng(0).normal([0, 0.5], 1, (200, 2)).T
+    seen, flags = np.minimum(x, limits), x > limits
+    values, chances = tail_dots(monkeypatch, sign * seen, sign * flags)[sign < 0].T
+    expected = stats.ecdf(stats.CensoredData.right_censored(seen, flags)).sf
+    assert len(values) > 50
+    np.testing.assert_allclose(chances[1:], expected.evaluate(sign * values[1:]))
+
+
+def test_censored_values_are_ranked_as_in_a_fit_and_marked(model):
+    codes = np.outer(np.arange(50) % 3 == 0, [1, 0])
+    axes = plots.fitted(model, VALUES, censored=codes).axes
+    expected = np.sort(lpjax.pseudo_observations(VALUES, codes), axis=0)
+    np.testing.assert_allclose(np.sort(points(axes[0]), axis=0), expected)
+    assert sorted(axes[2].lines[1].get_xydata().tolist()) == sorted(VALUES[::3].tolist())
+
+
+def test_a_masked_value_is_not_drawn(model):
+    masked = np.ma.masked_greater(VALUES, VALUES[:, 0].max() - 1e-9)
+    assert len(points(plots.fitted(model, masked).axes[2])) == 49
+    np.testing.assert_array_equal(points(plots.pairs(masked, NAMES).axes[0]), masked.filled(np.nan))
 
 
 def test_names_stay_text_whatever_the_settings(model):

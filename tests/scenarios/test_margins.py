@@ -1,6 +1,7 @@
 """Margins with fitted tails or named laws, and their place in a model file."""
 
 import json
+import warnings
 
 import jax
 import numpy as np
@@ -9,16 +10,11 @@ from scipy import stats
 
 import lpjax
 from lpjax import Model, Nest
+from tests.scenarios.columns import margin_of
 from tests.support.data import real_file
 
 COPULA, RNG = lpjax.GumbelCopula(2.0, 2), np.random.default_rng(0)
 LEVELS = np.array([1e-12, 1e-6, 0.01, 0.3, 0.7, 0.99, 1 - 1e-6])
-
-
-def margin_of(column, margins="tails", **options):
-    return Model.from_data(COPULA, np.column_stack([column] * 2), None, margins, **options).margins[
-        0
-    ]
 
 
 def test_the_danish_total_has_the_published_tail():
@@ -65,8 +61,10 @@ def test_a_tail_keeps_to_its_bound_and_zeros_stay():
 def test_a_limit_that_is_flagged_does_not_shorten_the_tail(margins):
     law = stats.lomax(3)
     x, limits = law.rvs(20_000, random_state=0), law.isf(RNG.uniform(0, 0.3, 20_000))
-    codes = np.column_stack([x > limits] * 2)
-    flagged, blind = (margin_of(np.minimum(x, limits), margins, censored=k) for k in (codes, None))
+    codes = x > limits
+    flagged = margin_of(np.minimum(x, limits), margins, censored=codes)
+    with warnings.catch_warnings(action="ignore"):
+        blind = margin_of(np.minimum(x, limits), margins)
     assert flagged.quantile(0.97) == pytest.approx(law.ppf(0.97), rel=0.08)
     assert blind.quantile(0.97) < 0.8 * law.ppf(0.97)
 
@@ -148,6 +146,9 @@ def test_a_file_keeps_every_part_and_the_oldest_version(model, tmp_path):
         ({"law": "multivariate_normal"}, "no continuous law"),
         ({"upper": {"threshold": 1, "probability": 0.9, "shape": 0, "scale": 1}}, "share"),
         ({"upper": {"threshold": 1, "probability": 0.1, "shape": 0, "scale": -1}}, "scale"),
+        ({"flips": "1"}, "is flip meant"),
+        ({"Tree": "2(1-3)"}, "is tree meant"),
+        ({"zeros": 0.1}, "belongs in a margin"),
     ],
     ids=lambda value: str(value)[:25],
 )

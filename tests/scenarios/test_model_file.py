@@ -15,6 +15,8 @@ from lpjax.scenarios._model import Model
 
 VERSION_1 = Path(__file__).parents[1] / "release" / "model_v1.json"  # Never regenerate it.
 GUMBEL = lpjax.GumbelCopula(2.0, 2)
+LOWER = {"threshold": 20, "probability": 0.2, "shape": -0.5, "scale": 10}
+UPPER = {"threshold": 25, "probability": 0.2, "shape": 0.5, "scale": 10}
 
 
 def test_version_1_opens():
@@ -52,6 +54,58 @@ def test_scenarios_are_numpy_quantiles_of_the_copula_rows():
     np.testing.assert_array_equal(model.sample(key, 500, start=7).T, expected)
 
 
+def test_keys_of_the_users_own_are_ignored(tmp_path):
+    text = VERSION_1.read_text("utf-8").replace('"dim"', '"comment": "", "author": "", "dim"')
+    (path := tmp_path / "m.json").write_text(
+        text.replace('"counts"', '"unit": "", "counts"'), "utf-8"
+    )
+    assert Model.load(path).to_json() == Model.load(VERSION_1).to_json()
+
+
+def load_with(tmp_path, version, **keys):
+    """The stored model, with these keys in its first margin, whose values are 10, 24.5 and 300."""
+    document = json.loads(VERSION_1.read_text("utf-8")) | {"format_version": version}
+    document["margins"][0] |= keys
+    (path := tmp_path / "m.json").write_text(json.dumps(document))
+    return Model.load(path)
+
+
+@pytest.mark.parametrize(("version", "more", "end"), [(2, {}, np.inf), (3, {"bound": 400}, 400)])
+def test_a_stored_tail_gives_its_closed_form(tmp_path, version, more, end):
+    model = load_with(tmp_path, version, lower=LOWER, upper=UPPER | more)
+    found = model.margins[0].quantile([0, 0.05, 0.5, 0.95, 1 - 2e-5, 1])
+    np.testing.assert_allclose(found, [0, 10, 24.5, 45, min(2005, end), end])
+    assert json.loads(model.to_json())["format_version"] == version
+    assert json.loads(model.to_json())["margins"][0]["upper"] == UPPER | more
+
+
+@pytest.mark.parametrize(
+    ("version", "keys", "said"),
+    [
+        (2, {"upper": UPPER | {"bound": 400}}, "bound needs format_version 3"),
+        (3, {"upper": UPPER | {"bound": 20}}, "beyond its threshold"),
+        (3, {"upper": UPPER | {"bound": None}}, "must be a number"),
+        (3, {"upper": UPPER | {"bounds": 400}}, "is bound meant"),
+        (2, {"upper": UPPER, "law": "norm", "parameters": [0, 1], "zeros": 0}, "law or tails"),
+        (2, {"parameters": [0, 1]}, "law is missing"),
+        (2, {"flip": "1"}, "belongs in a model"),
+    ],
+)
+def test_a_key_that_cannot_act_is_refused(tmp_path, version, keys, said):
+    with pytest.raises(ValueError, match=said):
+        load_with(tmp_path, version, **keys)
+
+
+def test_masked_values_are_missing():
+    model = Model.from_data(GUMBEL, np.ma.masked_equal([[1, 2], [3, 4], [9, 5]], 9))
+    u = np.ma.masked_equal([[1, 0.5], [0.5, 1]], 0.5)
+    np.testing.assert_array_equal(model.to_data_scale(u), [[3, np.nan], [np.nan, 5]])
+    np.testing.assert_array_equal(model.margins[0].quantile(u[0]), [3, np.nan])
+    np.testing.assert_array_equal(model.margins[0].upper_quantile(u[0]), [1, np.nan])
+    with pytest.raises(ValueError, match="censored holds nan"):
+        Model.from_data(GUMBEL, u.data, censored=np.ma.masked_equal([[0, 1], [0, 0]], 1))
+
+
 def test_the_ends_of_a_margin():
     found = Margin.from_data([3, 1, 2]).quantile([0, 1, -0.1, 1.1, np.nan])
     np.testing.assert_array_equal(found, [1, 3, np.nan, np.nan, np.nan])
@@ -80,6 +134,16 @@ def test_the_ends_of_a_margin():
         ("[1,3,1]", "[1,2.5,1]", "each of counts"),
         ("[1,3,1]", f"[1,{2**63 - 1},{2**63 - 1}]", "add up"),
         ('"margins": [', '"margins": [1,', "each of margins"),
+        ('"dim"', '"flip": "1", "dim"', "flip needs format_version 2, but .* version 1"),
+        ('"dim"', '"tree": "2(1-2)", "dim"', "tree needs format_version 2"),
+        ('"dim"', '"upper": {}, "dim"', "upper belongs in a margin, from format_version 2"),
+        *(
+            ('"counts"', f'"{key}": 0, "counts"', f"{key} needs format_version 2")
+            for key in ("lower", "upper", "law", "zeros")
+        ),
+        ('"counts"', '"uper": {}, "counts"', "is upper meant"),
+        ('"counts"', '"lwa": "norm", "counts"', "is law meant"),
+        ('"counts"', '"bounds": [0, 9], "counts"', "bounds belongs in a tail"),
         ("\n  ]\n}", "", "damaged"),
         ('{\n  "format', "loss,alae", "not a JSON object"),
     ],
