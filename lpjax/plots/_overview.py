@@ -60,7 +60,7 @@ def _draw_pairs(
 def overview(model: Model, data: Any, seed: int = 0, *, censored: Any = None) -> "Figure":
     """The tree, the taus of the data and the model, the worst pairs, and each margin's tails.
 
-    The pairs show up to 5,000 rows without a gap, beside as many scenarios; `seed` chooses both.
+    The pairs show up to 5,000 complete rows, beside as many scenarios; `seed` chooses both.
     It shows the first 500 columns, and the tails of the first 36. `data` has the model's columns.
 
     `censored` is as for `fit`. The ranks and the tails of such a column are Kaplan and Meier's.

@@ -54,11 +54,11 @@ def _given_threshold(given: Any, body: Margin) -> float:
 
 
 def _default_threshold(tally: Tally) -> float:
-    """A tenth of the n values pass it, or n^(2/3) if that is fewer, and half of those uncensored.
+    """A tenth of the n values pass it, or n^(2/3) if that is fewer.
 
-    Rows that are censored past all the others do not count, and each adds one to the number,
-    since an extrapolation needs a wider base. It never lies below the median of the uncensored
-    values, so the two tails cannot overlap.
+    At least half as many uncensored ones do. Rows that are censored past all the others do not
+    count, and each adds one to the number, since an extrapolation needs a wider base. It never
+    lies below the median of the uncensored values, so the two tails cannot overlap.
     """
     exact, rows = np.repeat(tally.values, tally.uncensored), tally.counts.sum()
     if not len(exact):

@@ -102,6 +102,7 @@ def test_a_law_that_a_file_cannot_hold_is_refused(law, cause):
         (stats.levy_stable(1.25, -1), 0.8, 0),
         (stats.levy_stable(1, 0), 1, 1),
         (stats.levy_stable(2, 0), 0, 0),
+        (stats.genhyperbolic(-2, 1, 1), 0, 0.5),  # A skewed t law with 4 degrees of freedom.
         (stats.studentized_range(3, 2), -math.inf, 0.5),
     ],
     ids=label,
@@ -112,7 +113,7 @@ def test_known_tail_shapes(law, lower, upper):
 
 # The first has no density this far out, the second takes minutes, and the third is periodic.
 UNMEASURED = {"levy_stable", "studentized_range", "vonmises"}
-SHAPES = {"genextreme": (-0.7,), "gengamma": (1.3, -0.7), "genhyperbolic": (-1.3, 1, 1)}
+SHAPES = {"genextreme": (-0.7,), "gengamma": (1.3, -0.7), "genhyperbolic": (1.3, 2, 1)}
 SHAPES |= {"kappa4": (-0.7, 1.3), "tukeylambda": (-1.3,), "norminvgauss": (2, 1), "erlang": (2,)}
 
 
