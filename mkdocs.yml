@@ -26,6 +26,7 @@ nav:
       - command-line.md
       - risk.md
       - input-files.md
+      - margins.md
       - model-file.md
       - scale.md
   - Reference:

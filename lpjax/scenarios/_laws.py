@@ -136,10 +136,41 @@ def _far_tail(name: str, parameters: tuple[float, ...], sign: int) -> Tail | Non
     return tails[-2:][0] if tails else None
 
 
+def _far_stable_quantile(alpha: float, beta: float, beyond: np.ndarray) -> np.ndarray:
+    """The standard stable law's upper quantiles by Bergström's series, or NaN short of its reach.
+
+    SciPy's stop growing near a probability of 1e-4.
+    """
+    skew, k = beta * math.tan(math.pi * alpha / 2), np.arange(1, 9)
+    factors = [(-1) ** (n + 1) * math.gamma(n * alpha) / math.factorial(n) for n in k.tolist()]
+    terms = factors * np.sin(k * (math.pi * alpha / 2 + math.atan(skew))) / math.pi
+    first = beyond / terms[0]  # The series is one in powers of x^-alpha.
+    power = first = np.where((first > 0) & (first < 1e-3), first, np.nan)
+    for _ in k:
+        power = first / np.polynomial.polynomial.polyval(power, terms / terms[0])
+    return (math.hypot(1, skew) / power) ** (1 / alpha)
+
+
 def law_quantile(
     name: str, parameters: tuple[float, ...], beyond: np.ndarray, sign: int
 ) -> np.ndarray:
     """The values that are passed with these probabilities: upwards, or downwards for -1."""
+    if name != "levy_stable" or parameters[0] == 1:
+        return _scipy_quantile(name, parameters, beyond, sign)
+    (alpha, beta, loc, scale), found = parameters, np.full_like(beyond, np.nan)
+    for side, level in ((sign, beyond), (-sign, 1 - beyond)):
+        if extreme_value_shape(name, parameters, side) > 0:
+            with np.errstate(over="ignore"):
+                far = loc + side * scale * _far_stable_quantile(alpha, side * beta, level)
+            found = np.where(np.isnan(far), found, far)
+    rest = np.isnan(found)
+    found[rest] = _scipy_quantile(name, parameters, beyond[rest], sign)
+    return found
+
+
+def _scipy_quantile(
+    name: str, parameters: tuple[float, ...], beyond: np.ndarray, sign: int
+) -> np.ndarray:
     law, found = law_named(name), np.empty_like(beyond)
     quantile, far = law.isf if sign > 0 else law.ppf, (beyond > 0) & (beyond < _FAR)
     with np.errstate(over="ignore"):

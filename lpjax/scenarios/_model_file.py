@@ -87,7 +87,7 @@ def _check_keys(record: dict[str, Any], known: dict[str, int], version: int) -> 
             continue
         word = key[:40].casefold()
         swapped = [name for name in known if sorted(name) == sorted(word)]
-        if close := swapped or difflib.get_close_matches(word, known, 1, 0.75):
+        if close := swapped or difflib.get_close_matches(word, known, 1, 0.85):
             raise ValueError(f"{reprlib.repr(key)} is no key of a model file: is {close[0]} meant?")
         for place, keys in (("model", _MODEL_KEYS), ("margin", _MARGIN_KEYS), ("tail", _TAIL_KEYS)):
             if (since := keys.get(word, keys.get(word.removesuffix("s"), 1))) > 1:

@@ -17,8 +17,8 @@ from lpjax.scenarios._model import Model
 _CHUNK_VALUES, _KEPT_CHUNKS, _KEPT_LOSSES = 2**19, 8, 2**20
 # Probabilities of 10^-k, as far as weighted rows can go.
 _DECADES = 10.0 ** -np.arange(1, 281)
-# Many of SciPy's quantiles go no further.
-_ALWAYS_KNOWN = 1e-15
+# Short of this probability, a quantile that overflows must count as infinite.
+_ALWAYS_REACHED = 1e-15
 # The share of a tail's mean that may lie deeper than the weighted rows crowd.
 _NEGLIGIBLE = 1e-3
 # A generator with no closed form for its far tail holds this depth, and perhaps no more.
@@ -26,13 +26,12 @@ _SAFE_DEPTH = 1e-13
 
 
 def _known_quantiles(margin: Margin, side: Side, factor: float) -> np.ndarray:
-    """`factor` times the quantile at each of `_DECADES` in that tail, while the law gives one."""
+    """`factor` times the quantile at each of `_DECADES` in that tail, while float64 holds it."""
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # SciPy's, where a quantile runs out of digits.
         ends = margin.upper_quantile(_DECADES) if side == "upper" else -margin.quantile(_DECADES)
         steps, ends = np.diff(ends, prepend=-np.inf), abs(factor) * ends
-    stalled = (steps == 0) & (_DECADES < _ALWAYS_KNOWN) & (margin.tail_shape(side) > 0)
-    known = np.logical_and.accumulate((steps >= 0) & ~stalled & (np.abs(ends) < 1e300))
+    known = np.logical_and.accumulate((steps >= 0) & (np.abs(ends) < 1e300))
     return ends[: max(1, known.sum())]
 
 
@@ -46,7 +45,10 @@ class Exposure(NamedTuple):
     means: np.ndarray
     """E (part - c)₊ for the c that the part passes with each of `_DECADES`, while c is known."""
     least_probabilities: tuple[float, ...]
-    """In the lower and the upper tail, the last at which the margin's quantile is known."""
+    """In the lower and the upper tail, the last at which the margin's quantile is known.
+
+    Rows stop there, so that they stay finite.
+    """
 
     @staticmethod
     def of(margin: Margin, factor: float) -> "Exposure":
@@ -60,7 +62,7 @@ class Exposure(NamedTuple):
         parts = steps * _DECADES[: len(steps)] * math.log(10) / 9
         ratio = 10 ** (shape - 1) if shape < 1 else 0
         means = np.cumsum(np.append(parts[-1:].sum() * ratio / (1 - ratio), parts[::-1]))[::-1]
-        least = tuple(min(_DECADES[len(known) - 1], _ALWAYS_KNOWN) for known in ends.values())
+        least = tuple(min(_DECADES[len(known) - 1], _ALWAYS_REACHED) for known in ends.values())
         return Exposure(margin, factor, shape, means, least)
 
     def mean_beyond(self, probability: float) -> float:

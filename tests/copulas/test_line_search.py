@@ -35,4 +35,4 @@ def test_lbfgs_converges_through_the_inverse_rosenblatt_map(truth):
 
         found = optimize.minimize(loss, np.zeros(1), jac=True, method="L-BFGS-B")
         assert found.success
-        assert lpjax.parameters(link(found.x))[name] == pytest.approx(value, rel=1e-4)
+        np.testing.assert_allclose(lpjax.parameters(link(found.x))[name], value, rtol=1e-4)

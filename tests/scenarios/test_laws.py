@@ -5,8 +5,9 @@ import warnings
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
+from lpjax.scenarios._margins import LawMargin
 from tests.scenarios.columns import margin_of
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:.*no finite mean")
@@ -157,3 +158,20 @@ def test_far_quantiles_keep_their_digits(law, exact):
 def test_a_far_quantile_stays_near_the_end_of_the_law():
     found = given(stats.invgauss(0.15)).quantile([1e-9, 1e-20, 1e-100, 1e-300])
     assert (np.diff(found) <= 0).all() and found.min() >= 0
+
+
+@pytest.mark.parametrize(("alpha", "beta"), [(0.5, 1), (0.7, 0.3), (1.5, 0), (1.9, -0.5)])
+def test_a_stable_laws_far_quantiles_follow_its_power_tail(alpha, beta):
+    margin = LawMargin(np.ones(1), np.ones(1, int), "levy_stable", (alpha, beta, 1.0, 2.0))
+    weight = special.gamma(alpha) * np.sin(np.pi * alpha / 2) / np.pi
+    for quantile, sign in ((margin.upper_quantile, 1), (margin.quantile, -1))[: 2 - (beta == 1)]:
+        exact = sign * 2 * (weight * (1 + sign * beta) / 1e-40) ** (1 / alpha)
+        assert quantile(1e-40) == pytest.approx(exact, rel=1e-12)
+    # Where the series takes over, SciPy's cdf still holds.
+    level = 0.9e-3 * weight * (1 + beta) / np.hypot(1, beta * np.tan(np.pi * alpha / 2))
+    found = margin.upper_quantile(level)
+    assert stats.levy_stable(alpha, beta, 1, 2).sf(found) == pytest.approx(level, rel=1e-4)
+    assert margin.quantile(1 - level) == pytest.approx(found, rel=1e-9)
+    if beta == 1:
+        levels = 10.0 ** -np.arange(4, 9)
+        np.testing.assert_allclose(margin.upper_quantile(levels), stats.levy(1, 2).isf(levels))
