@@ -184,11 +184,13 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 
 
 @compiled()
-def _without_gaps(u: Array, weights: Array) -> tuple[Array, Array, Array]:
+def _without_gaps(u: Array, weights: Array) -> tuple[Array, Array, Array, Array]:
     """Rows with a gap get no weight and harmless values. Also, whether the data are valid."""
     valid = ~jnp.any((u <= 0) | (u >= 1)) & jnp.all(weights >= 0)
     weights = jnp.where(jnp.all(u == u, axis=1), weights, 0)
-    return jnp.where((weights > 0)[:, None], u, 0.9), weights, valid
+    # In units of the largest, products of weights neither over- nor underflow.
+    unit = weights.max()
+    return jnp.where((weights > 0)[:, None], u, 0.9), weights / unit, unit, valid
 
 
 @compiled()
@@ -210,7 +212,7 @@ def _unflipped(problem: Problem) -> Problem:
 def solve(problem: Problem, method: FitMethod, max_evaluations: int, *, screen: bool) -> Fit:
     """With `screen`, degenerate columns give NaN. `pose` has refused them in concrete data."""
     problem = varying_together(_constant(problem))
-    u, weights, valid = _without_gaps(problem.u, problem.weights)
+    u, weights, unit, valid = _without_gaps(problem.u, problem.weights)
     if screen:
         valid &= ~is_degenerate(u, weights > 0)
     censoring = jax.tree.map(lambda codes: _without_unused(codes, weights), problem.censoring)
@@ -222,11 +224,11 @@ def solve(problem: Problem, method: FitMethod, max_evaluations: int, *, screen: 
     else:
         plain = _unflipped(problem)
         found = (match_taus if _inverts_taus(plain.copula) else match_tau)(plain)
-    return _report(problem, found, valid, method)
+    return _report(problem, found, unit, valid, method)
 
 
-@small_step(3)
-def _report(problem: Problem, found: Estimate, valid: Array, method: FitMethod) -> Fit:
+@small_step(4)
+def _report(problem: Problem, found: Estimate, unit: Array, valid: Array, method: FitMethod) -> Fit:
     copula, u, weights, free, _ = problem
     valid &= copula.is_valid()
     leaves, structure = jax.tree.flatten(copula)
@@ -237,10 +239,11 @@ def _report(problem: Problem, found: Estimate, valid: Array, method: FitMethod) 
             part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)
         )
 
-    loglik, count, rows = or_nan(valid, found.loglik), free.sum().astype(u.dtype), weights.sum()
+    loglik, count = or_nan(valid, unit * found.loglik), free.sum().astype(u.dtype)
+    rows = unit * weights.sum()
     return Fit(
         as_copula(or_nan(valid, found.values)),
-        as_copula(or_nan(valid, found.stderr)),
+        as_copula(or_nan(valid, found.stderr / jnp.sqrt(unit))),
         loglik,
         2 * count - 2 * loglik,
         jnp.log(rows) * count - 2 * loglik,

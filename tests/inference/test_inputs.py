@@ -148,3 +148,19 @@ def test_no_table_library_is_imported():
         "sys.exit(bool({'pandas', 'polars', 'pyarrow'} & set(sys.modules)))"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+@pytest.mark.compile_bound
+@pytest.mark.parametrize("method", ["likelihood", "tau"])
+def test_a_fit_follows_the_unit_of_its_weights(method):
+    start = lpjax.GumbelCopula(1.5, 2)
+    u = lpjax.pseudo_observations(start.sample(jax.random.key(0), 300))
+    weights = np.random.default_rng(0).uniform(0.5, 2, 300)
+    plain = lpjax.fit(start, u, weights=weights, method=method)
+    for unit in (1e-300, 1e300):
+        found = lpjax.fit(start, u, weights=unit * weights, method=method)
+        np.testing.assert_allclose(
+            [found.copula.p, found.stderr.p * unit**0.5, found.loglik / unit, found.rows / unit],
+            [plain.copula.p, plain.stderr.p, plain.loglik, plain.rows],
+            rtol=1e-8,
+        )
