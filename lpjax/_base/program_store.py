@@ -12,10 +12,11 @@ import os
 import pickle
 import platform
 import re
+import secrets
+import stat
 import sys
-import tempfile
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,9 @@ MAX_BYTES = 2**28
 _ENDING = ".lpjax-program"
 # A change to any other code would go unnoticed, and leave a stale program.
 _KNOWN_PACKAGES = {"builtins", "copyreg", "jax", "jaxlib", "lpjax", "numpy", "optax"}
+_TRACED_PACKAGES = ("jax", "jaxlib", "numpy", "optax", "scipy")
+# XLA takes NPROC or PJRT_NPROC in place of the number of cores.
+_SETTINGS = ("JAX_", "XLA_", "PJRT_", "NPROC", "LIBTPU_")
 
 
 class _Naming(pickle.Pickler):
@@ -41,11 +45,18 @@ class _Naming(pickle.Pickler):
         return f"{obj.__module__}.{obj.__qualname__}"
 
 
-def _processor() -> str:
+def _processor() -> list[str]:
+    """Its instructions, and the model that the code is tuned for."""
     with contextlib.suppress(OSError):
-        if found := re.search(r"^(flags|Features)\b.*", Path("/proc/cpuinfo").read_text(), re.M):
-            return found[0]
-    return platform.node()
+        first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
+        if found := re.findall(r"^(?:flags|Features|model|cpu family|CPU part)\b.*", first, re.M):
+            return found
+    return [platform.node(), platform.machine()]
+
+
+def _usable_cores() -> int | None:
+    """XLA splits each large loop into this many parts when it compiles."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 
 
 @functools.cache
@@ -54,10 +65,10 @@ def _circumstances() -> bytes:
     digest = hashlib.sha256()
     for source in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(source.read_bytes())
-    versions = [importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "optax")]
-    settings = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))
+    versions = [importlib.metadata.version(name) for name in _TRACED_PACKAGES]
+    settings = sorted(item for item in os.environ.items() if item[0].startswith(_SETTINGS))
     device = jax.devices()[0]
-    hardware = (_processor(), device.device_kind, device.client.platform_version)
+    hardware = (_processor(), _usable_cores(), device.device_kind, device.client.platform_version)
     digest.update(repr((sys.version, versions, settings, hardware)).encode())
     return digest.digest()
 
@@ -68,10 +79,78 @@ def _load_lapack() -> None:
     jax.jit(jnp.linalg.inv).lower(np.eye(2, dtype=np.float32))
 
 
-def _is_private(status: os.stat_result) -> bool:
-    return not hasattr(os, "getuid") or (
-        status.st_uid == os.getuid() and not status.st_mode & 0o077
-    )
+def _require_own(status: os.stat_result, kind: int, forbidden: int) -> None:
+    mode = status.st_mode
+    if stat.S_IFMT(mode) != kind or status.st_uid != os.getuid() or mode & forbidden:
+        raise PermissionError("a program is code, and another user could have written this one")
+
+
+@contextlib.contextmanager
+def _private_folder(path: Path) -> Iterator[int]:
+    """A descriptor, so that all later steps use the very folder that was checked."""
+    if not hasattr(os, "getuid") or not os.supports_dir_fd:
+        raise PermissionError("this system cannot tell who may write to a folder")
+    path.mkdir(0o700, parents=True, exist_ok=True)
+    _require_own(path.lstat(), stat.S_IFDIR, 0o022)
+    folder = os.open(path, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
+    try:
+        _require_own(os.fstat(folder), stat.S_IFDIR, 0o022)
+        yield folder
+    finally:
+        os.close(folder)
+
+
+def _checksum(name: str, content: bytes) -> bytes:
+    return hashlib.sha256(name.encode() + content).digest()
+
+
+def _read(folder: int, name: str) -> bytes:
+    _require_own(os.stat(name, dir_fd=folder, follow_symlinks=False), stat.S_IFREG, 0o077)
+    # The flags and the second check hold even if the name has just gone to a link or a FIFO.
+    with open(
+        os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=folder), "rb"
+    ) as file:
+        _require_own(os.fstat(file.fileno()), stat.S_IFREG, 0o077)
+        checksum, content = file.read(32), file.read(MAX_BYTES)
+        if checksum != _checksum(name, content):
+            raise ValueError(f"{name} is damaged")
+        with contextlib.suppress(OSError):
+            os.utime(file.fileno())
+    return content
+
+
+def _write(folder: int, name: str, content: bytes) -> None:
+    draft = secrets.token_hex(8) + _ENDING
+    handle = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600, dir_fd=folder)
+    try:
+        with open(handle, "wb") as file:
+            file.write(_checksum(name, content) + content)
+        os.replace(draft, name, src_dir_fd=folder, dst_dir_fd=folder)
+    except BaseException:
+        with contextlib.suppress(OSError):
+            os.unlink(draft, dir_fd=folder)
+        raise
+
+
+def _prune(folder: int) -> None:
+    """Drop the programs that were used longest ago."""
+    names = [name for name in os.listdir(folder) if name.endswith(_ENDING)]
+    files = [(os.stat(name, dir_fd=folder, follow_symlinks=False), name) for name in names]
+    total = 0
+    for status, name in sorted(files, key=lambda file: -file[0].st_mtime):
+        total += status.st_size
+        if total > MAX_BYTES and not stat.S_ISDIR(status.st_mode):
+            os.unlink(name, dir_fd=folder)
+
+
+def _file_name(call: Any) -> str | None:
+    naming = _Naming(description := io.BytesIO())
+    naming.fast = True  # Without it, the bytes depend on which equal values are one object.
+    try:
+        naming.dump(call)
+        return hashlib.sha256(_circumstances() + description.getvalue()).hexdigest() + _ENDING
+    except Exception:
+        return None
 
 
 class ProgramStore:
@@ -84,52 +163,24 @@ class ProgramStore:
     def program(self, call: Any, compile_it: Callable[[], Any]) -> Any:
         """The program for a hashable description of a call, or None if that cannot be stored."""
         if call not in self._loaded:
-            path = self._path(call)
-            self._loaded[call] = path and (self._read(path) or self._write(path, compile_it()))
+            name = _file_name(call)
+            self._loaded[call] = name and (self._load(name) or self._keep(name, compile_it()))
         return self._loaded[call]
 
-    def _path(self, call: Any) -> Path | None:
-        naming = _Naming(name := io.BytesIO())
-        naming.fast = True  # Without it, the bytes depend on which equal values are one object.
-        try:
-            naming.dump(call)
-            digest = hashlib.sha256(_circumstances() + name.getvalue())
-        except Exception:
-            return None
-        return self.folder / (digest.hexdigest() + _ENDING)
-
-    def _read(self, path: Path) -> Any:
-        with contextlib.suppress(Exception), path.open("rb") as file:
-            # A program is code: one that another user could have written is never loaded.
-            if _is_private(os.fstat(file.fileno())):
-                checksum, content = file.read(32), file.read(MAX_BYTES)
-                if checksum == hashlib.sha256(path.name.encode() + content).digest():
-                    if b"lapack" in content:
-                        _load_lapack()
-                    with contextlib.suppress(OSError):
-                        path.touch()
-                    return serialize_executable.deserialize_and_load(
-                        *pickle.loads(content), execution_devices=jax.devices()[:1]
-                    )
+    def _load(self, name: str) -> Any:
+        with contextlib.suppress(Exception), _private_folder(self.folder) as folder:
+            content = _read(folder, name)
+            if b"lapack" in content:
+                _load_lapack()
+            return serialize_executable.deserialize_and_load(
+                *pickle.loads(content), execution_devices=jax.devices()[:1]
+            )
         return None
 
-    def _write(self, path: Path, program: Any) -> Any:
-        with contextlib.suppress(Exception):
-            content = pickle.dumps(serialize_executable.serialize(program))
-            self.folder.mkdir(0o700, parents=True, exist_ok=True)
-            handle, draft = tempfile.mkstemp(_ENDING, dir=self.folder)
-            with open(handle, "wb") as file:
-                file.write(hashlib.sha256(path.name.encode() + content).digest() + content)
-            os.replace(draft, path)
-        self._prune()
+    def _keep(self, name: str, program: Any) -> Any:
+        with contextlib.suppress(Exception), _private_folder(self.folder) as folder:
+            try:
+                _write(folder, name, pickle.dumps(serialize_executable.serialize(program)))
+            finally:
+                _prune(folder)
         return program
-
-    def _prune(self) -> None:
-        """Drop the programs that were used longest ago."""
-        with contextlib.suppress(OSError):
-            files = [(path.lstat(), path) for path in self.folder.glob(f"*{_ENDING}")]
-            total = 0
-            for status, path in sorted(files, key=lambda file: -file[0].st_mtime):
-                total += status.st_size
-                if total > MAX_BYTES:
-                    path.unlink()

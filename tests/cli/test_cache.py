@@ -1,5 +1,6 @@
 """Compiled code that the command keeps between runs."""
 
+import functools
 import os
 import stat
 import subprocess
@@ -77,6 +78,88 @@ def test_a_file_that_cannot_be_trusted_is_replaced(harm, tmp_path):
     else:
         path.write_bytes(content[:100] if harm == "cut" else content[:99] + b"?" + content[100:])
     assert times(tmp_path, 3) == (6, True) and times(tmp_path, 3) == (6, False)
+
+
+def opened_files(monkeypatch):
+    """The names that are opened from here on."""
+    names, real = [], os.open
+
+    def recording(path, *arguments, **options):
+        names.append(os.path.basename(path))
+        return real(path, *arguments, **options)
+
+    monkeypatch.setattr(os, "open", recording)
+    return names
+
+
+def displace(path, by):
+    """Put a FIFO or a link in a good program's place."""
+    moved = path.rename(path.with_name("moved"))
+    os.mkfifo(path, 0o600) if by == "FIFO" else path.symlink_to(moved)
+
+
+@pytest.mark.parametrize("by", ["link", "FIFO"])
+def test_anything_but_a_regular_file_is_replaced_unopened(by, tmp_path, monkeypatch):
+    times(tmp_path, 3)
+    (path,) = tmp_path.iterdir()
+    displace(path, by)
+    opened = opened_files(monkeypatch)
+    assert times(tmp_path, 3) == (6, True) and path.name not in opened
+    assert times(tmp_path, 3) == (6, False) and path.name in opened
+
+
+@pytest.mark.parametrize("by", ["link", "FIFO"])
+def test_a_file_that_changes_after_its_check_is_not_read(by, tmp_path, monkeypatch):
+    times(tmp_path, 3)
+    (path,), real = tmp_path.iterdir(), os.open
+
+    def late(name, *arguments, **options):
+        if name == path.name:
+            displace(path, by)
+        return real(name, *arguments, **options)
+
+    monkeypatch.setattr(os, "open", late)
+    assert times(tmp_path, 3) == (6, True) and (tmp_path / "moved").exists()
+
+
+@pytest.mark.parametrize("doubt", [0o777, 0o1777, 0o770, "link", "another's", "no owners"])
+def test_a_folder_that_may_not_be_private_is_neither_read_nor_written(doubt, tmp_path, monkeypatch):
+    folder = tmp_path / "programs"
+    times(folder, 3)
+    folder.chmod(0o755)
+    assert times(folder, 3) == (6, False)
+    if doubt == "link":
+        folder.symlink_to(folder.rename(tmp_path / "moved"))
+    elif doubt == "another's":
+        monkeypatch.setattr(os, "getuid", lambda: folder.stat().st_uid + 1)
+    elif doubt == "no owners":
+        monkeypatch.delattr(os, "getuid")
+    else:
+        folder.chmod(doubt)
+    assert times(folder, 3) == (6, True) and times(folder, 5) == (10, True)
+    assert len(list(folder.iterdir())) == 1
+
+
+def test_a_failed_write_leaves_no_draft(tmp_path):
+    times(tmp_path, 3)
+    (path,) = tmp_path.iterdir()
+    path.unlink(), path.mkdir()
+    assert times(tmp_path, 3) == (6, True) and list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("change", ["affinity", "NPROC", "PJRT_NPROC"])
+def test_another_number_of_cores_gets_its_own_program(change, tmp_path, monkeypatch):
+    def as_a_new_process():
+        monkeypatch.setattr(program_store, "_circumstances", functools.cache(circumstances))
+        return times(tmp_path, 3)
+
+    circumstances = program_store._circumstances.__wrapped__
+    assert as_a_new_process() == (6, True) and as_a_new_process() == (6, False)
+    if change == "affinity":
+        monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(1001), raising=False)
+    else:
+        monkeypatch.setenv(change, "1001")
+    assert as_a_new_process() == (6, True)
 
 
 def test_a_folder_that_cannot_be_made_does_no_harm(tmp_path):
