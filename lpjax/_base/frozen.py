@@ -12,6 +12,7 @@ from jax import Array
 from jax.core import Tracer
 
 from lpjax._base.checks import as_dtype, as_real, require_scalar
+from lpjax._base.exporting import register_for_export
 from lpjax._base.flax_types import register_with_flax
 from lpjax._base.interval import Interval
 
@@ -53,6 +54,7 @@ class Frozen:
             return self
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+        register_for_export(cls, fixed, unflatten)
         register_with_flax(cls, moving)
 
     def _set(self, **fields: Any) -> None:

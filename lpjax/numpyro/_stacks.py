@@ -11,8 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import Distribution, ExpandedDistribution, constraints
+from numpyro.distributions.util import validate_sample
 
 from lpjax._base.checks import as_real, is_traced
+from lpjax._base.exporting import register_for_export
 from lpjax.copulas import Copula
 
 Shape = tuple[int, ...]
@@ -29,6 +31,10 @@ class Stackable(Distribution):
     pytree_aux_fields = ("_built_shapes",)
     has_rsample = True
     copula: Copula
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        register_for_export(cls, cls.gather_pytree_aux_fields(), cls.tree_unflatten)
 
     def __init__(self, copula_batch: Shape, batch: Shape, validate_args: bool | None) -> None:
         self._built_shapes = (copula_batch, batch)
@@ -80,6 +86,11 @@ class Stackable(Distribution):
         draw = jax.vmap(lambda one, key: one._sample(key, sample_shape), 0, len(sample_shape))
         return draw(flat, jax.random.split(key, count)).reshape(self.shape(sample_shape))
 
+    @validate_sample
+    def _warn_outside_support(self, value: Array) -> float:
+        """Around `log_prob` itself, NumPyro's validation would turn a NaN into -inf."""
+        return 0.0
+
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         value = as_real("value", value)
         if value.shape[-1:] != self.event_shape:
@@ -87,8 +98,8 @@ class Stackable(Distribution):
                 f"value has the shape {value.shape}; "
                 f"its last axis must have length {self.copula.dim}"
             )
-        if self._validate_args and not is_traced(value):
-            self._validate_sample(value)  # Only warns.
+        if not is_traced(value):
+            self._warn_outside_support(value)
         shape = jnp.broadcast_shapes(value.shape, self.shape())
         return self._stacked_log_prob(jnp.broadcast_to(value, shape))
 

@@ -8,6 +8,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from lpjax._base.checks import MAX_DIM, Method, Shape, as_count, as_method
 from lpjax._base.compiling import compiled
+from lpjax._base.exporting import exportable
 from lpjax._base.frozen import as_parameter
 from lpjax._base.interval import AT_LEAST_ONE
 from lpjax._base.nest import Nest, check_tree, powers_of
@@ -27,6 +28,7 @@ from lpjax.sampling._survival import SurvivalSampler
 from lpjax.sampling._vp import VpSampler
 
 
+@exportable
 class MaxIdSample(NamedTuple):
     """The result of `sample_maxid`."""
 

@@ -1,5 +1,7 @@
 """Batches, `scan` and supports of the NumPyro distributions."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -155,3 +157,12 @@ def test_a_bad_row_spoils_no_other(make, exact):
     np.testing.assert_allclose(values, expected)
     np.testing.assert_allclose(by_p, (exact(rows[0], 2.00001) - exact(rows[0], 1.99999)) / 2e-5)
     np.testing.assert_array_equal(by_rows[1:], 0)
+
+
+def test_validation_warns_outside_the_support_and_changes_no_value():
+    copula, rows = lpjax.GumbelCopula(2.0, 2), np.array([[0.5, 1.5], [0.5, np.nan]])
+    with pytest.warns(UserWarning, match="Out-of-support"):
+        checked = CopulaDistribution(copula, validate_args=True).log_prob(rows)
+    with warnings.catch_warnings(action="error"):
+        unchecked = CopulaDistribution(copula, validate_args=False).log_prob(rows)
+    np.testing.assert_array_equal([checked, unchecked], [[-np.inf, np.nan]] * 2)

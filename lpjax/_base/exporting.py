@@ -1,0 +1,109 @@
+"""Lets `jax.export` serialise lpjax's pytrees.
+
+Static fields are written as JSON. Classes and functions go by name, and are looked for only among
+those that the process already has, so loading imports nothing and runs nothing.
+"""
+
+import inspect
+import json
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+Class = TypeVar("Class", bound=type)
+Unflatten = Callable[[tuple[Any, ...], Any], Any]
+
+_WAY_ROUND = "export a function that takes the parameters and builds the copula itself"
+_NEWEST: dict[str, tuple[Sequence[str], Unflatten]] = {}
+
+
+class _RepeatedName(str):
+    """JAX refuses a name twice, yet a class that is defined again must write the same one."""
+
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
+
+def _name_of_class(cls: type) -> str:
+    # lpjax's private modules may move between releases.
+    is_own = cls.__module__.startswith("lpjax.")
+    return f"{cls.__module__.partition('._')[0] if is_own else cls.__module__}.{cls.__qualname__}"
+
+
+def _function_named(module: str, name: str) -> Any:
+    found = sys.modules.get(module)
+    for part in name.split("."):
+        found = inspect.getattr_static(found, part, None)
+    found = found.__func__ if isinstance(found, staticmethod) else found
+    return found if callable(found) else None
+
+
+def _encode(value: Any, field: str) -> Any:
+    if isinstance(value, np.number | np.bool_ | np.str_):
+        value = value.item()
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    if type(value) is tuple:
+        return [_encode(entry, field) for entry in value]
+    if isinstance(value, np.dtype):
+        return {"dtype": value.name}
+    name = [getattr(value, part, "") for part in ("__module__", "__qualname__")]
+    if _function_named(*name) is value:
+        return {"function": name}
+    raise ValueError(
+        f"{field} holds {value!r}, which cannot be serialised. A static field may hold numbers, "
+        "text, tuples, and functions that are defined with `def` at the top level of a module. "
+        f"For anything else, {_WAY_ROUND}"
+    )
+
+
+def _decode(value: Any) -> Any:
+    if isinstance(value, list):
+        return tuple(map(_decode, value))
+    if not isinstance(value, dict):
+        return value
+    if "dtype" in value:
+        return np.dtype(value["dtype"])
+    if (function := _function_named(*value["function"])) is None:
+        raise ValueError(
+            f"the exported program names the function {'.'.join(value['function'])}: "
+            f"import or define it before loading, or {_WAY_ROUND}"
+        )
+    return function
+
+
+def register_for_export(cls: type, static: Sequence[str], unflatten: Unflatten) -> None:
+    """`static` names the entries of the auxiliary data. A name loads as its newest class."""
+    name = _name_of_class(cls)
+
+    def write(values: Any) -> bytes:
+        fields = zip(static, values or (), strict=True)
+        encoded = {field: _encode(value, f"{cls.__name__}.{field}") for field, value in fields}
+        return json.dumps(encoded).encode()
+
+    def build(stored: Any, children: Sequence[Any]) -> Any:
+        fields, unflatten = _NEWEST[name]
+        if stored.keys() != set(fields):
+            raise ValueError(
+                f"{name} has the static fields {sorted(fields)}, "
+                f"but was exported with {sorted(stored)}"
+            )
+        return unflatten(tuple(_decode(stored[field]) for field in fields), children)
+
+    jax.export.register_pytree_node_serialization(
+        cls,
+        serialized_name=_RepeatedName(name) if name in _NEWEST else name,
+        serialize_auxdata=write,
+        deserialize_auxdata=json.loads,
+        from_children=build,
+    )
+    _NEWEST[name] = (static, unflatten)
+
+
+def exportable(cls: Class) -> Class:
+    """For a named tuple that a public function returns."""
+    register_for_export(cls, (), lambda _, children: cls(*children))
+    return cls
