@@ -22,7 +22,7 @@ jobs:
           persist-credentials: false
       - uses: actions/setup-python@v6
         with:
-          # Both go on PATH, and the last becomes python3. The wheel is tested on the newer one.
+          # Both go on PATH, and the last becomes python3. The wheel is tested on both.
           python-version: |
             3.x
             3.11

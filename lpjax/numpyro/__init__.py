@@ -1,12 +1,9 @@
 """Copulas as NumPyro distributions, with reparameterised sampling."""
 
-try:
-    import numpyro.distributions  # noqa: F401
-except ImportError as error:
-    raise ImportError(
-        "lpjax.numpyro needs numpyro, from the extra lpjax[numpyro]: run `pip install numpyro`"
-    ) from error
+from lpjax._base.extras import require_extra
 
-from lpjax.numpyro._distributions import CopulaDistribution, JointDistribution
+require_extra("lpjax.numpyro", "numpyro.distributions", "numpyro")
+
+from lpjax.numpyro._distributions import CopulaDistribution, JointDistribution  # noqa: E402
 
 __all__ = ["CopulaDistribution", "JointDistribution"]

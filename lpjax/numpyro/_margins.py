@@ -1,5 +1,6 @@
 """Finds the law of a NumPyro distribution."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -60,8 +61,10 @@ def _general_mixture(margin: Any) -> Law | None:
 
 
 def _masked(margin: Any) -> Law:
-    # NumPyro has no public name for the mask.
-    return Masked(law_of(margin.base_dist), margin._mask)
+    # NumPyro keeps the mask private, but it shows in a log-density that is otherwise not 0.
+    probe = copy.copy(margin)
+    probe.base_dist = distributions.Normal(validate_args=False)
+    return Masked(law_of(margin.base_dist), probe.log_prob(0.0) != 0)
 
 
 _DERIVED: dict[type, Callable[[Any], Law | None]] = {
