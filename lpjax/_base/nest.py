@@ -2,6 +2,7 @@
 
 import collections
 import itertools
+import math
 import operator
 import reprlib
 from collections.abc import Iterable, Iterator
@@ -10,7 +11,7 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from lpjax._base.checks import as_real, is_traced, require_scalar
@@ -19,6 +20,7 @@ from lpjax._base.interval import AT_LEAST_ONE
 
 MAX_DEPTH = 100
 MAX_DIM_NESTED = 10_000
+_FEW_POWERS = 32
 
 Outline: TypeAlias = tuple["int | Outline", ...]
 """A tree without its powers."""
@@ -170,7 +172,30 @@ def check_tree(tree: Any, dim: int | None = None) -> int:
     return found
 
 
-def powers_of(tree: Nest) -> Any:
+@jax.jit
+def _join_unfused(blocks: list[Array]) -> Array:
+    """`concatenate` in a branch, which XLA cannot fuse with what comes before or after."""
+    always = lax.optimization_barrier(jnp.array(True))
+    return lax.cond(always, jnp.concatenate, lambda parts: -jnp.concatenate(parts), blocks)
+
+
+class PackedNest(Frozen):
+    """A tree with one leaf, for compiled code: JAX and XLA do some work for every leaf."""
+
+    powers: Array
+    outline: Outline = static()
+
+
+def powers_of(tree: Nest | PackedNest) -> Any:
     """Every p in one vector, each nest before its members."""
+    if isinstance(tree, PackedNest):
+        return tree.powers
     powers = jax.tree.leaves(tree)
-    return jnp.stack(powers) if is_traced(powers) else np.array([np.asarray(p) for p in powers])
+    if not is_traced(powers):
+        return np.array([np.asarray(p) for p in powers])
+    if len(powers) <= _FEW_POWERS:
+        return jnp.stack(powers)
+    # Reverse mode slices the vector into scalars again, and XLA compiles a kernel for each distinct
+    # slice. Blocks of √n share their slices, so n powers need 2√n kernels.
+    size = math.isqrt(len(powers))
+    return _join_unfused([jnp.stack(powers[at : at + size]) for at in range(0, len(powers), size)])

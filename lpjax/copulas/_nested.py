@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from lpjax._base.checks import Method, is_traced
 from lpjax._base.coupled import Coupled
 from lpjax._base.frozen import static
 from lpjax._base.interval import AT_LEAST_ONE, Interval
-from lpjax._base.nest import Nest, check_tree, powers_of
+from lpjax._base.nest import Nest, PackedNest, check_tree, powers_of
 from lpjax._base.nest_text import tree_as_text
 from lpjax._numerics.elementary import at_most
 from lpjax._numerics.tails import Points, Tails
@@ -82,6 +82,13 @@ class NestedCopula(GeneratedCopula):
         other = jax.tree.map(lambda leaf: leaf, self)
         other._set(tree=jax.tree.structure(self.tree).unflatten(powers))
         return other
+
+    def _with_points(self, name: str, points: ArrayLike) -> tuple[Self, Array]:
+        copula, array = super()._with_points(name, points)
+        if self.dim > MAX_DIM:
+            # This copy goes to the cdf's kernels alone, which need no more than `powers_of`.
+            copula._set(tree=PackedNest(powers_of(copula.tree), self.tree.outline))
+        return copula, array
 
     def ranges(self) -> dict[str, Any]:
         own = self.generator.ranges(self.dim)

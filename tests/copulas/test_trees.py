@@ -1,8 +1,10 @@
 """Trees and flips as users write them, and in NumPyro, on devices and in exports."""
 
 import pickle
+import re
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import AxisType
@@ -93,6 +95,41 @@ def test_unconstrained_numbers_cannot_leave_the_valid_trees():
     root, middle, *held = powers(dict(zip(list(free)[:2], z, strict=False)))
     assert np.all((root <= middle) & (middle <= 3.5) & (root <= 2.4))
     assert np.all(np.transpose(held) == [3.5, 2.4])
+
+
+def of_pairs(powers):
+    """A root, and a nest of two columns for each further power."""
+    root, *others = powers
+    pairs = [Nest(p, [2 * k, 2 * k + 1]) for k, p in enumerate(others)]
+    return NestedCopula(Exponential(), Nest(root, pairs))
+
+
+def test_the_gradient_in_each_of_many_powers():
+    """The exponential generator's cdf has a closed form, which `jax.grad` takes as a whole."""
+    powers = np.r_[1.3, np.linspace(1.5, 4, 260)]
+    u = np.random.default_rng(0).uniform(0.99, 1, 520)
+
+    def exact(p):
+        norms = jnp.sum((-np.log(u)).reshape(-1, 2) ** p[1:, None], axis=1) ** (1 / p[1:])
+        return jnp.exp(-(jnp.sum(norms ** p[0]) ** (1 / p[0])))
+
+    found = jax.grad(lambda copula: copula.cdf(u))(of_pairs(powers))
+    np.testing.assert_allclose(jax.tree.leaves(found), jax.jit(jax.grad(exact))(powers), rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda copula: copula.sample(KEY, 2).sum(),
+        lambda copula: copula.cdf(np.full(copula.dim, 0.99)),
+    ],
+    ids=["sample", "cdf"],
+)
+def test_a_gradient_has_far_fewer_distinct_kernels_than_powers(loss):
+    """XLA compiles equal kernels once, and one slice for each power would make them all differ."""
+    copula = of_pairs(np.linspace(1.5, 4, 400))
+    text = jax.jit(jax.grad(loss)).lower(copula).compile().as_text()
+    assert 0 < len(set(re.findall(r"slice=\{.*?\}", text))) < 100
 
 
 def test_numpyro_takes_both():
