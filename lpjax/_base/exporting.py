@@ -4,6 +4,7 @@ Static fields are written as JSON. Classes and functions go by name, and are loo
 those that the process already has, so loading imports nothing and runs nothing.
 """
 
+import functools
 import inspect
 import json
 import sys
@@ -18,6 +19,12 @@ Unflatten = Callable[[tuple[Any, ...], Any], Any]
 
 _WAY_ROUND = "export a function that takes the parameters and builds the copula itself"
 _NEWEST: dict[str, tuple[Sequence[str], Unflatten]] = {}
+_CONTAINERS: dict[str, Unflatten] = {
+    "NoneType": lambda _, children: None,
+    "dict": lambda keys, children: dict(zip(keys, children, strict=True)),
+    "list": lambda _, children: list(children),
+    "tuple": lambda _, children: tuple(children),
+}
 
 
 class _RepeatedName(str):
@@ -50,6 +57,8 @@ def _encode(value: Any, field: str) -> Any:
         return [_encode(entry, field) for entry in value]
     if isinstance(value, np.dtype):
         return {"dtype": value.name}
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return {"structure": _encode_structure(value, field)}
     name = [getattr(value, part, "") for part in ("__module__", "__qualname__")]
     if _function_named(*name) is value:
         return {"function": name}
@@ -67,6 +76,8 @@ def _decode(value: Any) -> Any:
         return value
     if "dtype" in value:
         return np.dtype(value["dtype"])
+    if "structure" in value:
+        return jax.tree.structure(_tree_of_zeros(value["structure"]))
     if (function := _function_named(*value["function"])) is None:
         raise ValueError(
             f"the exported program names the function {'.'.join(value['function'])}: "
@@ -75,30 +86,52 @@ def _decode(value: Any) -> Any:
     return function
 
 
+def _fields(cls: type, values: Any) -> dict[str, Any]:
+    fields = zip(_NEWEST[_name_of_class(cls)][0], values or (), strict=True)
+    return {field: _encode(value, f"{cls.__name__}.{field}") for field, value in fields}
+
+
+def _build(name: str, stored: Any, children: Sequence[Any]) -> Any:
+    if name not in _NEWEST:
+        raise ValueError(f"the exported program names {name}: import or define it before loading")
+    fields, unflatten = _NEWEST[name]
+    if stored.keys() != set(fields):
+        raise ValueError(
+            f"{name} has the static fields {sorted(fields)}, but was exported with {sorted(stored)}"
+        )
+    return unflatten(tuple(_decode(stored[field]) for field in fields), children)
+
+
+def _encode_structure(structure: Any, field: str) -> Any:
+    """None for a leaf, and else a node's name, its static data and its children."""
+    if (node := structure.node_data()) is None:
+        return None
+    (cls, values), children = node, [_encode_structure(c, field) for c in structure.children()]
+    if cls.__module__ == "builtins" and cls.__name__ in _CONTAINERS:
+        return [cls.__name__, _encode(tuple(values or ()), field), children]
+    if (name := _name_of_class(cls)) not in _NEWEST:
+        raise ValueError(f"{field} holds a {name}, which cannot be serialised: {_WAY_ROUND}")
+    return [name, _fields(cls, values), children]
+
+
+def _tree_of_zeros(node: Any) -> Any:
+    if node is None:
+        return 0
+    name, stored, children = node[0], node[1], [_tree_of_zeros(child) for child in node[2]]
+    if name in _CONTAINERS:
+        return _CONTAINERS[name](_decode(stored), children)
+    return _build(name, stored, children)
+
+
 def register_for_export(cls: type, static: Sequence[str], unflatten: Unflatten) -> None:
     """`static` names the entries of the auxiliary data. A name loads as its newest class."""
     name = _name_of_class(cls)
-
-    def write(values: Any) -> bytes:
-        fields = zip(static, values or (), strict=True)
-        encoded = {field: _encode(value, f"{cls.__name__}.{field}") for field, value in fields}
-        return json.dumps(encoded).encode()
-
-    def build(stored: Any, children: Sequence[Any]) -> Any:
-        fields, unflatten = _NEWEST[name]
-        if stored.keys() != set(fields):
-            raise ValueError(
-                f"{name} has the static fields {sorted(fields)}, "
-                f"but was exported with {sorted(stored)}"
-            )
-        return unflatten(tuple(_decode(stored[field]) for field in fields), children)
-
     jax.export.register_pytree_node_serialization(
         cls,
         serialized_name=_RepeatedName(name) if name in _NEWEST else name,
-        serialize_auxdata=write,
+        serialize_auxdata=lambda values: json.dumps(_fields(cls, values)).encode(),
         deserialize_auxdata=json.loads,
-        from_children=build,
+        from_children=functools.partial(_build, name),
     )
     _NEWEST[name] = (static, unflatten)
 

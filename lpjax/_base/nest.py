@@ -185,6 +185,9 @@ class PackedNest(Frozen):
     powers: Array
     outline: Outline = static()
 
+    def check(self) -> None:
+        """The tree was checked before it was packed."""
+
 
 def powers_of(tree: Nest | PackedNest) -> Any:
     """Every p in one vector, each nest before its members."""

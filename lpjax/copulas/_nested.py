@@ -1,7 +1,8 @@
 """Nested outer power copulas."""
 
+import copy
 import textwrap
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +31,8 @@ from lpjax.generators._base import check_generator
 from lpjax.sampling._coupled_nested import sample_coupled
 from lpjax.sampling._nested import Nested, NestedCopulaSampler
 from lpjax.sampling._sampler import Sampler
+
+Kind = TypeVar("Kind")
 
 
 def _ranges(nest: Nest, own: Interval) -> dict[str, Any]:
@@ -85,10 +88,7 @@ class NestedCopula(GeneratedCopula):
 
     def _with_points(self, name: str, points: ArrayLike) -> tuple[Self, Array]:
         copula, array = super()._with_points(name, points)
-        if self.dim > MAX_DIM:
-            # This copy goes to the cdf's kernels alone, which need no more than `powers_of`.
-            copula._set(tree=PackedNest(powers_of(copula.tree), self.tree.outline))
-        return copula, array
+        return packed(copula), array
 
     def ranges(self) -> dict[str, Any]:
         own = self.generator.ranges(self.dim)
@@ -193,6 +193,22 @@ class NestedCopula(GeneratedCopula):
         tree, least = self._shape, self.generator.tau(self.dim)
         matched = (1 - least) / (1 - mean_by_nest(tree, taus))
         return self._with_powers(jnp.asarray(powers_of(self.tree)).at[tree.kept].set(matched))
+
+
+def packed(copula: Kind) -> Kind:
+    """A checked copula for compiled code, with the powers of each large tree in one leaf.
+
+    It draws and has a cdf, but its powers have lost their names.
+    """
+
+    def pack(part: Any) -> Any:
+        if type(part) is not NestedCopula or part.dim <= MAX_DIM:
+            return part
+        other = copy.copy(part)
+        other._set(tree=PackedNest(powers_of(part.tree), part.tree.outline))
+        return other
+
+    return jax.tree.map(pack, copula, is_leaf=lambda part: isinstance(part, NestedCopula))
 
 
 def with_unit_diagonal(of_pairs: Array, dim: int) -> Array:

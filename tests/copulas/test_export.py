@@ -27,6 +27,15 @@ def decay(x, rate):
     return jnp.exp(-rate * x)
 
 
+class Described(Polynomial):
+    structure: object = lpjax.static()
+
+
+def described():
+    parts = {"b": [lpjax.RotatedCopula(GUMBEL), None], "a": (TREE, FromFunction(decay, 2.0))}
+    return Described(0.1, 0.2, jax.tree.structure(parts))
+
+
 def deepest():
     nest = Nest(2.0, [0, 1])
     for column in range(2, 101):
@@ -50,6 +59,7 @@ PYTREES = {
     "reciprocal": lambda: (lpjax.ReciprocalCopula(Harmonic(1.0), 2, 3), lpjax.GalambosCopula(2, 2)),
     "function": lambda: FromFunction(decay, 2.0),
     "own kinds": lambda: Product(GUMBEL, Polynomial(0.1, 0.2), 0.5),
+    "static structure": described,
     "max-id sample": lambda: lpjax.MaxIdSample(np.ones(2), np.array(True), np.array(3)),
     "fit": fit_result,
     "distribution": lambda: CopulaDistribution(GUMBEL).expand((3,)),
