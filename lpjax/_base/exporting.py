@@ -91,15 +91,16 @@ def _fields(cls: type, values: Any) -> dict[str, Any]:
     return {field: _encode(value, f"{cls.__name__}.{field}") for field, value in fields}
 
 
-def _build(name: str, stored: Any, children: Sequence[Any]) -> Any:
+def _build(name: str, aux_data: Any, children: Sequence[Any]) -> Any:
     if name not in _NEWEST:
         raise ValueError(f"the exported program names {name}: import or define it before loading")
     fields, unflatten = _NEWEST[name]
-    if stored.keys() != set(fields):
+    if aux_data.keys() != set(fields):
         raise ValueError(
-            f"{name} has the static fields {sorted(fields)}, but was exported with {sorted(stored)}"
+            f"{name} has the static fields {sorted(fields)}, "
+            f"but was exported with {sorted(aux_data)}"
         )
-    return unflatten(tuple(_decode(stored[field]) for field in fields), children)
+    return unflatten(tuple(_decode(aux_data[field]) for field in fields), children)
 
 
 def _encode_structure(structure: Any, field: str) -> Any:

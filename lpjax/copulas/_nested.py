@@ -196,19 +196,15 @@ class NestedCopula(GeneratedCopula):
 
 
 def packed(copula: Kind) -> Kind:
-    """A checked copula for compiled code, with the powers of each large tree in one leaf.
+    """A checked copula for compiled code. A large tree gets one leaf for all its powers.
 
     It draws and has a cdf, but its powers have lost their names.
     """
-
-    def pack(part: Any) -> Any:
-        if type(part) is not NestedCopula or part.dim <= MAX_DIM:
-            return part
-        other = copy.copy(part)
-        other._set(tree=PackedNest(powers_of(part.tree), part.tree.outline))
-        return other
-
-    return jax.tree.map(pack, copula, is_leaf=lambda part: isinstance(part, NestedCopula))
+    if type(copula) is not NestedCopula or copula.dim <= MAX_DIM:
+        return copula
+    other = copy.copy(copula)
+    other._set(tree=PackedNest(powers_of(copula.tree), copula.tree.outline))
+    return other
 
 
 def with_unit_diagonal(of_pairs: Array, dim: int) -> Array:

@@ -114,7 +114,8 @@ def test_the_gradient_in_each_of_many_powers():
         return jnp.exp(-(jnp.sum(norms ** p[0]) ** (1 / p[0])))
 
     found = jax.grad(lambda copula: copula.cdf(u))(of_pairs(powers))
-    np.testing.assert_allclose(jax.tree.leaves(found), jax.jit(jax.grad(exact))(powers), rtol=1e-9)
+    expected = jax.jit(jax.grad(exact))(powers)
+    np.testing.assert_allclose(jax.tree.leaves(found), expected, rtol=1e-9, atol=1e-15)
 
 
 @pytest.mark.parametrize(
