@@ -45,7 +45,8 @@ class AMH(CountingGenerator):
         return Expansion(log_lead, -x - log(rest), self.theta, self.theta, jnp.ones_like(j))
 
     def log_inverse(self, u: Array, dim: int) -> Array:
-        return log(log1p((1 - self.theta) * (1 - u) / u))
+        # The derivative of the odds themselves would overflow near u = 0.
+        return self.log_inverse_from_logs(log(u), log1p(-u), dim)
 
     def log_inverse_from_logs(self, log_u: Array, log_complement: Array, dim: int) -> Array:
         return log_softplus(jnp.log1p(-self.theta) + log_complement - log_u)

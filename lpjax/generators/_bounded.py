@@ -1,9 +1,11 @@
 """Negative Clayton on the scale where its support ends at 1."""
 
 import math
+from fractions import Fraction
 from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from lpjax.extend import (
@@ -17,6 +19,19 @@ from lpjax.extend import (
     tiny,
 )
 from lpjax.generators._base import Generator
+
+
+def slack(theta: Array, dim: int) -> Array:
+    """1 + (dim - 1) theta: 0 at the float nearest to the lower bound, and accurate above it."""
+    bound = float(np.asarray(-1 / (dim - 1), theta.dtype))
+    residual = float(1 + (dim - 1) * Fraction(bound))
+    return jnp.where(theta <= bound, 0, (dim - 1) * (theta - bound) + residual)
+
+
+def rates(theta: Array, count: int, dim: int) -> Array:
+    """1 + k theta for k = 0, ..., count - 1."""
+    k = jnp.arange(count, dtype=theta.dtype)
+    return jnp.where(k == dim - 1, slack(theta, dim), 1 + k * theta)
 
 
 def log_room(log_x: Array) -> Array:
@@ -51,7 +66,7 @@ class BoundedClayton(Generator):
 
     def log_terms(self, log_x: Array, order: int, dim: int) -> Array:
         k = jnp.arange(order, dtype=log_x.dtype)
-        ratios = at_least(1 + k * self.theta, tiny(log_x)) / (-self.theta * (k + 1))
+        ratios = at_least(rates(self.theta, order, dim), tiny(log_x)) / (-self.theta * (k + 1))
         coefficients = jnp.cumsum(jnp.pad(jnp.log(ratios), (1, 0)))
         return power_terms(coefficients, log_x - log_room(log_x), self.log_phi(log_x, dim))
 

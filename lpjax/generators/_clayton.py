@@ -36,7 +36,7 @@ from lpjax.extend import (
     tiny,
 )
 from lpjax.generators._base import Generator, Result
-from lpjax.generators._bounded import BoundedClayton
+from lpjax.generators._bounded import BoundedClayton, rates, slack
 
 # Up to this dimension, d exponentials cost less than one gamma variate by rejection.
 _FEW = 12
@@ -54,16 +54,6 @@ class Clayton(Generator):
     @classmethod
     def ranges(cls, dim: int) -> dict[str, Interval]:
         return {"theta": Interval(-1 / (dim - 1), note="theta >= -1/(dim - 1)")}
-
-    def _slack(self, dim: int) -> Array:
-        """1 + (dim - 1) theta, which is 0 on the lower bound whichever way that was rounded."""
-        slack = 1 + (dim - 1) * self.theta
-        return jnp.where(slack < 2 * eps(slack), 0, slack)
-
-    def _rates(self, count: int, dim: int) -> Array:
-        """1 + k theta for k = 0, ..., count - 1."""
-        k = jnp.arange(count, dtype=self.theta.dtype)
-        return jnp.where(k == dim - 1, self._slack(dim), 1 + k * self.theta)
 
     def _split(self, log_x: Array) -> tuple[Array, Array]:
         """Split log x where 1 + theta x equals theta x to rounding, so that nothing overflows.
@@ -94,7 +84,7 @@ class Clayton(Generator):
         scale = jnp.where(large, self.theta, 1)
         scaled = jnp.log1p(jnp.where(large, 1 / scale - 1, 0) / np.maximum(counts, 2))
         log_ratios = jnp.where(
-            large & (counts > 1), scaled, jnp.log(self._rates(order, dim) / (scale * counts))
+            large & (counts > 1), scaled, jnp.log(rates(self.theta, order, dim) / (scale * counts))
         )
         coefficients = jnp.cumsum(jnp.pad(log_ratios, (1, 0)))
         below, _ = self._split(log_x)
@@ -116,7 +106,7 @@ class Clayton(Generator):
     def draw_log_radius(self, stream: Stream, dim: int) -> Array:
         # log(1 + theta R) is theta times a sum of exponentials with the rates 1 + k theta.
         size = jnp.maximum(jnp.abs(self.theta), eps(self.theta) ** 2)
-        total = exponential_sum(stream, size / self._rates(dim, dim))
+        total = exponential_sum(stream, size / rates(self.theta, dim, dim))
         return jnp.where(self.theta > 0, total, 0) + log_positive(-jnp.expm1(-total) / size)
 
     def log_radius_end(self, dim: int) -> Array:
@@ -124,7 +114,7 @@ class Clayton(Generator):
         return jnp.where(bounded, -jnp.log(jnp.where(bounded, -self.theta, 1)), jnp.inf)
 
     def has_atom(self, dim: int) -> Array:
-        return self._slack(dim) == 0
+        return slack(self.theta, dim) == 0
 
     def beta_shape(self, dim: int) -> Array:
         # Only values below 1 matter, so a small or positive theta gets a constant.
