@@ -14,10 +14,18 @@ from lpjax._base.compiling import compiled
 from lpjax._base.similar_sizes import from_similar_size
 from lpjax._numerics.blocks import Kernel, map_rows, reduce_leading
 from lpjax._numerics.derivatives import change_of, edge_term
-from lpjax._numerics.elementary import at_least, at_most, inside_unit_interval, log1mexp, or_nan
+from lpjax._numerics.elementary import (
+    at_least,
+    at_most,
+    inside_unit_interval,
+    log1mexp,
+    or_nan,
+    tiny,
+)
 from lpjax._numerics.meshes import on_own_rows
 from lpjax._numerics.streams import Stream
 from lpjax._numerics.tails import Tails
+from lpjax.densities._limits import limits
 
 if TYPE_CHECKING:
     from lpjax.copulas._base import Copula
@@ -25,6 +33,9 @@ if TYPE_CHECKING:
 
 COMPLEMENT_SLACK = 0.01
 """How far from 0 the log of u + (1 - u) may be, when the two come from separate formulas."""
+
+Given = tuple[int, ...] | None
+"""The columns that stay while the others become quantiles, or None for Rosenblatt's transform."""
 
 
 def _in_cube(u: Array) -> Array:
@@ -131,22 +142,39 @@ def _logpdf_from_logs(copula: "Copula", logs: Array) -> Array:
 
 
 @_for_any_size("conditional")
-@compiled(2)
+@compiled(2, 3)
 @on_own_rows
-def transform(copula: "Copula", values: Array, given: tuple[int, ...] | None) -> Array:
-    """Rosenblatt's transform for None, or else the quantiles of the columns that are not given."""
-    setup = copula._density_setup()
+def _transform(copula: "Copula", values: Array, given: Given, closed: bool) -> Array:
+    setup, (inner, flip) = copula._density_setup(), copula.unflipped()
+    flipped = np.isin(np.arange(copula.dim), flip)[:, None]
+
+    def open_rows(values: Array) -> Array:
+        inside = inside_unit_interval(values)
+        if given is None:
+            return inside_unit_interval(copula.rosenblatt_kernel(inside, **setup))
+        return inside_unit_interval(copula.conditional_kernel(inside, given, **setup))
+
+    def closed_rows(values: Array) -> Array:
+        pulls = lax.stop_gradient(inner)._partials().pulls()
+        low, high = flipped.astype(values.dtype), (~flipped).astype(values.dtype)
+        zero, one, idle = limits(pulls, values == low, values == high, given is not None)
+        # A level of 1/2, or a u next to 1, keeps the row inside any support.
+        values = jnp.where(idle, high if given is None else 0.5, values)
+        # For a flipped column the least float would overflow the derivatives.
+        result = open_rows(jnp.where(flipped & (values == 0), tiny(values) ** 0.4, values))
+        return jnp.where(zero, low, jnp.where(one, high, result))
 
     def rows(values: Array) -> Array:
         valid = _in_cube(values)
-        inside = inside_unit_interval(jnp.where(valid, values, 0.5))
-        if given is None:
-            result = copula.rosenblatt_kernel(inside, **setup)
-        else:
-            result = copula.conditional_kernel(inside, given, **setup)
-        return jnp.where(valid, inside_unit_interval(result), jnp.nan)
+        result = (closed_rows if closed else open_rows)(jnp.where(valid, values, 0.5))
+        return jnp.where(valid, result, jnp.nan)
 
     return _map_density(copula, rows, values, "conditional")
+
+
+def transform(copula: "Copula", values: Array, given: Given) -> Array:
+    """Rosenblatt's transform for None, or its inverse for (0,). Both take the limit at 0 and 1."""
+    return _transform(copula, values, given, True)
 
 
 @compiled(3, 4, 5)
@@ -167,7 +195,7 @@ def sample_conditional(
     zeros = sum(map(jnp.zeros_like, given), jnp.zeros(shape, dtype))[..., None]
     parts = [zeros + value[..., None] for value in given] + [zeros + uniforms]
     values = jnp.concatenate(parts, axis=-1)[..., np.argsort([*columns, *free])]
-    return transform(copula, values, tuple(sorted(columns)) or (0,))
+    return _transform(copula, values, tuple(sorted(columns)) or (0,), False)
 
 
 @compiled()

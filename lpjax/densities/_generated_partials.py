@@ -23,7 +23,7 @@ from lpjax._numerics.tails import Tails
 from lpjax._numerics.tree_polynomials import Thinnings
 from lpjax._numerics.trees import Powers, Tree
 from lpjax.densities._nested import NestedLaw
-from lpjax.densities._partials import Nesting, Noisy, Partials
+from lpjax.densities._partials import Nesting, Noisy, Partials, Pulls
 from lpjax.generators import Generator
 
 Result = TypeVar("Result")
@@ -100,6 +100,14 @@ class GeneratedPartials(Partials):
         meetings = self.tree.meetings() if self.tree.nests > 1 else None
         alone = jnp.where(index > 1e-3, index, 1)
         return Nesting(meetings, own, alone, smooth, jnp.append(own - parent, 1 - index))
+
+    def pulls(self) -> Pulls:
+        own, dim = self.powers.own, self.tree.dim
+        p = own[self.tree.meetings()] if self.tree.nests > 1 else own[:1, None]
+        log_first, rate = self.generator.end_rates(dim)
+        # An infinite φ'(0) gives every pair upper tail dependence, even at p = 1.
+        closeness = jnp.where(log_first == jnp.inf, 2 * p, p)
+        return Pulls(closeness, (p > 1) | (rate == 0), jnp.asarray(rate == jnp.inf))
 
 
 class FlatPartials(GeneratedPartials):

@@ -53,6 +53,17 @@ class Nesting(NamedTuple):
         return self.meetings[first, second]
 
 
+class Pulls(NamedTuple):
+    """What a column given at 0 or 1 does to another. Matrices are (1, 1) if all pairs are alike."""
+
+    closeness: Array
+    """A column at 1 takes another there if this is above 1, and above that of any not at 1."""
+    down: Array
+    """Whether a column at 0 takes the other there."""
+    bounded: Array
+    """Whether the support ends before u = 0. A column on that edge takes all others to 1."""
+
+
 class Partials(Frozen, abc.ABC):
     """Arrays are (columns, rows). The defaults are for z = -log u."""
 
@@ -74,6 +85,10 @@ class Partials(Frozen, abc.ABC):
     def nesting(self) -> Nesting | None:
         """None if `log_partial` may not stand in for a difference."""
         return None
+
+    def pulls(self) -> Pulls:
+        """The default knows of none."""
+        return Pulls(jnp.zeros((1, 1)), jnp.zeros((1, 1), bool), jnp.array(False))
 
     def log_any(self, log_z: Array, seen: Array) -> Noisy:
         """One or the other for each row. Each runs only if some row needs it."""

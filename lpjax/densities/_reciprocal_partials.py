@@ -8,7 +8,7 @@ from lpjax._numerics.elementary import eps
 from lpjax._numerics.logsums import LOG_ZERO
 from lpjax.densities import _galambos as galambos
 from lpjax.densities._maxid import law_of
-from lpjax.densities._partials import Nesting, Noisy, Partials
+from lpjax.densities._partials import Nesting, Noisy, Partials, Pulls
 from lpjax.measures import Measure
 
 
@@ -32,6 +32,10 @@ class ReciprocalPartials(Partials):
         noise = eps(value) / 2 * (4 + columns + jnp.abs(value))
         noise += law_of(self.measure, self.p, self.dim).rounding()
         return Noisy(value, lax.stop_gradient(noise))
+
+    def pulls(self) -> Pulls:
+        """Those of Galambos, which alone has conditional laws."""
+        return Pulls(jnp.full((1, 1), 2), jnp.ones((1, 1), bool), jnp.array(False))
 
     def nesting(self) -> Nesting | None:
         has_density = law_of(self.measure, self.p, self.dim).has_density()
