@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from lpjax._base.censoring import MAX_COSTLY
 from lpjax._numerics import loops
-from lpjax._numerics.elementary import log_decay_ratio
+from lpjax._numerics.elementary import eps, log_decay_ratio
 from lpjax._numerics.logsums import LOG_ZERO
 from lpjax._numerics.variates import any_left
 from lpjax.densities._partials import Nesting
@@ -24,6 +24,10 @@ MOST_NODES = 32
 _REACH = 30
 # Where one end of a difference is less than this share of the other, it hardly cancels.
 _CANCELS = 0.5
+# The most that a tie moves in log z, by the bytes of a float.
+_MOST_DITHER = {4: 5e-4, 8: 1e-10}
+# No two sets of these have the same sum.
+_DITHERS = 2 * (np.sqrt([2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53]) % 1) - 1
 
 
 class Rule(NamedTuple):
@@ -79,6 +83,26 @@ def _nearest(partners: _Partner, present: Array) -> _Partner:
     )
 
 
+def _dithered(limits: Array, used: Array) -> tuple[Array, Array, Array]:
+    """Sorted limits with their ties moved apart, the size of that move, and the repeats it spares.
+
+    Ties give many equal terms, whose rounding errors would add up in place of averaging out. The
+    moves within a tie sum to 0, so the mass hardly changes.
+    """
+    fixed, count = lax.stop_gradient(limits), used.sum(axis=0).astype(limits.dtype)
+    sizes = eps(limits) * (1 + jnp.abs(fixed)) * 2**count
+    sizes = jnp.minimum(sizes, _MOST_DITHER[limits.dtype.itemsize])
+    # Closer than this, even steps between the columns give equal sums too.
+    apart = ~used[1:] | (fixed[:-1] - fixed[1:] > 4 * eps(limits) ** 0.5)
+    groups = jnp.cumsum(jnp.pad(apart, ((1, 0), (0, 0))), axis=0)
+    together = (groups[:, None] == groups).astype(limits.dtype)
+    ties, dithers = together.sum(axis=0), _DITHERS[: len(limits), None].astype(limits.dtype)
+    moves = sizes * (dithers - jnp.sum(together * dithers[:, None], axis=0) / ties)
+    # Among n ties, a term has about 2^n/√(πn) equals on average.
+    repeats = jnp.prod(jnp.where(ties > 1, 2 * (math.pi * ties) ** (-0.5 / ties), 1), axis=0)
+    return limits + moves, jnp.max(jnp.where(used, sizes, 0), axis=0), repeats - 1
+
+
 class Box(NamedTuple):
     """Rows with their columns sorted into slots. Rows are on the last axis."""
 
@@ -90,6 +114,9 @@ class Box(NamedTuple):
     columns: Array
     limits: Array
     used: Array
+    dither: Array
+    repeats: Array
+    """How many others would equal a term of the differences, but for the dither."""
 
     @staticmethod
     def of(log_z: Array, seen: Array, costly: Array) -> "Box":
@@ -100,7 +127,8 @@ class Box(NamedTuple):
         is_here = used[:, None] & (columns[:, None] == np.arange(len(log_z))[:, None])
         slot_of = jnp.max(jnp.where(is_here, slots[:, None], -1), axis=0)
         limits = jnp.where(used, jnp.take_along_axis(log_z, columns, axis=0), 0)
-        return Box(jnp.where(costly, LOG_ZERO, log_z), seen, slot_of, columns, limits, used)
+        limits, *ties = _dithered(limits, used)
+        return Box(jnp.where(costly, LOG_ZERO, log_z), seen, slot_of, columns, limits, used, *ties)
 
     def _base(self, nesting: Nesting, merged: Array | bool) -> tuple[_Partner, Array]:
         """The columns that are not costly as partners of each slot, and which are not 0."""

@@ -36,7 +36,7 @@ class _Tolerance(NamedTuple):
     """The factor that differences may lose where nodes would do."""
 
 
-_TOLERANCES = {4: _Tolerance(2e-4, 5e-3, 10), 8: _Tolerance(1e-10, 1e-6, 1e3)}
+TOLERANCES = {4: _Tolerance(2e-4, 5e-3, 10), 8: _Tolerance(1e-10, 1e-6, 1e3)}
 
 
 def most_points(dim: int) -> int:
@@ -90,6 +90,10 @@ class _Terms(NamedTuple):
 
     def add_up(self, rule: Rule, wanted: Array) -> _Sum:
         ragged, slots = self.ragged(rule, wanted), len(self.box.used)
+        differences = jnp.sum(self.box.used & ~rule.integrated, axis=0)
+        repeats = jnp.minimum(
+            self.box.repeats, ((1 << differences) // 4).astype(self.box.dither.dtype)
+        )
 
         def add(found: _Sum, items: Items) -> _Sum:
             (logs, noise), sign = self.at(rule, items)
@@ -99,12 +103,15 @@ class _Terms(NamedTuple):
             )
             changes = jnp.expm1(logs - log_first[items.row])
             errors = (1 + changes) * noise + eps(logs) * jnp.abs(changes)
+            # Tied terms share their error, as far as the dither moves them by less than that.
+            spread = self.box.dither[items.row] * jnp.abs(changes) / 2
+            shared = jnp.where(spread > errors, errors / spread, 1) * repeats[items.row]
             single = items.live & (lax.population_count(items.number) == 1)
             slot = jnp.where(single, 31 - lax.clz(items.number), slots)
             return _Sum(
                 log_first,
                 found.total + ragged.by_row(items, sign * changes),
-                found.variance + ragged.by_row(items, errors**2),
+                found.variance + ragged.by_row(items, errors**2 * (1 + shared)),
                 first_noise,
                 found.chances.at[slot, items.row].add(-changes, mode="drop"),
             )
@@ -160,14 +167,13 @@ def _apart(log: Array, other: Array) -> Array:
 def _agrees(found: _Sum, error: Array, plain: _Sum) -> Array:
     """Nodes can all miss a spike, which differences cannot."""
     share = jnp.exp(at_most(found.log - plain.log_first, 1))
-    # Tied columns give many equal terms, whose rounding adds up in place of cancelling.
     return jnp.abs(share - plain.total) <= 32 * jnp.sqrt(plain.variance) + 8 * error * share
 
 
 def _search(terms: _Terms, wanted: Array) -> tuple[_Found, Array]:
     """The best result for each row, and whether it is good enough."""
     box, nesting, zeros = terms.box, terms.nesting, jnp.zeros_like(terms.box.limits[0])
-    tolerance = _TOLERANCES[zeros.dtype.itemsize]
+    tolerance = TOLERANCES[zeros.dtype.itemsize]
     stages = _stages(tolerance)
     smooth = [
         box.smooth_slots(nesting, m) if nesting else ~box.used & box.used for m in (False, True)

@@ -1,6 +1,7 @@
 """Censored likelihoods from the definition, in mpmath."""
 
 import itertools
+import math
 
 import mpmath as mp
 
@@ -59,3 +60,15 @@ def log_mass(family, theta, tree, u, codes):
 
     value = exact.partial_of(mass, u, seen)
     return mp.log(value) if value > 0 else -mp.inf
+
+
+def log_tied_survival(family, theta, p, values, counts):
+    """log P(U > u) of a flat copula, where u holds each value that many times."""
+    (phi, inverse), p = exact.generator(family, theta, sum(counts)), mp.mpf(p)
+    powers = [inverse(mp.mpf(value)) ** p for value in values]
+
+    def term(taken):
+        ways = (-1) ** sum(taken) * math.prod(map(math.comb, counts, taken))
+        return ways * phi(mp.fdot(taken, powers) ** (1 / p))
+
+    return mp.log(mp.fsum(map(term, itertools.product(*(range(n + 1) for n in counts)))))
