@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from lpjax._base.censoring import Sides
+from lpjax._base.censoring import MAX_COSTLY, Sides, as_codes, costly_counts
+from lpjax._base.checks import is_traced
 from lpjax._base.compiling import compiled
+from lpjax._numerics import loops
 from lpjax._numerics.backend import CPU
 from lpjax._numerics.blocks import map_rows
 from lpjax._numerics.derivatives import change_of, edge_term
@@ -18,7 +21,9 @@ from lpjax._numerics.logsums import LOG_ZERO, unfloored
 from lpjax._numerics.meshes import on_own_rows
 from lpjax._numerics.tails import Tails
 from lpjax.copulas._evaluation import read_logs
+from lpjax.densities import _orthant as orthant
 from lpjax.densities._boxes import log_mass, most_points
+from lpjax.generators import Clayton, Exponential
 
 if TYPE_CHECKING:
     from lpjax.copulas._base import Copula
@@ -58,8 +63,34 @@ def _kernel(copula: "Copula", sides: Sides, size: int) -> Callable[[Array], Arra
     return rows
 
 
+def _integral_kernel(copula: "Copula") -> Callable[[Array], Array]:
+    """For rows that are costly in every column."""
+    inner: Any = copula.unflipped()[0]
+    dim, theta = copula.dim, getattr(inner.generator, "theta", None)
+    flipped = np.isin(np.arange(dim), copula.unflipped()[1])[:, None]
+    integral = orthant.log_orthant(theta, inner.p)
+
+    @loops.recomputed
+    def row(inputs: tuple[Array, Array]) -> Array:
+        return loops.cond(inputs[1], lambda: integral(inputs[0]), lambda: jnp.zeros_like(inner.p))
+
+    def rows(packed: Array) -> Array:
+        points, at_zero, at_one, bad = _read(packed[:-dim], dim)
+        gap, bad = jnp.where(flipped, at_one, at_zero), bad.any(axis=0)
+        empty = jnp.any((at_zero | at_one) & ~gap, axis=0)
+        log_x = inner.generator.log_inverse_from_logs(*points.flipped(flipped), dim)
+        wanted = ~(bad | empty | gap.all(axis=0))
+        log_x = jnp.where(gap & wanted, orthant.SURE, log_x)
+        value = jnp.where(empty, -jnp.inf, lax.map(row, (log_x.T, wanted)))
+        return or_nan(jnp.asarray(theta is None or theta >= 0), jnp.where(bad, jnp.nan, value))
+
+    return rows
+
+
 @on_own_rows
-def _of_packed(copula: "Copula", packed: Array, sides: Sides) -> Array:
+def _of_packed(copula: "Copula", packed: Array, sides: Sides | None) -> Array:
+    if sides is None:
+        return or_nan(copula.is_valid(), map_rows(_integral_kernel(copula), packed, copula.dim))
     inner = copula.unflipped()[0]
     cost, peak = inner._row_cost("logpdf" if sides.seen else "survival")
     size = max(1, min(CPU.block // cost, CPU.room // peak, _MOST_AT_ONCE))
@@ -72,8 +103,8 @@ def _of_packed(copula: "Copula", packed: Array, sides: Sides) -> Array:
 
 
 @compiled(3)
-def logpdf(copula: "Copula", points: tuple[Array, ...], codes: Array, sides: Sides) -> Array:
-    """`points` holds u, or its two logs."""
+def logpdf(copula: "Copula", points: tuple[Array, ...], codes: Array, sides: Sides | None) -> Array:
+    """`points` holds u, or its two logs. For sides of None, see `by_best_route`."""
     parts = [*points, codes.astype(jnp.result_type(*points))]
     zeros = sum(map(jnp.zeros_like, parts))  # In the shape and sharding of them all.
     return _of_packed(copula, jnp.concatenate([zeros + part for part in parts], axis=-1), sides)
@@ -84,7 +115,7 @@ def _unknown_slopes(copula: "Copula", u: Array) -> Array:
 
 
 @compiled(2)
-def survival(copula: "Copula", u: Array, sides: Sides) -> Array:
+def survival(copula: "Copula", u: Array, sides: Sides | None) -> Array:
     value = jnp.exp(logpdf(copula, (u,), jnp.ones((), u.dtype), sides))
     # Undo the rounding that passes a margin.
     bounded = at_most(value, jnp.min(1 - u, axis=-1))
@@ -93,3 +124,48 @@ def survival(copula: "Copula", u: Array, sides: Sides) -> Array:
         + change_of(value)
         + edge_term(_unknown_slopes, (0, 1), copula, u)
     )
+
+
+def censored_logpdf(copula: "Copula", points: tuple[Array, ...], censored: ArrayLike) -> Array:
+    codes = as_codes(censored, points[0].shape)
+
+    def function(points: tuple[Array, ...], sides: Sides | None) -> Array:
+        if sides and sides.seen:
+            copula.check_density("logpdf")
+        return logpdf(copula, points, codes, sides)
+
+    return by_best_route(function, copula, points, codes)
+
+
+def has_integral(copula: "Copula") -> bool:
+    """Whether an integral over the frailty gives P(U > u) of the copula, taken without flips."""
+    law = getattr(copula.unflipped()[0], "radial_law", None)
+    gamma = type(law) is Clayton and (is_traced(law) or bool(np.all(np.asarray(law.theta) >= 0)))
+    return (gamma or type(law) is Exponential) and copula.dim <= orthant.MAX_DIM
+
+
+def by_best_route(
+    function: Callable[[tuple[Array, ...], Sides | None], Array],
+    copula: "Copula",
+    points: tuple[Array, ...],
+    codes: Any,
+) -> Array:
+    """`function(points, sides)`, where None asks for the integral over the frailty.
+
+    That takes over where differences are too many, or where a concrete result has lost its digits.
+    """
+    dim, flip = copula.dim, copula.unflipped()[1]
+    served = (
+        not is_traced(codes) and has_integral(copula) and costly_counts(codes, dim, flip) == dim
+    )
+    if dim > MAX_COSTLY and np.all(served):
+        return function(points, None)
+    value = function(points, Sides.of(codes, dim, flip))
+    if not np.any(served) or is_traced(value) or not value.is_fully_addressable:
+        return value
+    lost = served & np.isnan(np.asarray(value))
+    if not lost.any() or not (lost & ~np.isnan(np.asarray(points[0])).any(axis=-1)).any():
+        return value
+    # A row of NaN costs nothing.
+    again = tuple(jnp.where(lost[..., None], part, jnp.nan) for part in points)
+    return jnp.where(lost, function(again, None), value)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from lpjax._base.checks import Method, NotApplicableError, as_count
 from lpjax._base.coupled import Coupled, Jump, Nudge
@@ -20,6 +20,7 @@ from lpjax._numerics import loops
 from lpjax._numerics.derivatives import change_of
 from lpjax._numerics.elementary import inside_unit_interval, or_nan
 from lpjax._numerics.tails import Tails, floats_of
+from lpjax.copulas import _censored as boxes
 from lpjax.copulas import _evaluation as evaluation
 from lpjax.copulas._base import Copula, require_copula
 from lpjax.copulas._contract import FitMethod
@@ -159,14 +160,32 @@ class RotatedCopula(Copula):
         corners = min(2 ** int(self._flipped.sum()), _CORNERS_AT_ONCE) if kernel == "cdf" else 1
         return cost * corners, peak * corners
 
-    def cdf_kernel(self, u: Array) -> Array:
-        """The mass of a box, from the inner cdf at its corners."""
-        inner, flip = self.unflipped()
-        if len(flip) > MAX_FLIPS_IN_CDF:
+    @property
+    def _cdf_is_integral(self) -> bool:
+        return MAX_FLIPS_IN_CDF < len(self.unflipped()[1]) == self.dim and boxes.has_integral(self)
+
+    def cdf(self, u: ArrayLike) -> Array:
+        # Only here is a negative theta still concrete, and can be refused.
+        self._check_flips()
+        return super().cdf(u)
+
+    def _check_flips(self) -> None:
+        flips = len(self.unflipped()[1])
+        if flips > MAX_FLIPS_IN_CDF and not self._cdf_is_integral:
             raise NotApplicableError(
-                f"{len(flip)} columns are flipped; cdf takes up to {MAX_FLIPS_IN_CDF}, "
+                f"{flips} columns are flipped; cdf takes up to {MAX_FLIPS_IN_CDF}, "
                 "because each doubles its cost"
             )
+
+    def _censored_logpdf(self, points: tuple[Array, ...], censored: ArrayLike) -> Array:
+        return boxes.censored_logpdf(self, points, censored)
+
+    def cdf_kernel(self, u: Array) -> Array:
+        """The mass of a box, from the inner cdf at its corners or from its frailty."""
+        inner, flip = self.unflipped()
+        self._check_flips()
+        if self._cdf_is_integral:
+            return jnp.exp(boxes.logpdf(self, (u.T,), -jnp.ones((), u.dtype), None))
         bits, flipped = np.zeros(self.dim, np.int32), self._flipped.T
         bits[list(flip)] = 1 << np.arange(len(flip))
         near, far = jnp.where(flipped, 1 - u.T, u.T), jnp.where(flipped, 1, u.T)
@@ -182,6 +201,8 @@ class RotatedCopula(Copula):
         return loops.scan(lambda total, batch: (total + mass(batch), None), 0 * u[0], batches)[0]
 
     def edge_slopes_kernel(self, u: Array) -> Array:
+        if self._cdf_is_integral:
+            return super().edge_slopes_kernel(u)
         return jax.grad(lambda points: self.cdf_kernel(points).sum())(u)
 
     def _inside(self, u: Array | Tails) -> Tails:

@@ -26,7 +26,7 @@ from lpjax.extend import (
 from lpjax.generators._counting import CountingGenerator, Expansion
 
 # Stirling's series for log Γ(z), in odd powers of 1/z. It is exact to rounding from z = 10 on.
-_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 _SHIFT = 9
 
 
@@ -39,7 +39,7 @@ def _log_gamma_ratio(z: Array, alpha: Array) -> Array:
         above, below = above * ((z + i) * step), below * ((z + i - alpha) * step)
 
     def remainder(inverse: Array) -> Array:
-        return inverse * polynomial(_STIRLING, inverse * inverse)
+        return inverse * polynomial(STIRLING, inverse * inverse)
 
     main = (far - alpha - 0.5) * log1p(-alpha * step) + alpha * (1 - log(far))
     return log(above / below) + main + (remainder(1 / (far - alpha)) - remainder(step))

@@ -16,7 +16,7 @@ import pytest
 import lpjax
 from lpjax import RotatedCopula
 from lpjax.families import FAMILIES
-from tests.support.boxes import as_nest, copula_of, log_mass
+from tests.support.boxes import as_nest, copula_of, log_mass, log_tied_survival
 from tests.support.kinds import Polynomial
 
 pytestmark = pytest.mark.compile_bound
@@ -130,6 +130,21 @@ def test_survival_in_the_most_dimensions(family, theta, powers, dim):
         np.testing.assert_allclose(found, expected(model, u, 1, 90), atol=1e-7)
 
 
+@pytest.mark.parametrize(
+    ("family", "dim", "dtype", "error", "cases"),
+    [
+        ("clayton", 12, "float64", 1e-6, [(0.01, 1 + 2**-20, 0.9), (-(2**-5), 1 + 2**-20, 0.915)]),
+        ("gumbel", 16, "float32", 2e-3, [(None, 10, 0.9726811647415161), (None, 2, 0.88671875)]),
+    ],
+)
+def test_the_rounding_of_tied_columns_does_not_add_up(family, dim, dtype, error, cases):
+    traced = jax.jit(lambda copula, u: copula.logpdf(u, censored=1))
+    for theta, p, u in cases:
+        found = traced(copula_of(family, theta, flat(p, dim)), np.full(dim, u, dtype))
+        with mp.workdps(60):
+            assert abs(float(found) - log_tied_survival(family, theta, p, [u], [dim])) < error
+
+
 def test_ten_columns_above_and_any_number_below():
     """Gumbel is independent at p = 1, where differences cancel the most."""
     u = np.random.default_rng(0).uniform(0.3, 0.999, (4, 40))
@@ -145,9 +160,9 @@ def test_ten_columns_above_and_any_number_below():
 
 def test_lost_digits_give_nan_and_too_many_columns_are_refused():
     barely = lpjax.GumbelCopula(1 + 1e-13, 12)
-    assert np.isnan(barely.survival(np.full((2, 12), 1 - 1e-9))).all()
+    assert np.isnan(jax.jit(barely.survival)(np.full((2, 12), 1 - 1e-9))).all()
     with pytest.raises(lpjax.NotApplicableError, match=r"17 columns .* limit is 16"):
-        lpjax.GumbelCopula(2.0, 17).survival(np.full(17, 0.5))
+        copula_of("frank", 2, flat(2, 17)).survival(np.full(17, 0.5))
     codes = np.array([[1] * 17 + [0] * 23, [2] + [0] * 39, [1] + [0] * 39, [0] * 40])
     found = jax.jit(lambda k: lpjax.GumbelCopula(2.0, 40).logpdf(np.full((4, 40), 0.5), k))(codes)
     assert np.isnan(found).tolist() == [True, True, False, False]
