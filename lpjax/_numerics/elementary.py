@@ -177,3 +177,13 @@ def log_softplus(x: Array) -> Array:
 def or_nan(valid: Array, value: Array) -> Array:
     """NaN where not valid, in the derivatives too."""
     return value * jnp.where(valid, 1, jnp.nan).astype(value.dtype)
+
+
+def reported_to_checkify(valid: Array) -> Array:
+    """Whether the parameters are valid. If not, `checkify` finds an index that is out of bounds.
+
+    XLA folds the lookup away. A `debug_check` would slow every call of a user's function,
+    and keep `jax.export` from serialising it.
+    """
+    index = jnp.logical_not(valid).astype(np.int32)
+    return jnp.ones(1, bool).at[index].get(mode="fill", fill_value=False)

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from lpjax._base.censoring import Sides, as_codes
 from lpjax._base.checks import (
     Method,
     Shape,
@@ -82,7 +81,7 @@ class Copula(CopulaContract):
     def _with_points(self, name: str, points: ArrayLike) -> tuple[Self, Array]:
         self.check()
         array = as_points(name, points, self.dim, _CLOSED)
-        return cast(self, array.dtype), array
+        return cast(self, array.dtype)._packed(), array
 
     def _in_one_precision(self) -> Self:
         self.check()
@@ -181,20 +180,17 @@ class Copula(CopulaContract):
     def survival(self, u: ArrayLike) -> Array:
         """P(U > u), with its relative precision in the far tail, or NaN where that is lost.
 
+        It takes up to 16 columns, or 1,000 for a flat Gumbel or Clayton copula with theta ≥ 0.
+
         Examples:
             >>> copula = lpjax.OuterPowerCopula(lpjax.generators.Clayton(2.0), p=1.0, dim=2)
             >>> print(f"{copula.survival([1 - 2**-20, 1 - 2**-20]):.2e}")
             2.73e-12
         """
-        arguments = self._with_points("u", u)
-        return boxes.survival(*arguments, Sides.of(1, self.dim, self.unflipped()[1]))
-
-    def _censored_logpdf(self, points: tuple[Array, ...], censored: ArrayLike) -> Array:
-        codes = as_codes(censored, points[0].shape)
-        sides = Sides.of(codes, self.dim, self.unflipped()[1])
-        if sides.seen:
-            self.check_density("logpdf")
-        return boxes.logpdf(self, points, codes, sides)
+        copula, points = self._with_points("u", u)
+        return boxes.by_best_route(
+            lambda at, sides: boxes.survival(copula, at[0], sides), self, (points,), 1
+        )
 
     def logpdf(self, u: ArrayLike, censored: ArrayLike | None = None) -> Array:
         """The log of the density: -inf outside the support, and on the edge of the cube.
@@ -211,7 +207,7 @@ class Copula(CopulaContract):
         """
         copula, points = self._with_points("u", u)
         if censored is not None:
-            return copula._censored_logpdf((points,), censored)
+            return boxes.censored_logpdf(copula, (points,), censored)
         self.check_density("logpdf")
         return evaluation.logpdf(copula, points)
 
@@ -230,18 +226,25 @@ class Copula(CopulaContract):
             _require_complementary(*np.broadcast_arrays(*logs))
         copula = cast(self, np.result_type(*(part.dtype for part in logs)))
         if censored is not None:
-            return copula._censored_logpdf(tuple(logs), censored)
+            return boxes.censored_logpdf(copula, tuple(logs), censored)
         self.check_density("logpdf")
         return evaluation.logpdf_from_logs(copula, *logs)
 
     def rosenblatt(self, u: ArrayLike) -> Array:
-        """Each coordinate's cdf given those before it. Rows of the copula become independent."""
+        """Each coordinate's cdf given those before it. Rows of the copula become independent.
+
+        A coordinate of 0 or 1 gives the limit.
+        """
         arguments = self._with_points("u", u)
         self.check_density("rosenblatt")
         return evaluation.transform(*arguments, None)
 
     def inverse_rosenblatt(self, w: ArrayLike) -> Array:
-        """Turn independent uniforms, or quasi-random points, into rows of the copula."""
+        """Turn independent uniforms, or quasi-random points, into rows of the copula.
+
+        A coordinate of 0 or 1 gives the limit. For fixed w the rows are smooth in the parameters,
+        which a line search needs.
+        """
         arguments = self._with_points("w", w)
         self.check_density("inverse_rosenblatt")
         return evaluation.transform(*arguments, (0,))

@@ -16,7 +16,7 @@ from lpjax._numerics import loops
 from lpjax._numerics.backend import CPU
 from lpjax._numerics.blocks import map_rows
 from lpjax._numerics.derivatives import change_of, edge_term
-from lpjax._numerics.elementary import at_most, or_nan
+from lpjax._numerics.elementary import at_most, or_nan, reported_to_checkify
 from lpjax._numerics.logsums import LOG_ZERO, unfloored
 from lpjax._numerics.meshes import on_own_rows
 from lpjax._numerics.tails import Tails
@@ -90,7 +90,10 @@ def _integral_kernel(copula: "Copula") -> Callable[[Array], Array]:
 @on_own_rows
 def _of_packed(copula: "Copula", packed: Array, sides: Sides | None) -> Array:
     if sides is None:
-        return or_nan(copula.is_valid(), map_rows(_integral_kernel(copula), packed, copula.dim))
+        return or_nan(
+            reported_to_checkify(copula.is_valid()),
+            map_rows(_integral_kernel(copula), packed, copula.dim),
+        )
     inner = copula.unflipped()[0]
     cost, peak = inner._row_cost("logpdf" if sides.seen else "survival")
     size = max(1, min(CPU.block // cost, CPU.room // peak, _MOST_AT_ONCE))
@@ -99,7 +102,9 @@ def _of_packed(copula: "Copula", packed: Array, sides: Sides | None) -> Array:
         peak = max(peak, most_points(copula.dim) // 32, 16 * copula.dim)
         size = max(1, min(size, CPU.room // (16 * copula.dim)))
     values = map_rows(_kernel(copula, sides, size), packed, cost, peak)
-    return or_nan(copula.is_valid() & (copula.has_density() | (not sides.seen)), values)
+    return or_nan(
+        reported_to_checkify(copula.is_valid()) & (copula.has_density() | (not sides.seen)), values
+    )
 
 
 @compiled(3)

@@ -175,6 +175,10 @@ class CopulaContract(Frozen, abc.ABC):
         """A sampler and its model. Its first extra, if any, says whether each row is exact."""
         return RowSampler(self.dim), self
 
+    def _packed(self) -> Self:
+        """A checked copula for compiled code, perhaps with fewer leaves that have no names."""
+        return self
+
     @property
     def _takes_tails(self) -> bool:
         """Whether the two conditional kernels also take `Tails`, and give quantiles as such."""

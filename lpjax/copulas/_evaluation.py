@@ -20,6 +20,7 @@ from lpjax._numerics.elementary import (
     inside_unit_interval,
     log1mexp,
     or_nan,
+    reported_to_checkify,
     tiny,
 )
 from lpjax._numerics.meshes import on_own_rows
@@ -58,7 +59,7 @@ def _edge_slopes(copula: "Copula", u: Array) -> Array:
 
 def _map_density(copula: "Copula", kernel: Kernel, rows: Array, purpose: str) -> Array:
     values = map_rows(kernel, rows, *copula._row_cost(purpose))
-    return or_nan(copula.is_valid() & copula.has_density(), values)
+    return or_nan(reported_to_checkify(copula.is_valid()) & copula.has_density(), values)
 
 
 def _for_any_size(purpose: str) -> Callable[[Callable[..., Array]], Callable[..., Array]]:
@@ -93,7 +94,9 @@ def cdf(copula: "Copula", u: Array) -> Array:
         return jnp.where(_in_cube(u), value, jnp.nan)
 
     values = map_rows(rows, u, *copula._row_cost("cdf"))
-    return or_nan(copula.is_valid(), values + edge_term(_edge_slopes, (0, 1), copula, u))
+    return or_nan(
+        reported_to_checkify(copula.is_valid()), values + edge_term(_edge_slopes, (0, 1), copula, u)
+    )
 
 
 @_for_any_size("logpdf")
@@ -200,10 +203,12 @@ def sample_conditional(
 
 @compiled()
 def tau(copula: "Copula") -> Array:
-    return or_nan(copula.is_valid(), jnp.asarray(copula.tau_formula()) * 1.0)
+    return or_nan(reported_to_checkify(copula.is_valid()), jnp.asarray(copula.tau_formula()) * 1.0)
 
 
 @compiled()
 def tail_dependence(copula: "Copula") -> tuple[Array, Array]:
     lower, upper = (jnp.asarray(end) * 1.0 for end in copula.tail_dependence_formula())
-    return or_nan(copula.is_valid(), lower), or_nan(copula.is_valid(), upper)
+    return or_nan(reported_to_checkify(copula.is_valid()), lower), or_nan(
+        reported_to_checkify(copula.is_valid()), upper
+    )

@@ -2,13 +2,13 @@
 
 import copy
 import textwrap
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 
 from lpjax._base.checks import Method, is_traced
 from lpjax._base.coupled import Coupled
@@ -31,8 +31,6 @@ from lpjax.generators._base import check_generator
 from lpjax.sampling._coupled_nested import sample_coupled
 from lpjax.sampling._nested import Nested, NestedCopulaSampler
 from lpjax.sampling._sampler import Sampler
-
-Kind = TypeVar("Kind")
 
 
 def _ranges(nest: Nest, own: Interval) -> dict[str, Any]:
@@ -86,9 +84,12 @@ class NestedCopula(GeneratedCopula):
         other._set(tree=jax.tree.structure(self.tree).unflatten(powers))
         return other
 
-    def _with_points(self, name: str, points: ArrayLike) -> tuple[Self, Array]:
-        copula, array = super()._with_points(name, points)
-        return packed(copula), array
+    def _packed(self) -> Self:
+        if type(self) is not NestedCopula or self.dim <= MAX_DIM:
+            return self
+        other = copy.copy(self)
+        other._set(tree=PackedNest(powers_of(self.tree), self.tree.outline))
+        return other
 
     def ranges(self) -> dict[str, Any]:
         own = self.generator.ranges(self.dim)
@@ -193,18 +194,6 @@ class NestedCopula(GeneratedCopula):
         tree, least = self._shape, self.generator.tau(self.dim)
         matched = (1 - least) / (1 - mean_by_nest(tree, taus))
         return self._with_powers(jnp.asarray(powers_of(self.tree)).at[tree.kept].set(matched))
-
-
-def packed(copula: Kind) -> Kind:
-    """A checked copula for compiled code. A large tree gets one leaf for all its powers.
-
-    It draws and has a cdf, but its powers have lost their names.
-    """
-    if type(copula) is not NestedCopula or copula.dim <= MAX_DIM:
-        return copula
-    other = copy.copy(copula)
-    other._set(tree=PackedNest(powers_of(copula.tree), copula.tree.outline))
-    return other
 
 
 def with_unit_diagonal(of_pairs: Array, dim: int) -> Array:

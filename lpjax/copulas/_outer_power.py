@@ -17,7 +17,6 @@ from lpjax._numerics.counts import reduced_log_weights
 from lpjax._numerics.elementary import at_least
 from lpjax._numerics.tails import Points, Tails, take
 from lpjax._numerics.trees import tree_of
-from lpjax.copulas import _censored as boxes
 from lpjax.copulas._archimedean import GeneratedCopula
 from lpjax.copulas._flat import FlatCopula
 from lpjax.densities import _conditional as conditional
@@ -67,15 +66,6 @@ class OuterPowerCopula(GeneratedCopula, FlatCopula):
         self.check()
         model = Radial(self.generator, self.p)
         return sample_coupled(model, self.dim, key, n, start, dtype, is_traced(self))
-
-    def survival(self, u: ArrayLike) -> Array:
-        copula, points = self._with_points("u", u)
-        return boxes.by_best_route(
-            lambda at, sides: boxes.survival(copula, at[0], sides), self, (points,), 1
-        )
-
-    def _censored_logpdf(self, points: tuple[Array, ...], censored: ArrayLike) -> Array:
-        return boxes.censored_logpdf(self, points, censored)
 
     def _apply(self, formula: Callable[..., Any], points: Array | Tails, *shared: Any) -> Any:
         """`formula(p, *shared, generator, points)`, for the generator that keeps most digits."""

@@ -1,5 +1,6 @@
 """Any copula with some of its columns turned into 1 - u."""
 
+import copy
 import reprlib
 import textwrap
 from collections.abc import Iterable
@@ -98,6 +99,11 @@ class RotatedCopula(Copula):
         other._set(copula=self.copula.yielding_to(held.copula))
         return other
 
+    def _packed(self) -> Self:
+        other = copy.copy(self)
+        other._set(copula=self.copula._packed())
+        return other
+
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return self.copula.batch_shape
@@ -176,9 +182,6 @@ class RotatedCopula(Copula):
                 f"{flips} columns are flipped; cdf takes up to {MAX_FLIPS_IN_CDF}, "
                 "because each doubles its cost"
             )
-
-    def _censored_logpdf(self, points: tuple[Array, ...], censored: ArrayLike) -> Array:
-        return boxes.censored_logpdf(self, points, censored)
 
     def cdf_kernel(self, u: Array) -> Array:
         """The mass of a box, from the inner cdf at its corners or from its frailty."""

@@ -111,6 +111,8 @@ def expectation(
     if n * copula.dim <= _AT_ONCE:
         return _mean_of_block(jax.vmap(f), copula, copula.sample_coupled(key, n, dtype=dtype))
 
+    copula.check()
+    copula = copula._packed()  # A loop would carry each power of a large tree by itself.
     # Means of means: one long sum in float32 would lose digits, in reverse mode too.
     side = math.ceil(math.sqrt(n * copula.dim / _BLOCK))
     size = -(-n // side**2)

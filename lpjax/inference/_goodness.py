@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from lpjax._base.checks import as_count, is_traced
+from lpjax._base.exporting import exportable
 from lpjax._numerics.elementary import choose, or_nan
 from lpjax.copulas import Copula
 from lpjax.inference._context import own_settings, varying_together
@@ -23,6 +24,7 @@ from lpjax.inference._ranks import pseudo_observations, unused_codes
 MAX_ROWS = 20_000
 
 
+@exportable
 class GoodnessOfFit(NamedTuple):
     """The result of `goodness_of_fit`."""
 

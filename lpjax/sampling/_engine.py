@@ -20,7 +20,7 @@ from lpjax._base.similar_sizes import from_similar_size
 from lpjax._numerics import loops
 from lpjax._numerics.backend import Tuning, settle, tuned
 from lpjax._numerics.blocks import Layout, fill_rows, stack_rows
-from lpjax._numerics.elementary import or_nan
+from lpjax._numerics.elementary import or_nan, reported_to_checkify
 from lpjax._numerics.streams import Stream, Word, as_start
 from lpjax.sampling._sampler import Block, Draw, Sampler
 from lpjax.sampling._sharding import as_sharding, on_each_device
@@ -130,7 +130,7 @@ def _draw_rows(
 ) -> tuple[Any, Any]:
     """The task's arrays and the sampler's extras for one device's rows, with rows first."""
     sampler, rows = request.sampler, math.prod(shape)
-    valid = sampler.is_valid(model) & (start[2] == 0)
+    valid = reported_to_checkify(sampler.is_valid(model) & (start[2] == 0))
     # NaN ends every loop at once, where a value out of range might keep one going.
     model = jax.tree.map(functools.partial(or_nan, valid), model)
     source = Stream.from_key(key, request.dtype).skip(Word(start[0], start[1]).plus(offset))

@@ -151,3 +151,22 @@ def test_the_galambos_gradient_does_not_lean_on_rounding():
     program = lowered.compile({"xla_backend_optimization_level": 0})
     below, above = (program(lpjax.GalambosCopula(0.86 + step, 4))[0] for step in (-1e-6, 1e-6))
     np.testing.assert_allclose(program(copula)[1].p, (above - below) / 2e-6, rtol=1e-6)
+
+
+@pytest.mark.compile_bound
+@pytest.mark.parametrize("method", ["sample", "cdf"])
+@pytest.mark.parametrize(
+    "transform", [jax.jit, lambda f: jax.jit(jax.grad(f))], ids=["jit", "grad"]
+)
+def test_checkify_finds_a_bad_parameter_that_a_comparison_hides(method, transform):
+    def share(inner_p):
+        tree = lpjax.Nest(2.0, [0, lpjax.Nest(inner_p, [1, 2])])
+        copula = lpjax.NestedCopula(lpjax.generators.Exponential(), tree)
+        u = copula.sample(KEY, 50) if method == "sample" else copula.cdf(points(3, 50))
+        return jnp.where(u < 0.5, u, 0).mean()
+
+    compiled = transform(share)
+    assert transform is not jax.jit or compiled(1.5) == 0
+    checked = jax.jit(checkify.checkify(compiled, checkify.index_checks))
+    assert checked(2.5)[0].get() is None
+    assert "out-of-bounds indexing for array of shape (1,)" in checked(1.5)[0].get()
