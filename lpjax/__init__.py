@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 from lpjax import extend, families, generators, measures
 from lpjax._base.checks import NotApplicableError
-from lpjax._base.frozen import static
+from lpjax._base.frozen import parameters, static
 from lpjax._base.interval import Interval
-from lpjax._base.named import parameters
 from lpjax._base.nest import Nest
 from lpjax._released import keep_old_paths as _keep_old_paths
 from lpjax.copulas import (
@@ -25,13 +24,13 @@ from lpjax.densities._functions import maxid_cdf, survival_function, vp_cdf
 from lpjax.families import register_family
 from lpjax.inference._comparison import compare
 from lpjax.inference._comparison_result import Comparison, FamilyFit
+from lpjax.inference._data_checks import check_data
 from lpjax.inference._expectation import expectation
 from lpjax.inference._find_tree import find_tree
 from lpjax.inference._findings import Finding, FitWarning
 from lpjax.inference._fitting import Fit, fit
 from lpjax.inference._goodness import GoodnessOfFit, goodness_of_fit
 from lpjax.inference._ranks import pseudo_observations
-from lpjax.inference._table_checks import check_data
 from lpjax.sampling import (
     MaxIdSample,
     sample_maxid,

@@ -9,8 +9,8 @@ from jax.typing import ArrayLike
 
 from lpjax import generators, measures
 from lpjax._base.checks import MAX_DIM, MAX_DIM_MAXID, as_real
+from lpjax._base.frozen import parameters
 from lpjax._base.interval import Interval
-from lpjax._base.named import parameters
 from lpjax._base.nest import Nest
 from lpjax.copulas import (
     Copula,

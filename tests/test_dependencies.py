@@ -17,7 +17,7 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import lpjax
-from lpjax._base.extras import EXTRAS, require_extra
+from lpjax._base.messages import EXTRAS, require_extra
 from lpjax.cli import main
 
 pytestmark = [pytest.mark.quick, pytest.mark.compile_bound]

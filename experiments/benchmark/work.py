@@ -7,9 +7,9 @@ import numpy as np
 
 from experiments.benchmark.report import number, print_table
 from experiments.benchmark.timing import Options
-from lpjax._numerics.backend import ACCELERATOR
-from lpjax._numerics.blocks import Layout
-from lpjax._numerics.streams import Stream
+from lpjax._backend.blocks import Layout
+from lpjax._backend.tuning import ACCELERATOR
+from lpjax._numerics.random import Stream
 from lpjax.measures import NegativeLogistic
 from lpjax.sampling._lanes import Progress, Step, run_lanes
 from lpjax.sampling._maxid import MaxIdSampler

@@ -9,23 +9,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from lpjax._base.compiling import standard_promotion
+from lpjax._backend.compiling import standard_promotion
 
 
 @jax.custom_jvp
-def change_of(x: Array) -> Array:
+def tangent_only(x: Array) -> Array:
     """Zero, with the derivatives of x."""
     return jnp.zeros_like(x)
 
 
-@change_of.defjvp
-def _change_of_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # Not `change_of` again: reverse mode through `scan` would drop its rule for the next order.
+@tangent_only.defjvp
+def _tangent_only_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Not `tangent_only` again: reverse mode through `scan` would drop its rule for the next order.
     x = jnp.where(jnp.isfinite(primals[0]), primals[0], 0)
     return x - lax.stop_gradient(x), tangents[0]
 
 
-def spoiled(tangent: Array, unknown: Array) -> Array:
+def nan_if_moved(tangent: Array, unknown: Array) -> Array:
     """NaN where `unknown` holds and the tangent is not 0, else 0.
 
     A factor of NaN would spoil the directions that do not move the entry. Two overflows that
@@ -52,7 +52,7 @@ def refusal(unknown: Callable[[Any], Array], tree: Any) -> Any:
 def _refusal_jvp(unknown: Callable[[Any], Array], primals: Any, tangents: Any) -> Any:
     refused = unknown(lax.stop_gradient(primals[0]))
     zeros = jax.tree.map(jnp.zeros_like, primals[0])
-    return zeros, jax.tree.map(lambda move: spoiled(move, refused), tangents[0])
+    return zeros, jax.tree.map(lambda move: nan_if_moved(move, refused), tangents[0])
 
 
 def without_derivatives_if(unknown: Callable[[Any], Array], model: Any, value: Array) -> Array:
@@ -91,5 +91,5 @@ def _edge_term_jvp(
         rates = slopes(model, points)
         unknown = edge & jnp.isnan(rates)
         rates = jnp.where(edge & ~unknown, rates, 0) + bend[..., None]
-        tangent += jnp.sum(rates * move + spoiled(move, unknown), axis=-1)
+        tangent += jnp.sum(rates * move + nan_if_moved(move, unknown), axis=-1)
     return edge_term(slopes, ends, model, points), tangent

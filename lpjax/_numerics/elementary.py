@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from lpjax._numerics.backend import settle
-from lpjax._numerics.logarithm import fast_exp, log, log_positive, polynomial
+from lpjax._backend.logarithm import fast_exp, log, log_positive, polynomial
+from lpjax._backend.tuning import fusion_barrier
 
 
 def eps(x: Any) -> float:
@@ -73,7 +73,7 @@ def log1p_over(theta: Array, x: Array) -> Array:
     near = jnp.abs(y) < radius
     series = polynomial([(-1) ** k / (k + 1) for k in range(terms)], jnp.where(near, y, 0))
     inverse = 1 / jnp.where(theta == 0, 1, theta)
-    return settle(jnp.where(near, x * series, log_positive(1 + y) * inverse))
+    return fusion_barrier(jnp.where(near, x * series, log_positive(1 + y) * inverse))
 
 
 @functools.partial(log1p_over.defjvp, symbolic_zeros=True)
@@ -153,12 +153,12 @@ def log_gap(log_x: Array) -> Array:
     """log(1 - exp(-x)) from log x, also where x underflows."""
     least = 2 * math.log(eps(log_x))
     x = jnp.exp(at_most(at_least(log_x, least), log_huge(log_x)))
-    return settle(jnp.where(log_x < least, log_x, log1mexp(-settle(x))))
+    return fusion_barrier(jnp.where(log_x < least, log_x, log1mexp(-fusion_barrier(x))))
 
 
 def log_minus_log(log_r: Array, log_complement: Array) -> Array:
     """log(-log r), given the logs of both r and 1 - r."""
-    log_r = settle(log_r)
+    log_r = fusion_barrier(log_r)
     near_one = log_r > -0.5
     # The floor changes no digit, and keeps second derivatives from overflowing.
     complement = jnp.exp(

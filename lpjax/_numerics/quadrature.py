@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lpjax._numerics import loops
-from lpjax._numerics.derivatives import change_of
+from lpjax._backend import loops
+from lpjax._numerics.derivatives import tangent_only
 from lpjax._numerics.elementary import choose, eps
 from lpjax._numerics.logsums import LOG_ZERO
-from lpjax._numerics.variates import any_left
+from lpjax._numerics.random import any_left
 
 
 class Rule(NamedTuple):
@@ -119,4 +119,4 @@ def log_integral(
         )
 
     total = lax.map(share, (low, high)).sum()
-    return log + change_of(jnp.log(jnp.where(total == 0, 1, total))), jnp.sum(own + brought)
+    return log + tangent_only(jnp.log(jnp.where(total == 0, 1, total))), jnp.sum(own + brought)

@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lpjax._numerics import loops
-from lpjax._numerics.derivatives import change_of
+from lpjax._backend import loops
+from lpjax._backend.logarithm import log
+from lpjax._numerics.derivatives import tangent_only
 from lpjax._numerics.elementary import at_least, at_most, eps, tiny
-from lpjax._numerics.logarithm import log
-from lpjax._numerics.variates import any_left
+from lpjax._numerics.random import any_left
 
 _MAX_STEPS = 200
 
 
-def value_and_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+def value_and_derivative(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
     """An elementwise function and its derivative."""
     return jax.jvp(function, (x,), (jnp.ones_like(x),))
 
@@ -34,7 +34,7 @@ def _search(
 
     def step(state: _State) -> _State:
         count, x, low, high, last_move, active, last_slope = state
-        value, slope = value_and_slope(function, x)
+        value, slope = value_and_derivative(function, x)
         low, high = jnp.where(value > 0, x, low), jnp.where(value > 0, high, x)
         newton = x - value / slope
         scale = 1 + jnp.abs(x)
@@ -80,12 +80,12 @@ def find_root(
     at = root
     if anchor is not None:
         at = lax.stop_gradient(anchor(root))
-        slope = value_and_slope(lambda x: closed(x, *inputs), at)[1]
+        slope = value_and_derivative(lambda x: closed(x, *inputs), at)[1]
     usable = (slope < 0) & jnp.isfinite(slope)
     step = jnp.where(usable, -1 / jnp.where(usable, slope, 1), 0)
     # Each of these steps leaves the value as it is, and puts one more order of derivatives right.
-    moved = change_of(step * function(at))
-    return root + moved + change_of(step * function(at + moved))
+    moved = tangent_only(step * function(at))
+    return root + moved + tangent_only(step * function(at + moved))
 
 
 def find_level(

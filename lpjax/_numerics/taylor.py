@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.extend.core import Literal
 from jax.scipy.special import zeta
 
-from lpjax._numerics import loops
+from lpjax._backend import loops
 
 
 class _Series(NamedTuple):

@@ -1,16 +1,22 @@
 """What the families that users define by a function have in common."""
 
-from collections.abc import Callable
-from typing import Any
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.core import Tracer
+from jax.extend.core import Literal
 
+from lpjax._backend import loops
 from lpjax._base.checks import as_real, is_traced
 from lpjax._base.interval import Interval
+from lpjax._numerics.elementary import eps
+from lpjax._numerics.roots import value_and_derivative
+from lpjax._numerics.taylor import CALLS
 
 MAX_PARAMETERS = 64
 MAX_CUSTOM_DIM = 32
@@ -55,3 +61,128 @@ def concrete_result(test: Callable[[Any, int], Array], core: Any, dim: int, *, t
         return traced
     result = test(core, dim)
     return traced if is_traced(result) else result.item()
+
+
+# Where a user's function passes from one formula to another.
+#
+# A grid of values misses a rare cap or a narrow step. But each is a comparison that changes its
+# outcome, so the search follows the comparisons, and bisection finds the point to rounding.
+
+
+_CELLS = 128
+# Operations on floats that hide a comparison. The others that compare give booleans or integers.
+_CHOICES: dict[str, Callable[..., list[Array]]] = {
+    "max": lambda a, b: [a > b],
+    "min": lambda a, b: [a > b],
+    "abs": lambda a: [a > 0],
+    "sign": lambda a: [a > 0],
+    "clamp": lambda low, a, high: [a > low, a > high],
+    "floor": lambda a: [jnp.floor(a)],
+    "ceil": lambda a: [jnp.ceil(a)],
+    "round": lambda a: [jnp.round(a)],
+    "rem": lambda a, b: [jnp.trunc(a / b)],
+}
+
+
+def _run(
+    jaxpr: Any, constants: Sequence[Any], arguments: Sequence[Any], choices: list[Array]
+) -> list[Any]:
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
+
+    def read(variable: Any) -> Any:
+        if isinstance(variable, Literal):
+            return jnp.asarray(variable.val, variable.aval.dtype)  # pyright: ignore[reportAttributeAccessIssue]
+        return known[variable]
+
+    for equation in jaxpr.eqns:
+        name, inputs = equation.primitive.name, [read(variable) for variable in equation.invars]
+        if name in CALLS:
+            inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+            body, held = getattr(inner, "jaxpr", inner), getattr(inner, "consts", ())
+            outputs = _run(body, held, inputs, choices)
+        else:
+            result = equation.primitive.bind(*inputs, **equation.params)
+            outputs = result if equation.primitive.multiple_results else [result]
+            exact = [out for out in outputs if not jnp.issubdtype(out.dtype, jnp.inexact)]
+            choices += exact or (_CHOICES[name](*inputs) if name in _CHOICES else [])
+            if name in ("reduce_max", "reduce_min"):
+                choices.append(inputs[0] == jnp.expand_dims(outputs[0], equation.params["axes"]))
+        known.update(zip(equation.outvars, outputs, strict=True))
+    return [read(variable) for variable in jaxpr.outvars]
+
+
+def outcomes(function: Callable[..., Any], params: Sequence[Array], x: Array) -> Array:
+    """The outcome of each comparison in the function, with a row for each entry of the vector x."""
+    program = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((), x.dtype), *params)
+
+    def at(entry: Array) -> Array:
+        choices: list[Array] = []
+        _run(program.jaxpr, program.consts, [entry, *params], choices)
+        flat = [jnp.ravel(choice).astype(x.dtype) for choice in choices]
+        return jnp.concatenate([entry[None][:0], *flat])
+
+    return jax.vmap(at)(x)
+
+
+class Breaks(NamedTuple):
+    """Arguments just left and right of a change of formula, where `found` holds."""
+
+    left: Array
+    right: Array
+    found: Array
+
+
+def find_breaks(
+    function: Callable[..., Any], params: Sequence[Array], grid: np.ndarray
+) -> Breaks | None:
+    """The first and last break between each two neighbours of a positive, rising grid.
+
+    None stands for a function with one formula throughout.
+    """
+    points = jnp.asarray(grid)
+    seen = outcomes(function, params, points)
+    if seen.shape[1] == 0:
+        return None
+    homes = jnp.concatenate([seen[:-1], seen[1:]])
+    found = jnp.tile(jnp.any(seen[:-1] != seen[1:], axis=1), 2)
+
+    def halve(ends: tuple[Array, ...]) -> tuple[Array, ...]:
+        middle = ends[0] + (ends[1] - ends[0]) / 2
+        same = jnp.all(outcomes(function, params, middle) == homes, axis=1)
+        return jnp.where(same, middle, ends[0]), jnp.where(same, ends[1], middle)
+
+    ends = (np.append(grid[:-1], grid[1:]), np.append(grid[1:], grid[:-1]))
+    start = tuple(jnp.zeros_like(found, grid.dtype) + end for end in ends)
+    halvings = math.ceil(math.log2(float(np.max(grid[1:] / grid[:-1])) / eps(grid)))
+    near, far = loops.repeat(halvings, halve, start)
+    # On the break itself a derivative belongs to neither side.
+    step = 2 * eps(grid)
+    return Breaks(jnp.minimum(near, far) * (1 - step), jnp.maximum(near, far) * (1 + step), found)
+
+
+def spread(low: float, high: float) -> np.ndarray:
+    """A grid from low < 0 to high > 0 that is finest around 0."""
+    return np.sinh(np.linspace(np.arcsinh(low), np.arcsinh(high), _CELLS + 1))
+
+
+class Joints(NamedTuple):
+    """How the two formulas meet at each break."""
+
+    flat: Array
+    kink: Array
+    jump: Array
+
+
+def joints(
+    function: Callable[..., Any], params: tuple[Array, ...], breaks: Breaks, scale: Array
+) -> Joints:
+    """Compare both sides, for a function that changes little over distances far below `scale`."""
+    sides = jnp.stack([breaks.left, breaks.right])
+    values, slopes = value_and_derivative(lambda x: apply(function, x, params), sides)
+    width, rounding = breaks.right - breaks.left, eps(values) ** 0.5
+    steepest = jnp.max(jnp.abs(slopes), axis=0)
+    kink = jnp.abs(slopes[1] - slopes[0]) > (30 * rounding + 30 * width / scale) * steepest
+    allowed = rounding * jnp.max(jnp.abs(values), axis=0) + 2 * width * steepest
+    jump = jnp.abs(values[1] - values[0]) > allowed
+    flat = jnp.any((slopes == 0) & (values > 0), axis=0)
+    return Joints(*(flags & breaks.found for flags in (flat, kink | flat, jump)))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lpjax._numerics import loops
+from lpjax._backend import loops
 from lpjax._numerics.elementary import at_least
 from lpjax._numerics.logsums import LOG_ZERO, safe_log
 

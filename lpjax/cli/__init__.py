@@ -11,14 +11,13 @@ import jax
 import platformdirs
 
 import lpjax
-from lpjax._base.compiling import storing_programs
+from lpjax._backend.compiling import storing_programs
 from lpjax.cli import _fit as fit
 from lpjax.cli import _risk as risk
 from lpjax.cli import _sample as sample
-from lpjax.cli._arguments import Parser
-from lpjax.cli._errors import CommandError, UsageError
+from lpjax.cli._arguments import CommandError, Parser, UsageError
+from lpjax.cli._output import tell
 from lpjax.cli._signals import Stopped, die_of, signals_as_exceptions
-from lpjax.cli._terminal import tell
 
 __all__ = ["main"]
 

@@ -2,19 +2,32 @@
 
 import argparse
 import contextlib
-from collections.abc import Sequence
-from typing import get_args
+import shlex
+from collections.abc import Iterable, Sequence
+from typing import Any, get_args
 
 from lpjax import Comparison, Model, plots
 from lpjax._base.checks import Interval
-from lpjax.cli._arguments import LARGEST, whole_number
-from lpjax.cli._errors import CommandError, UsageError, refusing, writing_to
-from lpjax.cli._files import open_output, print_result, require_distinct, same_file
-from lpjax.cli._fit_checks import report
-from lpjax.cli._margin_options import add_margin_arguments, wishes_from_options
+from lpjax.cli._arguments import (
+    LARGEST,
+    CommandError,
+    UsageError,
+    by_name,
+    number,
+    refusing,
+    split_list,
+    whole_number,
+    writing_to,
+)
 from lpjax.cli._model_options import read_parameter
-from lpjax.cli._reading import add_reading_arguments, read_from_options
-from lpjax.cli._terminal import progress_in_steps, tell
+from lpjax.cli._output import (
+    open_output,
+    print_result,
+    progress_in_steps,
+    require_distinct,
+    same_file,
+    tell,
+)
 from lpjax.families import FAMILIES
 from lpjax.inference._comparison import (
     MAX_REPLICATES,
@@ -27,8 +40,107 @@ from lpjax.inference._comparison import (
     family_names,
 )
 from lpjax.inference._comparison_result import Bootstrap
-from lpjax.scenarios._fitted_margins import margins_of
-from lpjax.scenarios._summary import margins_as_text
+from lpjax.inference._findings import Finding
+from lpjax.scenarios._fitted_margins import MarginOptions, margins_of
+from lpjax.scenarios._model import margins_as_text
+from lpjax.tables import Table, read_table
+
+
+def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", help="a CSV, TSV, xlsx, Parquet or .npy table, compressed or not")
+    add = parser.add_argument_group("reading the file").add_argument
+    names: dict[str, Any] = {"type": split_list, "metavar": "A,B"}
+    add("--columns", **names, help="names, positions, or ranges as 2-11 (default: all numeric)")
+    add("--exclude", **names, action="extend", help="columns to leave out; repeatable")
+    text = "a column's flags: 1, true or yes if the true value is larger, -1 if smaller"
+    add("--censored", type=split_list, action="extend", metavar="COLUMN=FLAG", help=text)
+    text = "what a flag of 1 means: above (the default), below or uncensored; or COLUMN=MEANING"
+    add("--flag-means", type=split_list, action="extend", metavar="MEANING", help=text)
+    add("--returns", action="store_true", help="turn prices into log returns, in the order of time")
+    add("--dates", **names, help="the column of dates for --returns (default: any that holds some)")
+    add("--date-format", metavar="FORMAT", help="how to read 01/02/03: dmy, mdy or ymd")
+    add("--order", help="of the rows, in place of their dates: oldest-first or newest-first")
+    add("--decimal", metavar="MARK", help="the decimal mark: point or comma")
+    add("--delimiter", metavar="CHAR", help="one character, tab or space")
+    add("--encoding", metavar="NAME", help="the text encoding, such as cp1250")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--header-line", type=int, metavar="N", help="the line of the names, or 0 for none")
+    add("--na", action="append", metavar="TEXT", help="a further spelling of a gap; repeatable")
+    add("--skip-ragged", action="store_true", help="skip rows with too few or too many values")
+
+
+def read_from_options(options: argparse.Namespace) -> Table:
+    keywords = read_table.__kwdefaults__ or {}  # Each has a flag of its name.
+    given = {name: value for name in keywords if (value := getattr(options, name)) is not None}
+    given["censored"] = by_name("--censored", options.censored, named=True)
+    given["flag_means"] = by_name("--flag-means", options.flag_means)
+    if not options.returns and given.keys() & {"dates", "date_format", "order"}:
+        raise UsageError("--dates, --date-format and --order go with --returns")
+    try:
+        with refusing():
+            table = read_table(options.file, options.columns, **given)
+            return table.log_returns() if options.returns else table
+    except OSError as error:
+        raise UsageError(f"cannot read {options.file}: {error.strerror or error}") from error
+
+
+def add_margin_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "the margins", "Each takes VALUE or COLUMN=VALUE, with commas between several."
+    )
+    lists: dict[str, Any] = {"type": split_list, "action": "extend"}
+    text = "empirical (the default), tails, or a law of scipy.stats such as lognorm"
+    group.add_argument("--margins", **lists, metavar="KIND", help=text)
+    text = "where the upper tail starts: a value, or a level such as 95%%"
+    group.add_argument("--threshold", **lists, metavar="VALUE", help=text)
+    group.add_argument("--lower-threshold", **lists, metavar="VALUE", help="the same for the lower")
+    group.add_argument("--bounds", **lists, metavar="LOW:HIGH", help="caps, which no tail passes")
+
+
+def _ends(text: str) -> list[float | None]:
+    if text.count(":") != 1:
+        raise UsageError(f"--bounds takes LOW:HIGH, of which one may be left out, not {text!r}")
+    return [number("--bounds", end) if end.strip() else None for end in text.split(":")]
+
+
+def margin_options_of(options: argparse.Namespace) -> MarginOptions:
+    found = MarginOptions(
+        *(
+            by_name(f"--{name.replace('_', '-')}", getattr(options, name))
+            for name in MarginOptions._fields
+        )
+    )
+    return found._replace(bounds={name: _ends(text) for name, text in (found.bounds or {}).items()})
+
+
+def _advice(finding: Finding) -> str:
+    if finding.kind == "gaps":
+        return "; the margins keep their values"
+    if finding.kind == "trend":
+        return "; for prices, --returns does that"
+    if finding.kind == "ties":
+        return ", and --structure auto marks zeros itself"
+    if finding.kind == "missing code":
+        return f": read it as a gap with --na={finding.value:.10g}"
+    if finding.kind in ("flag", "total"):
+        name = str(finding.columns[0])
+        # The option splits its value as CSV.
+        value = '"{}"'.format(name.replace('"', '""')) if set(name) & set(',"') else name
+        option = "--exclude=" if value.startswith("-") else "--exclude "
+        advice = (
+            f": leave it out with {option}{shlex.quote(value)}, or name the others in --columns"
+        )
+        return advice + "; --censored reads flags of censoring" * (finding.kind == "flag")
+    return ""
+
+
+def report(findings: Iterable[Finding]) -> None:
+    for finding in findings:
+        tell(
+            "note" if finding.kind in ("gaps", "censored") else "warning",
+            finding.message + _advice(finding),
+        )
+
 
 NAME = "fit"
 SUMMARY = "Fit copulas to the columns of a table, and save the best."
@@ -84,7 +196,7 @@ def run(options: argparse.Namespace) -> None:
         names = family_names(asked, "--family")
         p = _held_p(options.p, names)
         seed = whole_number("--seed", options.seed, 0, LARGEST)
-        test, wishes = _bootstrap(options, seed), wishes_from_options(options)
+        test, wishes = _bootstrap(options, seed), margin_options_of(options)
         file_format = "" if options.plot is None else plots.format_of(options.plot, "--plot")
     targets = {"-o": options.output, "--plot": options.plot}
     paths = {role: None if to == "-" else to for role, to in targets.items() if to is not None}

@@ -8,13 +8,11 @@ import numpy as np
 
 from lpjax._base.frozen import cast
 from lpjax._base.interval import Interval
-from lpjax._base.nest import Nest
-from lpjax._base.nest_text import columns_as_text, parse_columns, parse_tree, tree_as_text
-from lpjax.cli._arguments import LARGEST, whole_number
-from lpjax.cli._errors import UsageError, refusing
+from lpjax._base.nest import Nest, columns_as_text, parse_columns, parse_tree, tree_as_text
+from lpjax.cli._arguments import LARGEST, UsageError, refusing, whole_number
 from lpjax.copulas import Copula, RotatedCopula
 from lpjax.families import FAMILIES
-from lpjax.inference._comparison_table import title_of
+from lpjax.inference._comparison_result import title_of
 from lpjax.scenarios._model import Model
 
 # What to draw from, the names of its columns if it has any, and a line that describes it.

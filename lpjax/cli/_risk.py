@@ -5,11 +5,24 @@ import contextlib
 from typing import Any
 
 from lpjax import risk
-from lpjax.cli._arguments import LARGEST, by_name, number, split_list, whole_number
-from lpjax.cli._errors import CommandError, refusing
-from lpjax.cli._files import open_output, print_result, require_distinct, same_file
+from lpjax.cli._arguments import (
+    LARGEST,
+    CommandError,
+    by_name,
+    number,
+    refusing,
+    split_list,
+    whole_number,
+)
 from lpjax.cli._model_options import load_model
-from lpjax.cli._terminal import progress_in_steps, tell
+from lpjax.cli._output import (
+    open_output,
+    print_result,
+    progress_in_steps,
+    require_distinct,
+    same_file,
+    tell,
+)
 from lpjax.scenarios._portfolio import MAX_ROWS, MIN_ROWS
 
 NAME = "risk"

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
+from lpjax._backend.compiling import compiled
 from lpjax._base.checks import NotApplicableError
-from lpjax._base.compiling import compiled
 from lpjax._numerics.derivatives import without_derivatives_if
 from lpjax._numerics.elementary import eps
-from lpjax._numerics.streams import Stream
-from lpjax._numerics.tails import Tails
+from lpjax._numerics.logsums import Tails
+from lpjax._numerics.random import Stream
 from lpjax._numerics.user_functions import concrete_result
 from lpjax.copulas._base import Copula
 from lpjax.copulas._contract import FitMethod

@@ -20,9 +20,9 @@ from lpjax._base.checks import (
     as_shape,
     is_traced,
 )
-from lpjax._base.coupled import Coupled
 from lpjax._base.frozen import cast
 from lpjax._base.interval import Interval
+from lpjax._base.weak_terms import Coupled
 from lpjax.copulas import _censored as boxes
 from lpjax.copulas import _evaluation as evaluation
 from lpjax.copulas._contract import CopulaContract

@@ -9,17 +9,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from lpjax._base.censoring import MAX_COSTLY, Sides, as_codes, costly_counts
-from lpjax._base.checks import is_traced
-from lpjax._base.compiling import compiled
-from lpjax._numerics import loops
-from lpjax._numerics.backend import CPU
-from lpjax._numerics.blocks import map_rows
-from lpjax._numerics.derivatives import change_of, edge_term
+from lpjax._backend import loops
+from lpjax._backend.blocks import map_rows, on_own_rows
+from lpjax._backend.compiling import compiled
+from lpjax._backend.tuning import CPU
+from lpjax._base.checks import MAX_COSTLY, Sides, as_codes, costly_counts, is_traced
+from lpjax._numerics.derivatives import tangent_only, edge_term
 from lpjax._numerics.elementary import at_most, or_nan, reported_to_checkify
-from lpjax._numerics.logsums import LOG_ZERO, unfloored
-from lpjax._numerics.meshes import on_own_rows
-from lpjax._numerics.tails import Tails
+from lpjax._numerics.logsums import LOG_ZERO, Tails, unfloored
 from lpjax.copulas._evaluation import read_logs
 from lpjax.densities import _orthant as orthant
 from lpjax.densities._boxes import log_mass, most_points
@@ -126,7 +123,7 @@ def survival(copula: "Copula", u: Array, sides: Sides | None) -> Array:
     bounded = at_most(value, jnp.min(1 - u, axis=-1))
     return (
         lax.stop_gradient(bounded)
-        + change_of(value)
+        + tangent_only(value)
         + edge_term(_unknown_slopes, (0, 1), copula, u)
     )
 

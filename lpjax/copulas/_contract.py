@@ -11,11 +11,10 @@ import numpy as np
 from jax import Array
 
 from lpjax._base.checks import Method, NotApplicableError, as_real, is_traced, require_scalar
-from lpjax._base.frozen import Frozen
-from lpjax._base.named import leaf_ranges, parameters
+from lpjax._base.frozen import Frozen, leaf_ranges, parameters
 from lpjax._numerics.elementary import inside_unit_interval
-from lpjax._numerics.streams import Stream
-from lpjax._numerics.tails import Tails
+from lpjax._numerics.logsums import Tails
+from lpjax._numerics.random import Stream
 from lpjax.densities._partials import KernelPartials, Partials
 from lpjax.sampling._by_rows import RowSampler
 from lpjax.sampling._sampler import Sampler

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lpjax._base.compiling import compiled
-from lpjax._base.similar_sizes import from_similar_size
-from lpjax._numerics.blocks import Kernel, map_rows, reduce_leading
-from lpjax._numerics.derivatives import change_of, edge_term
+from lpjax._backend.blocks import Kernel, map_rows, on_own_rows, reduce_leading
+from lpjax._backend.compiling import compiled
+from lpjax._backend.similar_sizes import from_similar_size
+from lpjax._numerics.derivatives import tangent_only, edge_term
 from lpjax._numerics.elementary import (
     at_least,
     at_most,
@@ -23,9 +23,8 @@ from lpjax._numerics.elementary import (
     reported_to_checkify,
     tiny,
 )
-from lpjax._numerics.meshes import on_own_rows
-from lpjax._numerics.streams import Stream
-from lpjax._numerics.tails import Tails
+from lpjax._numerics.logsums import Tails
+from lpjax._numerics.random import Stream
 from lpjax.densities._limits import limits
 
 if TYPE_CHECKING:
@@ -50,7 +49,7 @@ def _within_frechet_bounds(value: Array, u: Array) -> Array:
     above = u > least[None]
     ties = reduce_leading(jnp.add, (~above).astype(u.dtype)) - 1
     lower = least - (reduce_leading(jnp.add, jnp.where(above, 1 - u, 0)) + ties * (1 - least))
-    return at_most(at_least(lax.stop_gradient(value), lower), least) + change_of(value)
+    return at_most(at_least(lax.stop_gradient(value), lower), least) + tangent_only(value)
 
 
 def _edge_slopes(copula: "Copula", u: Array) -> Array:

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from lpjax._backend.compiling import compiled
 from lpjax._base.checks import as_real, is_traced, require_scalar
-from lpjax._base.compiling import compiled
 from lpjax._base.frozen import RadialLaw, cast
 from lpjax._base.interval import AT_LEAST_ONE, Interval
 from lpjax._numerics.elementary import eps, or_nan

@@ -10,12 +10,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from lpjax._backend.compiling import compiled
 from lpjax._base.checks import as_real, is_traced
-from lpjax._base.compiling import compiled
-from lpjax._base.frozen import Frozen, static
+from lpjax._base.frozen import Frozen, parameters, static
 from lpjax._base.interval import Interval
-from lpjax._base.named import parameters
-from lpjax._numerics.derivatives import change_of
+from lpjax._numerics.derivatives import tangent_only
 from lpjax._numerics.elementary import eps, or_nan
 from lpjax.copulas._base import Copula, require_copula
 from lpjax.copulas._parameters import placed, ranges
@@ -66,7 +65,7 @@ class _Range(NamedTuple):
             else end - side * jnp.minimum(4 * eps(value) * abs(end), half)
             for side, end in ((-1, low), (1, high))
         ]
-        return lax.stop_gradient(jnp.clip(value, *ends)) + change_of(value)
+        return lax.stop_gradient(jnp.clip(value, *ends)) + tangent_only(value)
 
 
 def _rooms(centre: Array, span: _Range) -> tuple[Array, Array]:
@@ -252,7 +251,7 @@ def _copula_at(link: Link, z: Array) -> Copula:
         moved = span.from_line(centre + _squashed(part, *_rooms(centre, home)))
         # At 0 the way there and back must not even round, and a start on an end has no way.
         at_start = jnp.all(z == 0)
-        exact = lax.stop_gradient(jnp.where(at_start, value, moved)) + change_of(moved)
+        exact = lax.stop_gradient(jnp.where(at_start, value, moved)) + tangent_only(moved)
         return or_nan(jnp.isfinite(centre) & jnp.isfinite(part), exact)
 
     def leaves_in(spans: list[Interval | None]) -> list[Array]:

@@ -11,15 +11,12 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from lpjax._base.checks import Method, is_traced
-from lpjax._base.coupled import Coupled
 from lpjax._base.frozen import static
 from lpjax._base.interval import AT_LEAST_ONE, Interval
-from lpjax._base.nest import Nest, PackedNest, check_tree, powers_of
-from lpjax._base.nest_text import tree_as_text
+from lpjax._base.nest import Nest, PackedNest, check_tree, powers_of, tree_as_text
+from lpjax._base.weak_terms import Coupled
 from lpjax._numerics.elementary import at_most
-from lpjax._numerics.tails import Points, Tails
-from lpjax._numerics.tree_polynomials import MAX_DIM, Thinnings, values_kept
-from lpjax._numerics.trees import Tree, tree_of
+from lpjax._numerics.logsums import Points, Tails
 from lpjax.copulas._archimedean import GeneratedCopula
 from lpjax.copulas._contract import values_of
 from lpjax.copulas._outer_power import OuterPowerCopula
@@ -28,6 +25,8 @@ from lpjax.densities._generated_partials import NestedPartials
 from lpjax.densities._nested import NestedLaw, mean_by_nest
 from lpjax.generators import Generator
 from lpjax.generators._base import check_generator
+from lpjax.norms._polynomials import MAX_DIM, Thinnings, values_kept
+from lpjax.norms._trees import Tree, tree_of
 from lpjax.sampling._coupled_nested import sample_coupled
 from lpjax.sampling._nested import Nested, NestedCopulaSampler
 from lpjax.sampling._sampler import Sampler

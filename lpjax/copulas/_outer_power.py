@@ -11,12 +11,10 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from lpjax._base.checks import Method, is_traced
-from lpjax._base.coupled import Coupled
 from lpjax._base.frozen import as_parameter, static
-from lpjax._numerics.counts import reduced_log_weights
+from lpjax._base.weak_terms import Coupled
 from lpjax._numerics.elementary import at_least
-from lpjax._numerics.tails import Points, Tails, take
-from lpjax._numerics.trees import tree_of
+from lpjax._numerics.logsums import Points, Tails, take
 from lpjax.copulas._archimedean import GeneratedCopula
 from lpjax.copulas._flat import FlatCopula
 from lpjax.densities import _conditional as conditional
@@ -25,6 +23,8 @@ from lpjax.densities import _outer_power as outer_power
 from lpjax.densities._generated_partials import FlatPartials
 from lpjax.generators import Exponential, Generator
 from lpjax.generators._base import check_generator
+from lpjax.norms._counts import reduced_log_weights
+from lpjax.norms._trees import tree_of
 from lpjax.sampling._coupled_survival import sample_coupled
 from lpjax.sampling._radius_rule import Radial
 from lpjax.sampling._sampler import Sampler

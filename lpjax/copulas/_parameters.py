@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lpjax._backend import loops
+from lpjax._backend.compiling import compiled
 from lpjax._base.checks import as_real
-from lpjax._base.compiling import compiled
+from lpjax._base.frozen import leaf_ranges, parameters, replace_parameters, require_known
 from lpjax._base.interval import Interval
-from lpjax._base.named import leaf_ranges, parameters, replace_parameters, require_known
-from lpjax._numerics import loops
 from lpjax._numerics.elementary import at_least, at_most, eps
 from lpjax.copulas._base import Copula
 

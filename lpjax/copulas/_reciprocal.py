@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from lpjax._backend.logarithm import log
 from lpjax._base.checks import Method, is_traced
-from lpjax._base.coupled import Coupled
 from lpjax._base.frozen import as_parameter, static
+from lpjax._base.weak_terms import Coupled
 from lpjax._numerics.elementary import log_minus_log
-from lpjax._numerics.logarithm import log
+from lpjax._numerics.logsums import take
 from lpjax._numerics.roots import find_root
-from lpjax._numerics.tails import take
 from lpjax.copulas._contract import FitMethod
 from lpjax.copulas._flat import FlatCopula
 from lpjax.densities import _edges as edges

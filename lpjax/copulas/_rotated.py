@@ -12,15 +12,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from lpjax._backend import loops
 from lpjax._base.checks import Method, NotApplicableError, as_count
-from lpjax._base.coupled import Coupled, Jump, Nudge
 from lpjax._base.frozen import static
-from lpjax._base.nest import MAX_DIM_NESTED
-from lpjax._base.nest_text import columns_as_text
-from lpjax._numerics import loops
-from lpjax._numerics.derivatives import change_of
+from lpjax._base.nest import MAX_DIM_NESTED, columns_as_text
+from lpjax._base.weak_terms import Coupled, Jump, Nudge
+from lpjax._numerics.derivatives import tangent_only
 from lpjax._numerics.elementary import inside_unit_interval, or_nan
-from lpjax._numerics.tails import Tails, floats_of
+from lpjax._numerics.logsums import Tails, floats_of
 from lpjax.copulas import _censored as boxes
 from lpjax.copulas import _evaluation as evaluation
 from lpjax.copulas._base import Copula, require_copula
@@ -149,7 +148,7 @@ class RotatedCopula(Copula):
 
         def turned(rows: Array) -> Array:
             moved = jnp.where(flipped, 1 - rows, rows)
-            return jax.lax.stop_gradient(inside_unit_interval(moved)) + change_of(moved)
+            return jax.lax.stop_gradient(inside_unit_interval(moved)) + tangent_only(moved)
 
         nudges = (
             Nudge(by, turned(rows), jnp.where(flipped, -direction, direction))

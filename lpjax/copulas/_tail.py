@@ -14,13 +14,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from lpjax._backend.blocks import block_rows
+from lpjax._backend.compiling import compiled
+from lpjax._backend.tuning import Tuning
 from lpjax._base.checks import as_real, is_traced, require_scalar
-from lpjax._base.compiling import compiled
-from lpjax._numerics.backend import Tuning
-from lpjax._numerics.blocks import block_rows
 from lpjax._numerics.elementary import inside_unit_interval
-from lpjax._numerics.streams import Stream
-from lpjax._numerics.tails import Tails
+from lpjax._numerics.logsums import Tails
+from lpjax._numerics.random import Stream
 from lpjax.sampling._engine import run
 from lpjax.sampling._sampler import Block, Draw, Sampler
 

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lpjax._base.censoring import MAX_COSTLY
-from lpjax._numerics import loops
-from lpjax._numerics.derivatives import change_of
+from lpjax._backend import loops
+from lpjax._backend.ragged import Items, Ragged
+from lpjax._base.checks import MAX_COSTLY
+from lpjax._numerics.derivatives import tangent_only
 from lpjax._numerics.elementary import at_most, choose, eps, or_nan
 from lpjax._numerics.logsums import LOG_ZERO, floored, safe_log
-from lpjax._numerics.ragged import Items, Ragged
-from lpjax._numerics.variates import any_left
+from lpjax._numerics.random import any_left
 from lpjax.densities._box_rules import MOST_NODES, Box, Rule, worst_differences
 from lpjax.densities._partials import Nesting, Noisy, Partials
 
@@ -245,7 +245,9 @@ def log_mass(
         fixed, (costly.sum(axis=0) <= MAX_COSTLY) & ~jnp.isnan(log_z).any(axis=0)
     )
     moving = known & (found.log > _ABSENT)
-    change = change_of(terms.log_total(found.rule, jnp.where(moving, found.log_first, 0), moving))
+    change = tangent_only(
+        terms.log_total(found.rule, jnp.where(moving, found.log_first, 0), moving)
+    )
     if nesting is not None:
         change += jnp.where(found.rule.merged, nesting.refusal(), 0)
     return or_nan(known, found.log + change)

@@ -12,12 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpjax._numerics import loops
+from lpjax._backend import loops
+from lpjax._backend.logarithm import log
 from lpjax._numerics.elementary import at_least, at_most, choose, eps, log_gap, tiny
-from lpjax._numerics.logarithm import log
-from lpjax._numerics.logsums import floored, unfloored
+from lpjax._numerics.logsums import Points, floats_of, floored, join, log_of, take, unfloored
 from lpjax._numerics.roots import find_level
-from lpjax._numerics.tails import Points, floats_of, join, log_of, take
 from lpjax.densities._outer_power import log_derivative, norm
 from lpjax.densities._points import checked_inverse, points_at
 from lpjax.generators import Generator

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lpjax._numerics.blocks import Kernel
+from lpjax._backend.blocks import Kernel
 from lpjax._numerics.elementary import at_most, log_huge
 from lpjax._numerics.logsums import LOG_ZERO, floored, unfloored
 from lpjax.densities._outer_power import norm

@@ -6,18 +6,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from lpjax._backend.blocks import map_rows, on_own_rows
+from lpjax._backend.compiling import compiled
 from lpjax._base.checks import MAX_DIM, as_count, as_points
-from lpjax._base.compiling import compiled
 from lpjax._base.frozen import RadialLaw, as_parameter, cast
 from lpjax._base.interval import AT_LEAST_ONE, Interval
 from lpjax._base.nest import Nest, check_tree, powers_of
-from lpjax._numerics.blocks import map_rows
-from lpjax._numerics.counts import count_weights
 from lpjax._numerics.derivatives import edge_term
 from lpjax._numerics.elementary import or_nan
 from lpjax._numerics.logsums import floored, safe_log
-from lpjax._numerics.meshes import on_own_rows
-from lpjax._numerics.trees import tree_of
 from lpjax.densities import _edges as edges
 from lpjax.densities import _outer_power as outer_power
 from lpjax.densities._maxid import law_of
@@ -26,6 +23,8 @@ from lpjax.generators import Extremal, Generator
 from lpjax.generators._base import check_generator
 from lpjax.measures import Measure
 from lpjax.measures._base import check_measure
+from lpjax.norms._counts import count_weights
+from lpjax.norms._trees import tree_of
 
 
 def _checked(core: RadialLaw, p: Array, dim: int, values: Array) -> Array:

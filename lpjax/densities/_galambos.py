@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lpjax._backend.logarithm import log
 from lpjax._numerics.elementary import (
     at_least,
     at_most,
@@ -24,11 +25,18 @@ from lpjax._numerics.elementary import (
     log_gap,
     log_softplus,
 )
-from lpjax._numerics.logarithm import log
-from lpjax._numerics.logsums import LOG_ZERO, log_norm, log_sum_exp
+from lpjax._numerics.logsums import (
+    LOG_ZERO,
+    Points,
+    floats_of,
+    join,
+    log_norm,
+    log_of,
+    log_sum_exp,
+    take,
+)
 from lpjax._numerics.quadrature import stretched, tanh_sinh
 from lpjax._numerics.roots import find_level
-from lpjax._numerics.tails import Points, floats_of, join, log_of, take
 from lpjax.densities._points import checked_inverse, points_at
 from lpjax.densities._reciprocal import subsets
 from lpjax.generators import Exponential

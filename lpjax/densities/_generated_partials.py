@@ -9,22 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lpjax._backend.tuning import fusion_barrier
 from lpjax._base.frozen import static
-from lpjax._numerics.backend import settle
 from lpjax._numerics.elementary import at_most, eps, log1mexp, log_factorials, or_nan
 from lpjax._numerics.logsums import (
     LOG_ZERO,
+    Tails,
     floored,
     log_norm_near_one,
     log_sum_exp,
     log_weighted_sum,
 )
-from lpjax._numerics.tails import Tails
-from lpjax._numerics.tree_polynomials import Thinnings
-from lpjax._numerics.trees import Powers, Tree
 from lpjax.densities._nested import NestedLaw
 from lpjax.densities._partials import Nesting, Noisy, Partials, Pulls
 from lpjax.generators import Generator
+from lpjax.norms._polynomials import Thinnings
+from lpjax.norms._trees import Powers, Tree
 
 Result = TypeVar("Result")
 
@@ -63,7 +63,7 @@ class GeneratedPartials(Partials):
         """The value of `log_partial`, from the generator's terms at the root's norm."""
 
     def log_scale(self, u: Tails) -> Array:
-        return settle(
+        return fusion_barrier(
             self.on_best_scale(lambda best: best.log_inverse_from_logs(*u, self.tree.dim))
         )
 
@@ -74,12 +74,12 @@ class GeneratedPartials(Partials):
 
     def log_cdf(self, log_z: Array) -> Noisy:
         origin = jnp.all(log_z <= LOG_ZERO, axis=0)
-        log_rho = settle(self._log_norms(jnp.where(origin, -1, log_z))[0])
+        log_rho = fusion_barrier(self._log_norms(jnp.where(origin, -1, log_z))[0])
         found = self.on_best_scale(lambda best: _log_phi(best, log_rho, self.tree.dim))
         return Noisy(*(jnp.where(origin, 0, part) for part in found))
 
     def log_partial(self, log_z: Array, seen: Array) -> Noisy:
-        norms, dim = settle(self._log_norms(log_z)), self.tree.dim
+        norms, dim = fusion_barrier(self._log_norms(log_z)), self.tree.dim
         terms, known = self.on_best_scale(
             lambda best: (
                 floored(best.log_terms(norms[0], dim, dim)),

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lpjax._numerics import loops
-from lpjax._numerics.derivatives import change_of
+from lpjax._backend import loops
+from lpjax._numerics.derivatives import tangent_only
 from lpjax._numerics.elementary import eps, or_nan
 from lpjax._numerics.logsums import LOG_ZERO, unfloored
 from lpjax.densities._partials import Partials
@@ -25,8 +25,8 @@ def moving_log_z(law: Partials, log_z: Array, column: Array, log_given: Array) -
         seen = jnp.concatenate([earlier, earlier, both], axis=1)
         before, after, density = jnp.split(law.log_partial(jnp.hstack(points), seen).value, 3)
         rate = or_nan(unfloored(density) > -jnp.inf, jnp.exp(after - density))
-        move = change_of((after - before) * lax.stop_gradient(rate))
+        move = tangent_only((after - before) * lax.stop_gradient(rate))
         return jnp.where((places == index) & (places != column), move, moves), None
 
-    moves = jnp.where(places == column, change_of(log_given), jnp.zeros_like(log_z))
+    moves = jnp.where(places == column, tangent_only(log_given), jnp.zeros_like(log_z))
     return log_z + loops.scan(step, moves, np.arange(len(log_z), dtype=np.int32))[0]

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lpjax._numerics import loops
+from lpjax._backend import loops
 from lpjax.densities._partials import Pulls
 
 

@@ -11,18 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lpjax._numerics.backend import settle
+from lpjax._backend.tuning import fusion_barrier
 from lpjax._numerics.elementary import log_factorials
-from lpjax._numerics.logsums import LOG_ZERO, floored
-from lpjax._numerics.tails import Points
-from lpjax._numerics.tree_norms import log_norms
-from lpjax._numerics.tree_polynomials import Thinnings, coefficients
-from lpjax._numerics.trees import Powers, Tree
+from lpjax._numerics.logsums import LOG_ZERO, Points, floored
 from lpjax._numerics.wide import Wide
 from lpjax.densities import _edges as edges
 from lpjax.densities import _outer_power as outer_power
 from lpjax.densities._points import checked_inverse
 from lpjax.generators import Generator
+from lpjax.norms._polynomials import Thinnings, coefficients
+from lpjax.norms._trees import Powers, Tree, log_norms
 
 Result = TypeVar("Result")
 
@@ -37,7 +35,9 @@ class NestedLaw(NamedTuple):
         return self.generator.on_best_scale(self.tree.dim, lambda best, _: function(best), None)
 
     def log_inverse(self, u: Points) -> Array:
-        return settle(self.on_best_scale(lambda best: checked_inverse(best, u, self.tree.dim)))
+        return fusion_barrier(
+            self.on_best_scale(lambda best: checked_inverse(best, u, self.tree.dim))
+        )
 
     def log_norms(self, log_x: Array) -> Array:
         return log_norms(self.tree, self.powers.own, log_x)

@@ -11,16 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lpjax._numerics import loops
+from lpjax._backend import loops
+from lpjax._backend.logarithm import log
 from lpjax._numerics.elementary import at_least, at_most, eps, or_nan, tiny
-from lpjax._numerics.logarithm import log
-from lpjax._numerics.logsums import LOG_ZERO, unfloored
+from lpjax._numerics.logsums import LOG_ZERO, Points, floats_of, join, log_of, take, unfloored
 from lpjax._numerics.roots import find_level
-from lpjax._numerics.tails import Points, floats_of, join, log_of, take
-from lpjax._numerics.tree_polynomials import Thinnings
-from lpjax._numerics.trees import Tree
 from lpjax.densities._nested import NestedLaw
 from lpjax.densities._points import points_at
+from lpjax.norms._polynomials import Thinnings
+from lpjax.norms._trees import Tree
 
 
 def _has_digits(law: NestedLaw, log_rho: Array) -> Array:

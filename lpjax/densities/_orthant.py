@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lpjax._numerics import loops
+from lpjax._backend import loops
+from lpjax._backend.logarithm import polynomial
 from lpjax._numerics.derivatives import refusal
 from lpjax._numerics.elementary import at_least, at_most, eps, log_gap, or_nan
-from lpjax._numerics.logarithm import polynomial
 from lpjax._numerics.quadrature import Estimate, log_integral
 from lpjax.densities._boxes import TOLERANCES
 from lpjax.densities._stable import REACH, StableTail, depth

@@ -10,12 +10,13 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpjax._numerics.backend import settle
-from lpjax._numerics.blocks import reduce_leading
+from lpjax._backend.blocks import reduce_leading
+from lpjax._backend.logarithm import log
+from lpjax._backend.tuning import fusion_barrier
 from lpjax._numerics.elementary import at_least, eps, leading, or_nan, tiny
-from lpjax._numerics.logarithm import log
 from lpjax._numerics.logsums import (
     LOG_ZERO,
+    Points,
     floored,
     log_norm,
     log_norm_near_one,
@@ -23,7 +24,6 @@ from lpjax._numerics.logsums import (
     log_weighted_sum,
     unfloored,
 )
-from lpjax._numerics.tails import Points
 from lpjax.densities._points import checked_inverse, searches
 from lpjax.generators import Generator
 
@@ -67,7 +67,7 @@ def phi_of_norm(generator: Generator, log_norm: Callable[[Array], Array], log_z:
     origin, dim = reduce_leading(jnp.logical_and, log_z <= LOG_ZERO), len(log_z)
     log_z = jnp.where(origin[None], -1, log_z)
     log_rho = log_norm(log_z)
-    value = settle(generator.phi(log_rho, dim))
+    value = fusion_barrier(generator.phi(log_rho, dim))
     if generator.ends_at_one:
         value = jnp.where(_near_the_edge(generator, log_z, log_rho, dim)[0], 0, value)
     return jnp.where(origin, 1, value)
@@ -86,8 +86,8 @@ def cdf(p: Array, generator: Generator, u: Array) -> Array:
 def logpdf(p: Array, table: Array, generator: Generator, u: Points) -> Array:
     """`table` is that of `reduced_log_weights`."""
     dim = len(table)
-    log_x = settle(checked_inverse(generator, u, dim))
-    log_rho = settle(norm(generator, log_x, p))
+    log_x = fusion_barrier(checked_inverse(generator, u, dim))
+    log_rho = fusion_barrier(norm(generator, log_x, p))
     joint = log_derivative(table[-1], generator.log_terms(log_rho, dim, dim), dim, p)
     joint += (dim - 1) * jnp.log(p) + math.lgamma(dim)
     return density_of(generator, joint, log_x, log_rho, p * (log_x - log_rho[None]))

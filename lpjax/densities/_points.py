@@ -5,10 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lpjax._backend.logarithm import log
 from lpjax._numerics.elementary import or_nan
-from lpjax._numerics.logarithm import log
-from lpjax._numerics.logsums import floored
-from lpjax._numerics.tails import Points, Tails
+from lpjax._numerics.logsums import Points, Tails, floored
 from lpjax.generators import Generator
 
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from lpjax._numerics.logsums import LOG_ZERO, log_norm
 from lpjax._numerics.quadrature import integrate, tanh_sinh
-from lpjax._numerics.roots import value_and_slope
+from lpjax._numerics.roots import value_and_derivative
 from lpjax.measures import Measure
 
 MAX_CDF_DIM = 12
@@ -44,7 +44,7 @@ def tau(measure: Measure, p: Array, dim: int) -> Array:
     ends = lax.stop_gradient(measure.log_inverse(jnp.array([20, 1e-7], p.dtype), dim))
     # φ of a coordinate reaches these levels at a norm up to 2^q times as large.
     log_r = jnp.linspace(ends[0], ends[1] + q * math.log(2), 2 * cells + 1, dtype=p.dtype)
-    values, slopes = value_and_slope(lambda at: measure.phi(at, dim), log_r)
+    values, slopes = value_and_derivative(lambda at: measure.phi(at, dim), log_r)
     tail = (values - q * slopes)[1::2]
 
     def along_ray(share: Array, _: Array) -> Array:

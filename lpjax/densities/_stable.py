@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lpjax._numerics.derivatives import change_of
+from lpjax._numerics.derivatives import tangent_only
 from lpjax._numerics.elementary import at_least, at_most, eps, log_gap
 from lpjax._numerics.quadrature import GAUSS_NODES, TO_LEGENDRE, tanh_sinh
 from lpjax._numerics.roots import find_root
@@ -46,7 +46,7 @@ def _log_angle_beyond(level: Array, m: Array) -> Array:
     def residual(logit: Array) -> Array:
         # A search inside the rounding of D would hold up all the others.
         gap = target - scaled(rise(logit))
-        return jnp.where(jnp.abs(gap) < noise, change_of(gap), gap)
+        return jnp.where(jnp.abs(gap) < noise, tangent_only(gap), gap)
 
     return jax.nn.log_sigmoid(-find_root(residual, jnp.maximum(target, target / 2 - 0.7)))
 

@@ -18,7 +18,7 @@ from lpjax.extend import (
     log_softplus,
     polynomial,
 )
-from lpjax.generators._counting import CountingGenerator, Expansion
+from lpjax.generators._discrete_frailty import CountingGenerator, Expansion
 
 
 class AMH(CountingGenerator):

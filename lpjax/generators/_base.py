@@ -8,14 +8,14 @@ from typing import Any, ClassVar, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
+from lpjax._backend.logarithm import fast_exp, log
 from lpjax._base.checks import MAX_DIM, as_count
 from lpjax._base.frozen import RadialLaw
 from lpjax._numerics.elementary import at_least, inside_unit_interval, log_huge
-from lpjax._numerics.logarithm import fast_exp, log
 from lpjax._numerics.logsums import floored, log_sum_exp
 from lpjax._numerics.quadrature import tanh_sinh
+from lpjax._numerics.random import Stream
 from lpjax._numerics.roots import find_level
-from lpjax._numerics.streams import Stream
 from lpjax.generators import _lengths, _tails
 
 Result = TypeVar("Result")

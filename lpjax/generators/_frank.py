@@ -31,7 +31,7 @@ from lpjax.extend import (
     polynomial,
     tiny,
 )
-from lpjax.generators._counting import CountingGenerator, Expansion
+from lpjax.generators._discrete_frailty import CountingGenerator, Expansion
 
 
 class Frank(CountingGenerator):

@@ -10,15 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lpjax._backend import loops
+from lpjax._backend.compiling import compiled
 from lpjax._base.checks import as_count, is_traced
-from lpjax._base.compiling import compiled
 from lpjax._base.frozen import static
-from lpjax._numerics import loops
-from lpjax._numerics.breaks import find_breaks, spread
 from lpjax._numerics.elementary import at_least, at_most, eps, leading, log_huge, or_nan, tiny
 from lpjax._numerics.logsums import floored, safe_log
 from lpjax._numerics.taylor import taylor
-from lpjax._numerics.user_functions import MAX_CUSTOM_DIM, apply, as_params, listed
+from lpjax._numerics.user_functions import (
+    MAX_CUSTOM_DIM,
+    apply,
+    as_params,
+    find_breaks,
+    listed,
+    spread,
+)
 from lpjax.generators._base import Generator
 
 

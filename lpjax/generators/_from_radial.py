@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lpjax._backend.compiling import compiled
+from lpjax._backend.logarithm import log
 from lpjax._base.checks import as_count
-from lpjax._base.compiling import compiled
 from lpjax._base.frozen import static
-from lpjax._numerics.breaks import find_breaks, joints, spread
 from lpjax._numerics.derivatives import without_derivatives_if
 from lpjax._numerics.elementary import (
     at_least,
@@ -24,18 +24,20 @@ from lpjax._numerics.elementary import (
     or_nan,
     tiny,
 )
-from lpjax._numerics.logarithm import log
 from lpjax._numerics.logsums import safe_log
 from lpjax._numerics.quadrature import integrate, tanh_sinh
-from lpjax._numerics.roots import find_root, value_and_slope
-from lpjax._numerics.streams import Stream
+from lpjax._numerics.random import Stream
+from lpjax._numerics.roots import find_root, value_and_derivative
 from lpjax._numerics.user_functions import (
     MAX_CUSTOM_DIM,
     apply,
     as_params,
     concrete_result,
+    find_breaks,
+    joints,
     listed,
     quadrature_tolerance,
+    spread,
 )
 from lpjax.generators._base import Generator
 
@@ -120,7 +122,7 @@ class FromRadial(Generator):
         terms = safe_log(integrate(integrand, tanh_sinh(nodes, log_x.dtype)))
         if order == dim:
             # d t_d is x times the density of R.
-            slope = value_and_slope(self._log_quantile, jax.nn.sigmoid(root))[1]
+            slope = value_and_derivative(self._log_quantile, jax.nn.sigmoid(root))[1]
             last = jnp.where(below | (slope <= 0), -jnp.inf, -safe_log(dim * slope))
             terms = jnp.concatenate([terms, last[None]])
         return jnp.where(above, -jnp.inf, terms)

@@ -23,7 +23,7 @@ from lpjax.extend import (
     polynomial,
     tanh_sinh,
 )
-from lpjax.generators._counting import CountingGenerator, Expansion
+from lpjax.generators._discrete_frailty import CountingGenerator, Expansion
 
 # Stirling's series for log Γ(z), in odd powers of 1/z. It is exact to rounding from z = 10 on.
 STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)

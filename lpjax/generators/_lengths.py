@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lpjax._backend.logarithm import log
 from lpjax._numerics.elementary import at_least, eps, leading, or_nan, tiny
-from lpjax._numerics.logarithm import log
 from lpjax._numerics.logsums import floored, unfloored
 from lpjax._numerics.roots import find_root
 

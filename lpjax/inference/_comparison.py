@@ -8,11 +8,18 @@ from typing import Any, Literal, NamedTuple, get_args
 import numpy as np
 
 from lpjax._base.checks import as_count, as_real
-from lpjax._base.options import option
-from lpjax._numerics.tree_polynomials import MAX_DIM
+from lpjax._base.messages import option
 from lpjax.families import FAMILIES
-from lpjax.inference._comparison_result import Bootstrap, Comparison, FamilyFit
-from lpjax.inference._conversion import as_numbers, column_names
+from lpjax.inference._comparison_result import (
+    Bootstrap,
+    Comparison,
+    FamilyFit,
+    View,
+    flip_as_text,
+    rotations,
+)
+from lpjax.inference._data import as_numbers, column_names
+from lpjax.inference._data_checks import check_data
 from lpjax.inference._family_fits import Plan, fit_families
 from lpjax.inference._findings import Finding, Label, columns_named, warn_of
 from lpjax.inference._goodness import MAX_ROWS as MAX_TEST_ROWS
@@ -20,8 +27,7 @@ from lpjax.inference._grouping import opposed_columns
 from lpjax.inference._model_checks import doubts_of_fit
 from lpjax.inference._ranks import codes_of, pseudo_observations
 from lpjax.inference._student import fit_student
-from lpjax.inference._table_checks import check_data
-from lpjax.inference._views import View, flip_as_text, rotations
+from lpjax.norms._polynomials import MAX_DIM
 
 Structure = Literal["flat", "auto"]
 

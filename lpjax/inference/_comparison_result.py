@@ -1,18 +1,55 @@
-"""The fits of several families to one table."""
+"""The fits of several families to one table, and their table as text."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any, NamedTuple, overload
+import math
+import textwrap
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, cast, overload
 
+import jax
 import numpy as np
 
 from lpjax._base.frozen import static
+from lpjax._base.messages import printable
+from lpjax._base.nest import Nest, columns_as_text
+from lpjax.copulas import Copula
 from lpjax.copulas._parameters import parameters
-from lpjax.inference._comparison_table import format_comparison
+from lpjax.families import describe
 from lpjax.inference._findings import Finding, Label
 from lpjax.inference._fitting import Fit
 from lpjax.inference._goodness import GoodnessOfFit
 from lpjax.inference._student import Yardstick
+
+# A row with k values on the costly side takes 2^k times as long.
+_MOST_COST = 200
+
+
+class View(NamedTuple):
+    """Rows without a gap, with the columns in `flip` turned round."""
+
+    u: np.ndarray
+    codes: np.ndarray
+    flip: tuple[int, ...] = ()
+
+    def flipped(self, flip: tuple[int, ...]) -> "View":
+        turned = np.isin(np.arange(self.u.shape[1]), sorted(set(flip) ^ set(self.flip)))
+        return View(
+            np.where(turned, 1 - self.u, self.u), np.where(turned, -self.codes, self.codes), flip
+        )
+
+    @property
+    def is_affordable(self) -> bool:
+        return bool(np.mean(2.0 ** np.minimum(np.sum(self.codes > 0, axis=1), 99)) <= _MOST_COST)
+
+
+def flip_as_text(flip: tuple[int, ...], dim: int) -> str:
+    return "all" if len(flip) == dim else columns_as_text(list(flip))
+
+
+def rotations(plain: View, opposed: tuple[int, ...]) -> list[View]:
+    """The plain view, and both of those in which the `opposed` columns move with the rest."""
+    rest = tuple(column for column in range(plain.u.shape[1]) if column not in opposed)
+    return [plain.flipped(flip) for flip in dict.fromkeys([(), opposed, rest])]
 
 
 class Bootstrap(NamedTuple):
@@ -100,3 +137,118 @@ class Comparison(Sequence[FamilyFit]):
 
 def _plain(value: Any) -> Any:
     return np.asarray(value).tolist()
+
+
+_HEADINGS = {
+    "likelihood": "Full likelihood, ranked by AIC",
+    "pairwise": "Pairwise likelihood, ranked by its own AIC, which compares with no other group",
+    "tau": "Matched to Kendall's tau: no likelihood, so not ranked",
+}
+_HEADER = ("", "family", "parameter (s.e.)", "p (s.e.)", "tau", "lower", "upper")
+_CRITERIA = ("loglik", "AIC", "BIC")
+_TEXT_COLUMNS = 4
+_NAMES_SHOWN = 8
+
+
+def title_of(copula: Copula) -> str:
+    """As in "clayton, theta = 2, p = 1.5"."""
+    inner, flip = copula.unflipped()
+    family, values = describe(inner)
+    parts = [f"{name} = {v:.4g}" for name, v in values.items() if not isinstance(v, str)]
+    nests = [f"{count} nests"] if (count := _nest_count(inner)) else []
+    flips = [f"flip {textwrap.shorten(flip_as_text(flip, copula.dim), 30, placeholder=' ...')}"]
+    return ", ".join([family, *parts, *nests, *flips * bool(flip)])
+
+
+def _nest_count(copula: Copula) -> int:
+    return len(jax.tree.leaves(getattr(copula, "tree", ())))
+
+
+def _number(value: Any, form: str) -> str:
+    """A matrix shows as the mean of its pairs, or of their sizes if their signs differ."""
+    array = np.asarray(value, np.float64)
+    pairs = array[np.triu_indices(len(array), 1)] if array.ndim else array
+    number = float(np.mean(np.abs(pairs) if pairs.max() > 0 else pairs))
+    return "-" if math.isnan(number) else format(number, form)
+
+
+def _estimate(fit: "FamilyFit", name: str, value: float) -> str:
+    if name in fit.held:
+        return f"{value:.10g} (held)"
+    return f"{value:#.4g} ({_number(parameters(fit.stderr)[name], '#.2g')})"
+
+
+def _cells(fit: "FamilyFit", best: bool, tested: bool) -> list[str]:
+    inner, flip = fit.copula.unflipped()
+    values = {name: v for name, v in describe(inner)[1].items() if not isinstance(v, str)}
+    estimates = {name: _estimate(fit, name, value) for name, value in values.items()}
+    if count := _nest_count(inner):
+        powers = jax.tree.leaves(inner.tree)
+        estimates["p"] = f"{count} nests, {min(powers):#.3g} to {max(powers):#.3g}"
+    flipped = textwrap.shorten(flip_as_text(flip, inner.dim), 12, placeholder=" ...")
+    marks = [f"{name} on a bound" for name in fit.bounded]
+    if not fit.converged:
+        marks.append("did not converge")
+    return [
+        "*" if best else "",
+        fit.family + f", flip {flipped}" * bool(flip),
+        ", ".join(f"{name} {text}" for name, text in estimates.items() if name != "p"),
+        estimates.get("p", ""),
+        *(_number(value, "z.3f") for value in (fit.tau, *fit.tail_dependence)),
+        *(_number(value, "z.1f") for value in (fit.loglik, fit.aic, fit.bic)),
+        *([_number(fit.gof.pvalue, ".3g") if fit.gof else "-"] if tested else []),
+        ", ".join(marks),
+    ]
+
+
+def _yardstick_cells(found: Yardstick, tested: bool) -> list[str]:
+    figures = (_number(value, "z.1f") for value in (found.loglik, found.aic, found.bic))
+    pairs = found.parameters - 1
+    sizes = f"{found.degrees:.3g} degrees", f"{pairs:,} correlation{'s' * (pairs > 1)}"
+    return ["", "Student's t", *sizes, *"---", *figures, *"-" * tested, "a yardstick only"]
+
+
+def _nest_lines(nest: Nest, errors: Nest, names: Sequence[str], depth: int) -> Iterator[str]:
+    own = ", ".join(names[member] for member in nest.members if isinstance(member, int))
+    yield f"{'  ' * depth}p = {nest.p:#.4g} ({_number(errors.p, '#.2g')}){': ' * bool(own)}{own}"
+    for inner, inner_errors in zip(nest.nests, errors.nests, strict=True):
+        yield from _nest_lines(inner, inner_errors, names, depth + 1)
+
+
+def _structure_lines(best: "FamilyFit", names: Sequence[str]) -> Iterator[str]:
+    inner, flip = cast("tuple[Any, tuple[int, ...]]", best.copula.unflipped())
+    if 0 < len(flip) < inner.dim:
+        yield f"  Flipped: {', '.join(names[column] for column in flip)}"
+    if _nest_count(inner):
+        yield from _nest_lines(inner.tree, best.stderr.unflipped()[0].tree, names, 1)
+
+
+def _line(cells: Sequence[str], widths: Sequence[int]) -> str:
+    padded = (
+        cell.ljust(width) if index < _TEXT_COLUMNS else cell.rjust(width)
+        for index, (cell, width) in enumerate(zip(cells[:-1], widths, strict=False))
+    )
+    return "  ".join([*padded, cells[-1]]).rstrip()
+
+
+def format_comparison(fits: "Comparison") -> str:
+    """One group of rows for each method, since their criteria do not compare."""
+    tested = any(fit.gof for fit in fits)
+    header = [*_HEADER, *_CRITERIA, *(["p-value"] if tested else []), ""]
+    rows = [_cells(fit, fit is fits.best, tested) for fit in fits]
+    yardstick = [_yardstick_cells(fits.yardstick, tested)] if fits.yardstick else []
+    widths = [max(map(len, column)) for column in zip(header, *rows, *yardstick, strict=True)]
+
+    dim = len(fits.columns)
+    names = ", ".join(map(str, fits.columns[:_NAMES_SHOWN])) + ", ..." * (dim > _NAMES_SHOWN)
+    lines = [f"{fits.rows:,} rows of {dim:,} columns: {printable(names)}"]
+    if fits.censored:
+        lines.append(f"Censored: {fits.censored:,} of {fits.rows * dim:,} values")
+    for method, heading in _HEADINGS.items():
+        if group := [row for fit, row in zip(fits, rows, strict=True) if fit.method == method]:
+            group += yardstick * (method == "likelihood")
+            lines += ["", heading, *(_line(row, widths) for row in (header, *group))]
+    if fits.best is not None:
+        lines += ["", f"* Best: {title_of(fits.best.copula)}"]
+        lines += _structure_lines(fits.best, [printable(str(name)) for name in fits.columns])
+    return "\n".join(lines)

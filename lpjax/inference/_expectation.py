@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from lpjax._backend import loops
 from lpjax._base.checks import MAX_ROWS, as_count, is_traced
-from lpjax._base.coupled import Coupled, Jump, Nudge
-from lpjax._numerics import loops
+from lpjax._base.weak_terms import Coupled, Jump, Nudge
 from lpjax.copulas import Copula
 from lpjax.copulas._base import require_copula
 

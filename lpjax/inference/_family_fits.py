@@ -1,4 +1,4 @@
-"""Fit and test named families, a few at a time."""
+"""Fit and test named families, in each rotation, a few at a time."""
 
 import contextlib
 import dataclasses
@@ -11,22 +11,20 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from lpjax._backend.compiling import hastily_compiled
 from lpjax._base.checks import NotApplicableError, as_dtype
-from lpjax._base.compiling import hastily_compiled
 from lpjax._base.frozen import cast
 from lpjax.copulas import RotatedCopula
 from lpjax.copulas._contract import FitMethod
 from lpjax.copulas._parameters import with_parameters
 from lpjax.families import FAMILIES
 from lpjax.generators import Generator
-from lpjax.inference._comparison_result import Bootstrap, FamilyFit
-from lpjax.inference._context import own_settings
-from lpjax.inference._find_tree import start_from_taus
+from lpjax.inference._comparison_result import Bootstrap, FamilyFit, View
+from lpjax.inference._data import own_settings
+from lpjax.inference._find_tree import TreeLikelihood, start_from_taus
 from lpjax.inference._fitting import Fit, censoring_of, fit
 from lpjax.inference._goodness import goodness_of_fit
 from lpjax.inference._grouping import Linked, comparisons
-from lpjax.inference._tree_likelihood import TreeLikelihood
-from lpjax.inference._views import View
 
 # Compiling takes most of the time and releases the interpreter's lock. Tracing holds it.
 THREADS = 2

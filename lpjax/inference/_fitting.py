@@ -11,28 +11,68 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from lpjax._base.censoring import MAX_COSTLY, Sides, costly_counts, require_affordable
-from lpjax._base.checks import NotApplicableError, as_count, as_points, is_traced
-from lpjax._base.compiling import compiled, small_step
-from lpjax._base.frozen import Frozen, cast, static
+from lpjax._backend.compiling import compiled, small_step
+from lpjax._base.checks import (
+    MAX_COSTLY,
+    NotApplicableError,
+    Sides,
+    as_count,
+    as_points,
+    costly_counts,
+    is_traced,
+    require_affordable,
+)
+from lpjax._base.frozen import Frozen, cast, parameters, static
 from lpjax._base.interval import Interval
-from lpjax._base.named import parameters
 from lpjax._numerics.elementary import inside_unit_interval, or_nan
 from lpjax.copulas import Copula
 from lpjax.copulas._base import require_copula
 from lpjax.copulas._contract import FitMethod
-from lpjax.inference._context import gathered, own_settings, varying_together
-from lpjax.inference._conversion import as_numbers, column_names
-from lpjax.inference._degenerate import is_degenerate, refuse_degenerate
+from lpjax.inference._data import as_numbers, column_names, gathered, own_settings, varying_together
+from lpjax.inference._data_checks import (
+    heavy_ties,
+    is_degenerate,
+    mostly_censored,
+    refuse_degenerate,
+    trends,
+    uneven_margins,
+)
 from lpjax.inference._findings import Finding, Label, warn_of
-from lpjax.inference._long_tables import maximise_likelihood
-from lpjax.inference._matching import match_tau
-from lpjax.inference._matching_pairs import match_taus
+from lpjax.inference._likelihood import level_for, maximise_likelihood
+from lpjax.inference._matching import match_tau, match_taus
 from lpjax.inference._model_checks import doubts_of_fit
-from lpjax.inference._padding import padded
 from lpjax.inference._problem import Censoring, Estimate, Problem
-from lpjax.inference._rank_checks import heavy_ties, mostly_censored, trends, uneven_margins
-from lpjax.inference._ranks import given_codes, read_codes
+from lpjax.inference._ranks import given_codes, lag_count, read_codes
+
+_SIZES = (512, 2048, 4096, 8192, 16_384, 32_768)
+
+
+def _is_harmless(problem: Problem, method: FitMethod, rows: int) -> bool:
+    if method == "tau":  # Where rows meet only some others, more rows would change which.
+        return lag_count(rows, problem.copula.dim) == rows - 1
+    return level_for(problem, method == "pairwise", rows) < 2
+
+
+def padded(problem: Problem, method: FitMethod) -> Problem:
+    """The problem itself if it is traced, spread over devices, or too large to gain."""
+    count = len(problem.u)
+    rows = next((size for size in _SIZES if size >= count), None)
+    if rows is None or is_traced(problem) or not _is_harmless(problem, method, rows):
+        return problem
+    data = (problem.u, problem.weights, problem.censoring)
+    arrays = [leaf for leaf in jax.tree.leaves(data) if isinstance(leaf, Array)]
+    if any(len(array.devices()) > 1 for array in arrays):
+        return problem
+
+    def pad(array: Array) -> Array:
+        longer = np.asarray(array)[np.minimum(np.arange(rows), count - 1)]
+        if array.ndim == 1:  # The weights.
+            longer[count:] = 0
+        return jax.device_put(longer, array.sharding if getattr(array, "committed", 0) else None)
+
+    u, weights, censoring = jax.tree.map(pad, data)
+    return problem._replace(u=u, weights=weights, censoring=censoring)
+
 
 _INSIDE = Interval(0, 1, True, True, note="rank the data with lpjax.pseudo_observations first")
 

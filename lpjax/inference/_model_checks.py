@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lpjax._base.options import argument, option
+from lpjax._base.messages import argument, option
+from lpjax.inference._data_checks import some_rows
 from lpjax.inference._findings import Finding, Label
-from lpjax.inference._rank_checks import some_rows
 
 _TAU_ROWS, _TAU_COLUMNS, _EXACT_ROWS, _COMPARISONS = 5000, 40, 500, 50_000
 _LARGE_GAP = 0.1  # A smaller difference in tau matters little, however certain it is.

@@ -1,20 +1,39 @@
-"""L-BFGS for a smooth loss that is infinite in places.
-
-optax gives the directions. Its line searches would compile the loss three times; the backtracking
-here holds one copy of it, for the starts and all steps.
-"""
+"""The search for a minimum of a smooth loss that is infinite in places."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from lpjax._base.compiling import small_step
+from lpjax._backend.compiling import small_step
+from lpjax._base.checks import is_traced
 from lpjax._numerics.elementary import choose, eps
-from lpjax.inference._context import varying_together
-from lpjax.inference._loops import repeat_while
+from lpjax.inference._data import varying_together
+
+# A loop that runs in Python on concrete values, and in XLA on traced ones.
+#
+# An eager fit then compiles each family's density once, and shares all else between the families.
+
+
+State = TypeVar("State")
+
+
+def repeat_while(
+    going: Callable[[State], Array], step: Callable[[State], State], state: State
+) -> State:
+    if is_traced(state):
+        return lax.while_loop(going, step, state)
+    while going(state):
+        state = step(state)
+    return state
+
+
+# L-BFGS for a smooth loss that is infinite in places.
+#
+# optax gives the directions. Its line searches would compile the loss three times; the backtracking
+# here holds one copy of it, for the starts and all steps.
 
 
 class Search(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from lpjax._base.censoring import Sides
+from lpjax._base.checks import Sides
 from lpjax._base.frozen import Frozen, static
 from lpjax._base.interval import Interval
 from lpjax.copulas import Copula

@@ -8,20 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lpjax._base.compiling import compiled
+from lpjax._backend.compiling import compiled
+from lpjax._backend.logarithm import log
 from lpjax._base.frozen import static
-from lpjax._numerics.breaks import find_breaks, joints, outcomes, spread
 from lpjax._numerics.derivatives import without_derivatives_if
 from lpjax._numerics.elementary import at_least, at_most, eps, log1mexp, log_huge, tiny
-from lpjax._numerics.logarithm import log
 from lpjax._numerics.quadrature import integrate, tanh_sinh
 from lpjax._numerics.roots import find_root
 from lpjax._numerics.user_functions import (
     apply,
     as_params,
     concrete_result,
+    find_breaks,
+    joints,
     listed,
+    outcomes,
     quadrature_tolerance,
+    spread,
 )
 from lpjax.measures._base import Measure
 

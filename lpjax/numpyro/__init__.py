@@ -1,6 +1,6 @@
 """Copulas as NumPyro distributions, with reparameterised sampling."""
 
-from lpjax._base.extras import require_extra
+from lpjax._base.messages import require_extra
 
 require_extra("lpjax.numpyro", "numpyro.distributions", "numpyro")
 

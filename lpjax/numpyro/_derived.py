@@ -12,7 +12,7 @@ from numpyro.distributions import constraints, transforms
 
 from lpjax._base.frozen import Frozen
 from lpjax._numerics.elementary import at_least, at_most, log1mexp
-from lpjax._numerics.roots import value_and_slope
+from lpjax._numerics.roots import value_and_derivative
 from lpjax.numpyro._law import Law, Logs, bounds_of, compiled
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
@@ -58,7 +58,7 @@ class Transformed(Law):
         try:
             return jnp.asarray(self.transform.sign) < 0
         except (NotImplementedError, AttributeError):
-            return value_and_slope(self.transform, jnp.asarray(self.base.centre()))[1] < 0
+            return value_and_derivative(self.transform, jnp.asarray(self.base.centre()))[1] < 0
 
     def _ranges(self) -> tuple[Any, Any]:
         # These two work their codomain out from a domain that is seldom given, and a concrete sign.

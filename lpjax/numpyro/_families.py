@@ -1,15 +1,238 @@
-"""NumPyro's families whose tails are known here."""
+"""The density and both tails of each of NumPyro's common families, in logs."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import erf, erfc
 from numpyro import distributions
 
 from lpjax._base.frozen import Frozen, static
-from lpjax.numpyro import _formulas as formulas
-from lpjax.numpyro._law import Law, Logs, compiled
+from lpjax._numerics.elementary import at_least, at_most, eps, log1mexp, log_gap, log_minus_log
+from lpjax.numpyro._incomplete import beta_logs, gamma_logs, log_beta
+from lpjax.numpyro._law import LOG_HALF, Law, Logs, compiled
+
+# The density and both tails of each of NumPyro's common families, in logs.
+#
+# NumPyro's own `cdf` rounds to 0 or 1 far out, and some of its `log_prob` clip or overflow there.
+
+
+_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+# Beyond this, 1 + z² rounds to z² in either precision.
+_HUGE = 1e9
+
+
+def _times(logs: Logs, log_slope: Array) -> Logs:
+    """After a change of variable."""
+    return logs._replace(density=logs.density + log_slope)
+
+
+def _from_hazard(hazard: Array, log_hazard: Array, log_slope: Array) -> Logs:
+    """P(X > x) = exp(-hazard)."""
+    return Logs(log_slope - hazard, log_gap(log_hazard), -hazard)
+
+
+def _log_ratio(x: Array, y: Array) -> Array:
+    """log(x/y), with all its digits where x is near y."""
+    near = jnp.abs(x - y) < y / 2
+    return jnp.where(near, jnp.log1p(jnp.where(near, x - y, 0) / y), jnp.log(x) - jnp.log(y))
+
+
+def _log1p_square(z: Array) -> Array:
+    far = jnp.abs(z) > _HUGE
+    near = jnp.log1p(jnp.where(far, 0, z) ** 2)
+    return jnp.where(far, 2 * jnp.log(jnp.abs(jnp.where(far, z, 1))), near)
+
+
+def _log_normal_cdf(z: Array) -> Array:
+    # `log_ndtr` has a shorter series, and its derivative loses digits far out.
+    limit = -25 if z.dtype == jnp.float64 else -9
+    far = at_most(z, limit)
+    series = 1
+    for k in range(15, 0, -2):
+        series = 1 - k * (1 / far) ** 2 * series
+    asymptotic = jnp.log(series) - jnp.log(-far) - far * far / 2 - _LOG_ROOT_TWO_PI
+    return jnp.where(z < limit, asymptotic, jnp.log(erfc(at_least(z, limit) / -math.sqrt(2)) / 2))
+
+
+def _hyperbolic_secant(z: Array) -> Logs:
+    def log_cdf(z: Array) -> Array:
+        limit = math.log(_HUGE)
+        angle = jnp.arctan(jnp.exp(at_most(at_least(z, -limit), limit)))
+        return jnp.where(z < -limit, z, jnp.log(angle)) + math.log(2 / math.pi)
+
+    return Logs(math.log(2 / math.pi) - jnp.logaddexp(z, -z), log_cdf(z), log_cdf(-z))
+
+
+def normal(x: Array, loc: Array, scale: Array) -> Logs:
+    z = (x - loc) / scale
+    density = -z * z / 2 - _LOG_ROOT_TWO_PI - jnp.log(scale)
+    return Logs(density, _log_normal_cdf(z), _log_normal_cdf(-z))
+
+
+def half_normal(x: Array, scale: Array) -> Logs:
+    whole, z = normal(x, jnp.zeros_like(scale), scale), x / scale
+    linear = jnp.log(x) + normal(0 * scale, 0 * scale, scale).density - LOG_HALF
+    lower = jnp.where(z < 1 / _HUGE, linear, jnp.log(erf(at_least(z, 1 / _HUGE) / math.sqrt(2))))
+    return Logs(whole.density - LOG_HALF, lower, whole.upper - LOG_HALF)
+
+
+def levy(x: Array, loc: Array, scale: Array) -> Logs:
+    log_distance = jnp.log(x - loc)
+    logs = half_normal(jnp.exp(-log_distance / 2), 1 / jnp.sqrt(scale))
+    return _times(logs, LOG_HALF - 1.5 * log_distance).mirrored()
+
+
+def logistic(x: Array, loc: Array, scale: Array) -> Logs:
+    lower, upper = jax.nn.log_sigmoid((x - loc) / scale), jax.nn.log_sigmoid((loc - x) / scale)
+    return Logs(lower + upper - jnp.log(scale), lower, upper)
+
+
+def soft_laplace(x: Array, loc: Array, scale: Array) -> Logs:
+    return _times(_hyperbolic_secant((x - loc) / scale), -jnp.log(scale))
+
+
+def asymmetric_laplace(x: Array, loc: Array, scale: Array, asymmetry: Array) -> Logs:
+    left, right, is_upper = scale * asymmetry, scale / asymmetry, x > loc
+    side = jnp.where(is_upper, right, left)
+    density = jnp.where(is_upper, loc - x, x - loc) / side - jnp.log(left + right)
+    tail = at_most(density + jnp.log(side), -eps(x))
+    return Logs(density, tail, log1mexp(tail)).mirrored(is_upper)
+
+
+def laplace(x: Array, loc: Array, scale: Array) -> Logs:
+    logs = asymmetric_laplace(x, loc, scale, jnp.ones_like(scale))
+    return logs._replace(density=-jnp.abs(x - loc) / scale - jnp.log(2 * scale))
+
+
+def quantile_laplace(x: Array, loc: Array, scale: Array, quantile: Array) -> Logs:
+    asymmetry = jnp.sqrt(quantile / (1 - quantile))
+    return asymmetric_laplace(x, loc, scale * asymmetry / quantile, asymmetry)
+
+
+def cauchy(x: Array, loc: Array, scale: Array) -> Logs:
+    z = (x - loc) / scale
+    far = jnp.abs(z) > _HUGE
+    arcsinh = jnp.where(
+        far, jnp.sign(z) * (_log1p_square(z) / 2 - LOG_HALF), jnp.arcsinh(jnp.where(far, 0, z))
+    )
+    density = -_log1p_square(z) - jnp.log(math.pi * scale)
+    return _hyperbolic_secant(arcsinh)._replace(density=density)
+
+
+def half_cauchy(x: Array, scale: Array) -> Logs:
+    return _times(_hyperbolic_secant(_log_ratio(x, scale)), -jnp.log(x))
+
+
+def student(x: Array, loc: Array, scale: Array, df: Array) -> Logs:
+    t, half = (x - loc) / scale, jnp.full_like(df, 0.5)
+    log_top = -log_beta(df / 2, half) - jnp.log(df) / 2
+    density = log_top - (df + 1) / 2 * _log1p_square(t / jnp.sqrt(df)) - jnp.log(scale)
+    # The beta function's slope is infinite at t = 0, where the cdf is a straight line.
+    central = jnp.abs(t) < math.sqrt(eps(t))
+    odds = jnp.log(df) - 2 * jnp.log(jnp.abs(jnp.where(central, 1, t)))
+    both = beta_logs(df / 2, half, jax.nn.log_sigmoid(odds), jax.nn.log_sigmoid(-odds)).lower
+    line = jnp.log(0.5 + jnp.exp(log_top) * jnp.where(central, t, 0))
+    tail = jnp.where(central, line, both + LOG_HALF)
+    return Logs(density, tail, log1mexp(tail)).mirrored(~central & (t > 0))
+
+
+def gumbel(x: Array, loc: Array, scale: Array) -> Logs:
+    z = (loc - x) / scale
+    return _from_hazard(jnp.exp(z), z, z - jnp.log(scale)).mirrored()
+
+
+def exponential(x: Array, rate: Array) -> Logs:
+    return _from_hazard(rate * x, jnp.log(rate) + jnp.log(x), jnp.log(rate))
+
+
+def weibull(x: Array, scale: Array, shape: Array) -> Logs:
+    log_hazard = shape * _log_ratio(x, scale)
+    return _from_hazard(jnp.exp(log_hazard), log_hazard, jnp.log(shape) + log_hazard - jnp.log(x))
+
+
+def _smaller_tail(log_upper: Array) -> tuple[Array, Array]:
+    """The side of the median, as 1 or -1, and the probability beyond."""
+    above = log_upper < LOG_HALF
+    tail = jnp.where(above, jnp.exp(log_upper), -jnp.expm1(log_upper))
+    return jnp.where(above, 1, -1).astype(tail.dtype), tail
+
+
+def cauchy_quantile(log_upper: Array, loc: Array, scale: Array) -> Array:
+    side, tail = _smaller_tail(log_upper)
+    return loc + side * scale / jnp.tan(math.pi * tail)
+
+
+def laplace_quantile(log_upper: Array, loc: Array, scale: Array) -> Array:
+    side, tail = _smaller_tail(log_upper)
+    return loc - side * scale * jnp.log(2 * tail)
+
+
+def weibull_quantile(log_upper: Array, scale: Array, shape: Array) -> Array:
+    return scale * (-log_upper) ** (1 / shape)
+
+
+def gompertz(x: Array, shape: Array, rate: Array) -> Logs:
+    log_growth = jnp.log(shape) + rate * x
+    log_hazard = log_growth + log_gap(jnp.log(rate) + jnp.log(x))
+    return _from_hazard(shape * jnp.expm1(rate * x), log_hazard, log_growth + jnp.log(rate))
+
+
+def pareto(x: Array, scale: Array, alpha: Array) -> Logs:
+    return _times(exponential(_log_ratio(x, scale), alpha), -jnp.log(x))
+
+
+def power_law(x: Array, low: Array, alpha: Array) -> Logs:
+    return pareto(x, low, -1 - alpha)
+
+
+def dagum(x: Array, scale: Array, shape: Array, sharpness: Array) -> Logs:
+    odds = sharpness * _log_ratio(x, scale)
+    lower, upper = jax.nn.log_sigmoid(odds), jax.nn.log_sigmoid(-odds)
+    log_hazard = jnp.log(shape) + log_minus_log(lower, upper)
+    log_slope = jnp.log(shape * sharpness) + upper - jnp.log(x)
+    return _from_hazard(-shape * lower, log_hazard, log_slope).mirrored()
+
+
+def kumaraswamy(x: Array, a: Array, b: Array) -> Logs:
+    log_power = a * jnp.log(x)
+    log_rest = log1mexp(log_power)
+    log_slope = jnp.log(a * b) + (a - 1) * jnp.log(x) - log_rest
+    return _from_hazard(-b * log_rest, jnp.log(b) + log_minus_log(log_rest, log_power), log_slope)
+
+
+def kumaraswamy_quantile(log_upper: Array, a: Array, b: Array) -> Array:
+    return jnp.exp(log_gap(jnp.log(-log_upper) - jnp.log(b)) / a)
+
+
+def _from_lengths(below: Array, above: Array, whole: Array) -> Logs:
+    density = -jnp.log(whole)
+    return Logs(density + 0 * below, jnp.log(below) + density, jnp.log(above) + density)
+
+
+def uniform(x: Array, low: Array, high: Array) -> Logs:
+    return _from_lengths(x - low, high - x, high - low)
+
+
+def log_uniform(x: Array, low: Array, high: Array) -> Logs:
+    logs = _from_lengths(_log_ratio(x, low), _log_ratio(high, x), _log_ratio(high, low))
+    return _times(logs, -jnp.log(x))
+
+
+def gamma(x: Array, shape: Array, rate: Array) -> Logs:
+    return _times(gamma_logs(shape, rate * x, jnp.log(rate) + jnp.log(x)), -jnp.log(x))
+
+
+def inverse_gamma(x: Array, shape: Array, rate: Array) -> Logs:
+    return _times(gamma_logs(shape, rate / x, jnp.log(rate) - jnp.log(x)), -jnp.log(x)).mirrored()
+
+
+def beta(x: Array, a: Array, b: Array) -> Logs:
+    log_x, log_y = jnp.log(x), jnp.log1p(-x)
+    return _times(beta_logs(a, b, log_x, log_y), -log_x - log_y)
 
 
 class Family(NamedTuple):
@@ -38,34 +261,30 @@ def _beta_centre(a: Array, b: Array) -> Array:
 
 _SHAPES = "concentration1 concentration0"
 _BY_NAME = {
-    "AsymmetricLaplace": Family(formulas.asymmetric_laplace, "loc scale asymmetry", _first),
-    "AsymmetricLaplaceQuantile": Family(formulas.quantile_laplace, "loc scale quantile", _first),
-    "Beta": Family(formulas.beta, _SHAPES, _beta_centre, False),
-    "Cauchy": Family(formulas.cauchy, "loc scale", _first, False, formulas.cauchy_quantile),
-    "Dagum": Family(formulas.dagum, "scale concentration sharpness", _first),
-    "Exponential": Family(formulas.exponential, "rate", lambda rate: 1 / rate),
-    "Gamma": Family(formulas.gamma, "concentration rate", lambda a, rate: a / rate, False),
-    "Gompertz": Family(formulas.gompertz, "concentration rate", lambda a, b: jnp.log1p(1 / a) / b),
-    "Gumbel": Family(formulas.gumbel, "loc scale", _first),
-    "HalfCauchy": Family(formulas.half_cauchy, "scale", _first),
-    "HalfNormal": Family(formulas.half_normal, "scale", _first),
-    "InverseGamma": Family(formulas.inverse_gamma, "concentration rate", lambda a, b: b / a, False),
-    "Kumaraswamy": Family(
-        formulas.kumaraswamy, _SHAPES, _beta_centre, False, formulas.kumaraswamy_quantile
-    ),
-    "Laplace": Family(formulas.laplace, "loc scale", _first, False, formulas.laplace_quantile),
-    "Levy": Family(formulas.levy, "loc scale", lambda loc, scale: loc + scale),
-    "Logistic": Family(formulas.logistic, "loc scale", _first),
-    "LogUniform": Family(formulas.log_uniform, "low high", _middle),
-    "LowerTruncatedPowerLaw": Family(formulas.power_law, "low alpha", lambda low, _: 2 * low),
-    "Normal": Family(formulas.normal, "loc scale", _first),
-    "Pareto": Family(formulas.pareto, "scale alpha", lambda scale, _: 2 * scale),
-    "SoftLaplace": Family(formulas.soft_laplace, "loc scale", _first),
-    "StudentT": Family(formulas.student, "loc scale df", _first, False),
-    "Uniform": Family(formulas.uniform, "low high", _middle),
-    "Weibull": Family(
-        formulas.weibull, "scale concentration", _first, False, formulas.weibull_quantile
-    ),
+    "AsymmetricLaplace": Family(asymmetric_laplace, "loc scale asymmetry", _first),
+    "AsymmetricLaplaceQuantile": Family(quantile_laplace, "loc scale quantile", _first),
+    "Beta": Family(beta, _SHAPES, _beta_centre, False),
+    "Cauchy": Family(cauchy, "loc scale", _first, False, cauchy_quantile),
+    "Dagum": Family(dagum, "scale concentration sharpness", _first),
+    "Exponential": Family(exponential, "rate", lambda rate: 1 / rate),
+    "Gamma": Family(gamma, "concentration rate", lambda a, rate: a / rate, False),
+    "Gompertz": Family(gompertz, "concentration rate", lambda a, b: jnp.log1p(1 / a) / b),
+    "Gumbel": Family(gumbel, "loc scale", _first),
+    "HalfCauchy": Family(half_cauchy, "scale", _first),
+    "HalfNormal": Family(half_normal, "scale", _first),
+    "InverseGamma": Family(inverse_gamma, "concentration rate", lambda a, b: b / a, False),
+    "Kumaraswamy": Family(kumaraswamy, _SHAPES, _beta_centre, False, kumaraswamy_quantile),
+    "Laplace": Family(laplace, "loc scale", _first, False, laplace_quantile),
+    "Levy": Family(levy, "loc scale", lambda loc, scale: loc + scale),
+    "Logistic": Family(logistic, "loc scale", _first),
+    "LogUniform": Family(log_uniform, "low high", _middle),
+    "LowerTruncatedPowerLaw": Family(power_law, "low alpha", lambda low, _: 2 * low),
+    "Normal": Family(normal, "loc scale", _first),
+    "Pareto": Family(pareto, "scale alpha", lambda scale, _: 2 * scale),
+    "SoftLaplace": Family(soft_laplace, "loc scale", _first),
+    "StudentT": Family(student, "loc scale df", _first, False),
+    "Uniform": Family(uniform, "low high", _middle),
+    "Weibull": Family(weibull, "scale concentration", _first, False, weibull_quantile),
 }
 # Older versions of NumPyro lack some.
 FAMILIES: dict[type, Family] = {

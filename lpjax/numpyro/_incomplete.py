@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lpjax._numerics import loops
+from lpjax._backend import loops
 from lpjax._numerics.elementary import at_most, eps, log1mexp
 from lpjax.numpyro._law import Logs
 

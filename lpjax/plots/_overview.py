@@ -1,23 +1,182 @@
-"""One page that sets a model beside its data."""
+"""One page that sets a model beside its data: its tree, its taus, some pairs and the tails."""
 
 import contextlib
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from lpjax._base.checks import NotApplicableError
+from lpjax._base.frozen import parameters
+from lpjax._base.nest import Nest
+from lpjax.copulas import Copula
 from lpjax.inference._grouping import comparisons, pair_taus
-from lpjax.plots._fitted import complete_rows, ranks_of, read_data, title_of_model
-from lpjax.plots._margin_tails import draw_tails
-from lpjax.plots._output import own_style
-from lpjax.plots._panels import MAX_ROWS, scatter, set_scales, short_label
-from lpjax.plots._structure import column_order, draw_taus, draw_tree
+from lpjax.plots._pairs import complete_rows, ranks_of, read_data, title_of_model
+from lpjax.plots._panels import MAX_ROWS, own_style, scatter, set_scales, short_label
+from lpjax.scenarios._margins import Margin
 from lpjax.scenarios._model import Model
+from lpjax.scenarios._tally import Tally
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure, SubFigure
+
+
+_MOST_LABELS, _MOST_FIGURES = 60, 12
+
+
+def _tree_of(copula: Copula) -> Any:
+    return getattr(copula.unflipped()[0], "tree", None)
+
+
+def column_order(copula: Copula, dim: int) -> list[int]:
+    """The first `dim` columns, with those of each nest together."""
+    tree = _tree_of(copula)
+    return [column for column in (tree.columns if tree else range(dim)) if column < dim]
+
+
+def _name_ticks(axis: Any, labels: Sequence[str], rotation: int = 0) -> None:
+    shown = labels if len(labels) <= _MOST_LABELS else []
+    size = float(np.clip(330 / len(labels), 5.5, 9))
+    axis.set_ticks(range(len(shown)), shown, fontsize=size, rotation=rotation, parse_math=False)
+
+
+def draw_tree(axes: "Axes", copula: Copula, names: Sequence[str], order: Sequence[int]) -> None:
+    """Each nest is a bar at its depth, marked with its p."""
+    (inner, flip), tree = copula.unflipped(), _tree_of(copula)
+    places, depth = {column: place for place, column in enumerate(order)}, tree.depth if tree else 1
+
+    def draw(p: Any, members: Sequence[int | Nest], level: int) -> float | None:
+        ends = [
+            (level + 1, draw(m.p, m.members, level + 1))
+            if isinstance(m, Nest)
+            else (depth, places.get(m))
+            for m in members
+        ]
+        if not (ends := [(x, y) for x, y in ends if y is not None]):
+            return None
+        xs, ys = zip(*ends, strict=True)
+        axes.hlines(ys, level, xs, color="C0", linewidth=1)
+        axes.vlines(level, min(ys), max(ys), color="C0", linewidth=1)
+        middle = (min(ys) + max(ys)) / 2
+        if p is not None and len(order) <= _MOST_LABELS:
+            style: Any = {"fontsize": 9 if depth < 8 else 7, "ha": "right", "va": "bottom"}
+            axes.annotate(
+                f"{float(p):.3g}", (level, middle), (-2, 1), textcoords="offset points", **style
+            )
+        return middle
+
+    root = (tree.p, tree.members) if tree else (parameters(inner).get("p"), order)
+    axes.hlines(draw(*root, 0) or 0, -0.6, 0, color="C0", linewidth=1)
+    axes.set(
+        xlim=(-0.6, depth),
+        ylim=(len(order) - 0.5, -0.5),
+        xticks=[],
+        title="The tree, with each nest's p",
+    )
+    axes.yaxis.tick_right()
+    marked = set(flip) if len(flip) < copula.dim else ()
+    _name_ticks(
+        axes.yaxis, [short_label(names[j], 20) + " (flipped)" * (j in marked) for j in order]
+    )
+    axes.tick_params(length=0)
+    axes.spines[:].set_visible(False)
+
+
+def draw_taus(
+    axes: "Axes", taus: Sequence[np.ndarray], names: Sequence[str], order: Sequence[int]
+) -> None:
+    """The data's below the diagonal, and the model's above."""
+    dim, labels = len(order), [short_label(names[column], 20) for column in order]
+    both = np.where(np.tri(dim, dtype=bool), *(tau[np.ix_(order, order)] for tau in taus))
+    both[np.diag_indices(dim)] = np.nan
+    reach = max(np.nanmax(np.abs(both)), 0.1) * 1.1
+    image = axes.imshow(both, cmap="RdBu_r", vmin=-reach, vmax=reach, interpolation="nearest")
+    axes.set_title("Kendall's tau: data below, model above")
+    _name_ticks(axes.yaxis, labels)
+    _name_ticks(axes.xaxis, labels, rotation=90 * (dim * max(map(len, labels)) > 25))
+    if dim > _MOST_FIGURES:
+        axes.figure.colorbar(image, ax=axes, shrink=0.7)
+        return
+    for row, column in np.argwhere(~np.isnan(both)):
+        color = "white" if abs(both[row, column]) > 0.6 * reach else "black"
+        size = min(9, 55 / dim)
+        axes.text(
+            column,
+            row,
+            f"{both[row, column]:z.2f}",
+            ha="center",
+            va="center",
+            fontsize=size,
+            color=color,
+        )
+
+
+_POINTS, _FURTHER, _LOG_SPAN = 400, 10, 50
+
+
+def _dots(tally: Tally) -> tuple[np.ndarray, np.ndarray]:
+    """Values from the largest to the median, and the chance of passing each."""
+    count = tally.counts.sum()
+    if tally.uncensored.sum() == count:
+        values = np.repeat(tally.values, tally.counts)[::-1][: (count + 1) // 2]
+        chances = np.arange(1, len(values) + 1) / (count + 1)
+    else:
+        masses = tally.masses()[::-1]
+        chances = np.append(0, np.cumsum(masses)[:-1])
+        # Only censored rows pass the largest value. Without any, it is drawn at half its mass.
+        chances[0] = masses[0] * (tally.above[-1] / tally.counts[-1] or 0.5)
+        shown = ((masses > 0) | (tally.above[::-1] > 0)) & (chances <= max(0.5, chances[0]))
+        values, chances = tally.values[::-1][shown], chances[shown]
+    places = np.unique(np.geomspace(1, len(values), _POINTS).round().astype(int)) - 1
+    return values[places], chances[places]
+
+
+def _draw_one(axes: "Axes", margin: Margin, tally: Tally) -> None:
+    """The chance of passing each value, away from the median."""
+    from matplotlib.ticker import MaxNLocator, NullLocator
+
+    values = np.repeat(tally.values, tally.counts)
+    count, both_sides = len(values), values[0] < 0
+    chances = np.geomspace(1 / (_FURTHER * count), 0.5, _POINTS)
+    for sign in (1, -1)[: 1 + both_sides]:
+        dots, heights = _dots(tally.facing(sign))
+        axes.plot(sign * dots, heights, "o", color="C0", ms=3, markeredgewidth=0, rasterized=True)
+        quantile = margin.upper_quantile if sign > 0 else margin.quantile
+        axes.plot(quantile(chances), chances, color="C1", linewidth=1.2)
+        if tail := getattr(margin, "upper" if sign > 0 else "lower", None):
+            axes.axvline(tail.threshold, color="0.6", linestyle=":", linewidth=1)
+    axes.set_yscale("log")
+    axes.yaxis.set_minor_locator(NullLocator())
+    positive = values[count // 2 :][values[count // 2 :] > 0]
+    if not both_sides and len(positive) and axes.dataLim.x1 > _LOG_SPAN * np.median(positive):
+        axes.set_xscale("log", nonpositive="mask")
+        axes.set_xlim(left=max(positive[0], np.median(positive) / 10))
+        axes.xaxis.get_major_locator().set_params(numticks=4)  # pyright: ignore[reportCallIssue]
+        axes.xaxis.set_minor_locator(NullLocator())
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(3))
+    axes.tick_params(labelsize=8)
+
+
+def draw_tails(
+    area: "SubFigure", model: Model, table: np.ndarray, codes: np.ndarray, across: int
+) -> None:
+    shown = table.shape[1]
+    first = f", for the first {shown} columns" * (shown < model.copula.dim)
+    area.suptitle(f"The chance of passing each value{first}: data as dots, the model as a line")
+    panels = area.subplots(math.ceil(shown / across), across, squeeze=False, sharey=True).ravel()
+    for j, axes in enumerate(panels[:shown]):
+        tally = Tally.of(table[:, j], codes[:, j])
+        _draw_one(axes, model.margins[j], tally)
+        censored = (tally.below + tally.above).sum()
+        note = f"\nKaplan-Meier, {censored:,} censored" * bool(censored)
+        axes.set_title(short_label(model.columns[j], 22) + note, fontsize=9, parse_math=False)
+    for axes in panels[shown:]:
+        axes.remove()
+
 
 _MOST_PAIRS, _MOST_MARGINS, _MOST_COLUMNS, _ACROSS = 3, 36, 500, 6
 _WIDTH = 13.0

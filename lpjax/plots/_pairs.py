@@ -1,18 +1,22 @@
-"""A scatter matrix of the first rows and columns of a table."""
+"""Scatter plots of pairs of columns: of draws, and of the data beside a fitted model."""
 
 import itertools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
-from lpjax._base.text import printable
-from lpjax.inference._conversion import as_numbers
-from lpjax.plots._output import own_style
-from lpjax.plots._panels import MAX_ROWS, scatter, set_scales
+from lpjax._base.messages import printable
+from lpjax.inference._comparison_result import title_of
+from lpjax.inference._data import as_numbers, column_names
+from lpjax.inference._ranks import codes_of, pseudo_observations
+from lpjax.plots._panels import MAX_ROWS, own_style, scatter, set_scales
+from lpjax.scenarios._model import Model
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
 
 MAX_COLUMNS = 5
 
@@ -71,3 +75,85 @@ def pairs(
 
 def _share(shown: int, total: int) -> str:
     return f"{total:,}" if total <= shown else f"first {shown:,} of {total:,}"
+
+
+_MAX_COLUMNS = 3
+
+
+def fitted(model: Model, data: Any, seed: int = 0, *, censored: Any = None) -> "Figure":
+    """The data beside as many scenarios of the model: as ranks, then on the data's scale.
+
+    It shows each pair of the first 3 columns, from up to 5,000 complete rows. `seed` chooses
+    those rows and the scenarios. `data` has the model's columns, in their order. `censored` is as
+    for `fit`: such values are ranked as there, and drawn with a cross.
+
+    Examples:
+        >>> import lpjax
+        >>> data = [[1.0, 20.0], [2.0, 50.0], [4.0, 30.0]]
+        >>> model = lpjax.Model.from_data(lpjax.GumbelCopula(2.0, 2), data, ["loss", "alae"])
+        >>> [axes.get_title() for axes in lpjax.plots.fitted(model, data).axes]
+        ['Data, ranks', 'Model, ranks', 'Data', 'Model']
+    """
+    values, codes = complete_rows(*read_data(model, data, censored))
+    # Files are often sorted, so the first rows would not be typical.
+    chosen = np.random.default_rng(seed).permutation(len(values))[:MAX_ROWS]
+    seen, codes = values[chosen, :_MAX_COLUMNS], codes[chosen, :_MAX_COLUMNS]
+    draws = model.sample(jax.random.key(seed), len(seen))[:, :_MAX_COLUMNS]
+    # Ranking the scenarios gives them the same ties as the data.
+    ranks = [ranks_of(seen, codes), ranks_of(draws, None)]
+
+    pairs = [list(pair) for pair in itertools.combinations(range(seen.shape[1]), 2)]
+    shape = (2, 2) if len(pairs) == 1 else (len(pairs), 4)
+    extent = f"{len(seen):,} of {len(values):,} rows, {seen.shape[1]} of {values.shape[1]} columns"
+    extent += "; a cross marks a censored value" * bool(codes.any())
+    size = np.clip(120 / len(seen) ** 0.5, 1.5, 5)
+    with own_style():
+        from matplotlib.figure import Figure
+
+        figure = Figure(figsize=(3.6 * shape[1], 3.6 * shape[0] + 0.5), layout="constrained")
+        figure.suptitle(f"{title_of_model(model)}\n{extent}", parse_math=False)
+        panels = iter(figure.subplots(*shape, squeeze=False).flat)
+        for pair in pairs:
+            names = [model.columns[column] for column in pair]
+            scales = ((", ranks", ranks, None), ("", (seen, draws), seen[:, pair]))
+            for scale, tables, span in scales:
+                left, right = next(panels), next(panels)
+                right.sharex(left)
+                right.sharey(left)
+                sides = zip((left, right), tables, ("Data", "Model"), ("C0", "C1"), strict=True)
+                for axes, table, side, color in sides:
+                    marks = codes[:, pair] if axes is left else None
+                    scatter(axes, table[:, pair], names, size, color, marks)
+                    axes.set_title(side + scale)
+                set_scales(left, span)
+    return figure
+
+
+def read_data(model: Model, data: Any, censored: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The values and their censoring codes."""
+    values, expected = np.asarray(as_numbers("data", data), np.float64), list(model.columns)
+    if values.ndim != 2 or values.shape[1] != len(expected):
+        raise ValueError(f"data has the shape {values.shape}, not (rows, {len(expected)})")
+    names = column_names(data) or expected
+    if names != expected and set(names) == set(expected):
+        raise ValueError(f"data has the columns {names}, not the model's order {expected}")
+    return values, codes_of(data, censored, values.shape)
+
+
+def complete_rows(values: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    complete = ~np.isnan(values).any(axis=1)
+    if not complete.any():
+        raise ValueError("data has no row without a gap")
+    return values[complete], codes[complete]
+
+
+def ranks_of(values: np.ndarray, codes: np.ndarray | None) -> np.ndarray:
+    # Ranks with codes need a compiled program.
+    return np.asarray(pseudo_observations(values, codes if np.any(codes) else None))
+
+
+def title_of_model(model: Model) -> str:
+    try:
+        return title_of(model.copula)
+    except ValueError:  # A user's own copula belongs to no named family.
+        return type(model.copula).__name__

@@ -3,10 +3,8 @@
 `lpjax sample` is these calls, so the two give the same rows and finish each other's folders.
 """
 
-from lpjax.runs._chunks import chunks
 from lpjax.runs._distributed import Share, join
-from lpjax.runs._file import write_file
 from lpjax.runs._parts import Parts, open_parts, write_parts
-from lpjax.runs._run import Run
+from lpjax.runs._run import Run, chunks, write_file
 
 __all__ = ["Parts", "Run", "Share", "chunks", "join", "open_parts", "write_file", "write_parts"]

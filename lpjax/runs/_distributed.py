@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 
 from lpjax._base.checks import as_count
-from lpjax._base.options import argument
+from lpjax._base.messages import argument
 
 MAX_PROCESSES = 10**6
 DEFAULT_TIMEOUT, MAX_TIMEOUT = 300, 86_400

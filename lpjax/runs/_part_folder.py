@@ -1,15 +1,130 @@
-"""A folder of parts, which several processes may fill without talking to each other."""
+"""A folder of parts with its manifest, which several processes may fill without talking."""
 
 import contextlib
 import errno
+import hashlib
+import io
+import json
 import os
 import re
+import reprlib
 from collections.abc import Callable, Collection, Iterator
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
+import jax
+
+import lpjax
 from lpjax._base.atomic import staged
-from lpjax._base.options import argument
-from lpjax.runs import _manifest as manifest
+from lpjax._base.messages import argument
+from lpjax.families import describe
+from lpjax.runs._run import Run
+from lpjax.tables._writers import Table, Writer, write_csv, write_npy
+
+FORMAT_VERSION = 1
+NAME = "_manifest.json"  # Readers of datasets skip names that start with _ or a dot.
+_LARGEST_BYTES = 2**20  # A tree of 10,000 columns fits.
+# A record for the reader: a key gives the same rows in every release.
+_NOT_COMPARED = {"lpjax_version"}
+
+Settings = dict[str, Any]
+
+
+def _digest(content: object) -> str:
+    return hashlib.sha256(json.dumps(content).encode()).hexdigest()
+
+
+def settings_of(run: Run, **layout: int | str) -> Settings:
+    family, parameters = describe(run.copula)
+    margins = None
+    if run.model is not None:
+        margins = _digest(
+            [(m.values.tolist(), m.counts.tolist(), *m.record().items()) for m in run.model.margins]
+        )
+    head = {"format_version": FORMAT_VERSION, "lpjax_version": lpjax.__version__, "family": family}
+    rest = {
+        "dim": run.copula.dim,
+        "columns_sha256": _digest(run.columns),
+        "margins_sha256": margins,
+        "prng": jax.config.values["jax_default_prng_impl"],
+        "threefry_partitionable": jax.config.values["jax_threefry_partitionable"],
+        "seed": run.seed,
+        "n": run.n,
+        "dtype": run.dtype.name,
+        "method": run.method,
+        **layout,
+    }
+    # A user's family may call a parameter n, and both must be compared.
+    taken = head | rest
+    return head | {f"{family}.{k}" if k in taken else k: v for k, v in parameters.items()} | rest
+
+
+def encode(settings: Settings) -> bytes:
+    return json.dumps(settings, indent=2).encode() + b"\n"
+
+
+def require_match(path: str, wanted: Settings) -> None:
+    """Refuse a manifest with other settings, and name the first that differs."""
+    with open(path, "rb") as stream:
+        try:
+            found = json.loads(stream.read(_LARGEST_BYTES))
+        except (ValueError, RecursionError):
+            found = None
+    if not isinstance(found, dict) or "format_version" not in found:
+        raise ValueError(f"{path!r} is damaged, or is not lpjax's: choose another folder")
+    for name in wanted | found:
+        if name not in _NOT_COMPARED and found.get(name) != wanted.get(name):
+            old, new = (reprlib.repr(settings.get(name)) for settings in (found, wanted))
+            raise ValueError(
+                f"{path!r} was made with {name} = {old}, not {new}: "
+                "repeat its settings, or choose another folder"
+            )
+
+
+_BLOCK_BYTES = 2**20
+
+
+def _header(write: Writer, table: Table) -> bytes:
+    stream = io.BytesIO()
+    write(stream, table._replace(chunks=()))
+    return stream.getvalue()
+
+
+def _whole_csv(path: str, table: Table) -> bool:
+    header = _header(write_csv, table)
+    with open(path, "rb") as stream:
+        if stream.read(len(header)) != header:
+            return False
+        lines, last = 0, b""
+        while block := stream.read(_BLOCK_BYTES):
+            lines, last = lines + block.count(b"\n"), block
+    return lines == table.rows and last.endswith(b"\n")
+
+
+def _whole_npy(path: str, table: Table) -> bool:
+    header = _header(write_npy, table)
+    size = len(header) + table.rows * len(table.columns) * table.dtype.itemsize
+    with open(path, "rb") as stream:
+        return stream.read(len(header)) == header and os.path.getsize(path) == size
+
+
+def _whole_parquet(path: str, table: Table) -> bool:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    with open(path, "rb") as stream:
+        try:
+            footer = pq.read_metadata(stream)
+        except (pa.ArrowException, OSError):
+            return False
+    return (footer.num_rows, footer.num_columns) == (table.rows, len(table.columns))
+
+
+IS_WHOLE: dict[str, Callable[[str, Table], bool]] = {
+    ".csv": _whole_csv,
+    ".npy": _whole_npy,
+    ".parquet": _whole_parquet,
+}
+
 
 COMPLETE = "_SUCCESS"
 # It holds its target's name, so a process can tell its leftovers from another's live files.
@@ -46,7 +161,7 @@ class PartFolder:
     def path_of(self, name: str) -> str:
         return os.path.join(self.path, name)
 
-    def claim(self, settings: manifest.Settings) -> None:
+    def claim(self, settings: Settings) -> None:
         """Start the folder, or check that it holds this run and nothing else."""
         try:
             os.mkdir(self.path)
@@ -59,15 +174,15 @@ class PartFolder:
         # Listed first: a part that another process adds comes after its manifest.
         with os.scandir(self.path) as entries:
             files = {e.name: e.is_file() for e in entries if not e.name.startswith(".")}
-        record = self.path_of(manifest.NAME)
+        record = self.path_of(NAME)
         if not os.path.lexists(record):
-            self._refuse(files, f"but no {manifest.NAME}")
-            with self.create(manifest.NAME, _place_if_first) as stream:
-                stream.write(manifest.encode(settings))
+            self._refuse(files, f"but no {NAME}")
+            with self.create(NAME, _place_if_first) as stream:
+                stream.write(encode(settings))
         if not os.path.isfile(record):
             raise ValueError(f"{record!r} is not a file: choose another folder")
-        manifest.require_match(record, settings)
-        own = self.names | {manifest.NAME, COMPLETE}
+        require_match(record, settings)
+        own = self.names | {NAME, COMPLETE}
         foreign = [name for name, regular in files.items() if not (regular and name in own)]
         self._refuse(foreign, "which is no part of this run")
 
@@ -79,7 +194,7 @@ class PartFolder:
 
     def clear_leftovers(self, names: Collection[str]) -> None:
         """Remove the temporary files that a killed run left for these parts."""
-        targets = {*names, manifest.NAME}
+        targets = {*names, NAME}
         for name in os.listdir(self.path):
             if (match := _TEMPORARY.fullmatch(name)) and match[1] in targets:
                 self.remove(name)

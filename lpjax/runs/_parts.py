@@ -7,13 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from lpjax._base.checks import as_count
-from lpjax._base.options import argument
-from lpjax.runs._chunks import OnChunk, chunk_rows, pieces, reported
+from lpjax._base.messages import argument
 from lpjax.runs._distributed import Share
-from lpjax.runs._manifest import settings_of
-from lpjax.runs._part_checks import IS_WHOLE
-from lpjax.runs._part_folder import COMPLETE, PartFolder
-from lpjax.runs._run import LARGEST, Run
+from lpjax.runs._part_folder import COMPLETE, IS_WHOLE, PartFolder, settings_of
+from lpjax.runs._run import LARGEST, OnChunk, Run, chunk_rows, pieces, reported
 from lpjax.tables._writers import WRITERS, Table, ending_of, writer_for
 
 MAX_PARTS = 10**6  # Six digits keep the names in the order of the rows.

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lpjax._numerics.blocks import Layout
-from lpjax._numerics.logarithm import log_positive
-from lpjax._numerics.streams import Stream
+from lpjax._backend.blocks import Layout
+from lpjax._backend.logarithm import log_positive
+from lpjax._numerics.random import Stream
 from lpjax.sampling._vp import log_vp_factors
 
 

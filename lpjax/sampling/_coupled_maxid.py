@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lpjax._base.coupled import Coupled, Jump
+from lpjax._base.weak_terms import Coupled, Jump
 from lpjax._numerics.elementary import log_huge
+from lpjax._numerics.random import Stream
 from lpjax._numerics.roots import find_root
-from lpjax._numerics.streams import Stream
 from lpjax.measures import Measure
 from lpjax.sampling._coupled import SwitchedVp, draw_log_simplex
 from lpjax.sampling._engine import run

@@ -16,13 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lpjax._backend import loops
 from lpjax._base.checks import as_dtype
-from lpjax._base.coupled import Coupled, Nudge
 from lpjax._base.frozen import cast
-from lpjax._numerics import loops
-from lpjax._numerics.tree_polynomials import MAX_DIM
-from lpjax._numerics.trees import Tree
+from lpjax._base.weak_terms import Coupled, Nudge
 from lpjax.generators import Extremal, Generator
+from lpjax.norms._polynomials import MAX_DIM
+from lpjax.norms._trees import Tree
 from lpjax.sampling._coupled_survival import RadiusMove, lacks_radius_path, nudge
 from lpjax.sampling._engine import run
 from lpjax.sampling._nested import Nested, NestedCopulaSampler, all_leaves, carrier

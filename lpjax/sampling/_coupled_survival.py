@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lpjax._base.coupled import Coupled, Nudge
-from lpjax._numerics import loops
+from lpjax._backend import loops
+from lpjax._base.weak_terms import Coupled, Nudge
 from lpjax._numerics.elementary import at_most, log1p_over
-from lpjax._numerics.streams import Stream
+from lpjax._numerics.random import Stream
 from lpjax.generators import Generator
 from lpjax.sampling._coupled import SwitchedVp, draw_log_simplex
 from lpjax.sampling._engine import run

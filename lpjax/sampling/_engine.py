@@ -13,15 +13,15 @@ from jax.core import max_dim
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.sharding import NamedSharding
 
+from lpjax._backend import loops
+from lpjax._backend.blocks import Layout, fill_rows, stack_rows
+from lpjax._backend.compiling import compiled, standard_promotion
+from lpjax._backend.similar_sizes import from_similar_size
+from lpjax._backend.tuning import Tuning, fusion_barrier, tuned
 from lpjax._base.checks import Shape, as_dtype, as_key, as_shape
-from lpjax._base.compiling import compiled, standard_promotion
 from lpjax._base.frozen import cast
-from lpjax._base.similar_sizes import from_similar_size
-from lpjax._numerics import loops
-from lpjax._numerics.backend import Tuning, settle, tuned
-from lpjax._numerics.blocks import Layout, fill_rows, stack_rows
 from lpjax._numerics.elementary import or_nan, reported_to_checkify
-from lpjax._numerics.streams import Stream, Word, as_start
+from lpjax._numerics.random import Stream, Word, as_start
 from lpjax.sampling._sampler import Block, Draw, Sampler
 from lpjax.sampling._sharding import as_sharding, on_each_device
 
@@ -96,7 +96,7 @@ def _values_and_slopes(
     def through(finish: Callable[..., Array], at: Array) -> tuple[Array, list[Array]]:
         value, tangent = _linearise(finish, model, still, at)
         return value, [
-            settle(_slope(tangent, still, direction, _like(at, shift)))
+            fusion_barrier(_slope(tangent, still, direction, _like(at, shift)))
             for direction, shift in zip(directions, shifts, strict=True)
         ]
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lpjax._numerics.backend import Tuning
-from lpjax._numerics.blocks import Layout
+from lpjax._backend.blocks import Layout
+from lpjax._backend.tuning import Tuning
 from lpjax.sampling._sampler import Block, Draw, Sampler
 
 

@@ -6,18 +6,18 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from lpjax._backend.compiling import compiled
 from lpjax._base.checks import MAX_DIM, Method, Shape, as_count, as_method
-from lpjax._base.compiling import compiled
 from lpjax._base.exporting import exportable
 from lpjax._base.frozen import as_parameter
 from lpjax._base.interval import AT_LEAST_ONE
 from lpjax._base.nest import Nest, check_tree, powers_of
-from lpjax._numerics.counts import count_weights
-from lpjax._numerics.trees import tree_of
 from lpjax.generators import Generator
 from lpjax.generators._base import check_generator
 from lpjax.measures import Measure
 from lpjax.measures._base import check_measure
+from lpjax.norms._counts import count_weights
+from lpjax.norms._trees import tree_of
 from lpjax.sampling._engine import run
 from lpjax.sampling._maxid import MaxIdSampler, as_max_points
 from lpjax.sampling._nested import Nested, NestedSampler

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lpjax._numerics import loops
+from lpjax._backend import loops
+from lpjax._backend.logarithm import log
 from lpjax._numerics.elementary import log_gap, log_softplus
-from lpjax._numerics.logarithm import log
-from lpjax._numerics.streams import Stream
-from lpjax._numerics.trees import Powers, Tree
+from lpjax._numerics.random import Stream
+from lpjax.norms._trees import Powers, Tree
 
 
 class _Nests(NamedTuple):

@@ -13,13 +13,11 @@ import numpy as np
 from jax import Array
 from jax.core import max_dim, min_dim
 
-from lpjax._numerics import loops
-from lpjax._numerics.backend import settle
-from lpjax._numerics.blocks import Layout
+from lpjax._backend import loops
+from lpjax._backend.blocks import Layout
+from lpjax._backend.tuning import count_set, number_set, packable, fusion_barrier
 from lpjax._numerics.elementary import choose
-from lpjax._numerics.flags import count_set, number_set, packable
-from lpjax._numerics.streams import Stream
-from lpjax._numerics.variates import any_left
+from lpjax._numerics.random import Stream, any_left
 from lpjax.sampling._sampler import Block
 
 # A block ends with most lanes idle, for as long as about four rows take.
@@ -131,7 +129,7 @@ def run_lanes(block: Block, walk: Walk, parts: int) -> Maxima:
         lanes, free = shift.lanes, shift.lanes.outcome != 0
         places, taken = number_set(free)
         row = jnp.where(free, jnp.minimum(shift.started + places, block.rows), shift.row)
-        stream = settle(block.source.split(row))
+        stream = fusion_barrier(block.source.split(row))
         started = jnp.minimum(shift.started + taken, block.rows)
         points, memory = choose(free, (0, walk.start(stream)), (lanes.points, lanes.memory))
         outcome = (row == block.rows).astype(np.int32)
@@ -143,7 +141,7 @@ def run_lanes(block: Block, walk: Walk, parts: int) -> Maxima:
             lanes,
         )
         target = jnp.where(lanes.outcome == 0, block.rows, row).ravel()
-        log_y = settle(walk.log_y(lanes.values, lanes.memory))
+        log_y = fusion_barrier(walk.log_y(lanes.values, lanes.memory))
         written = jax.tree.map(
             lambda whole, part: whole.at[target].set(
                 layout.flip(part), mode="promise_in_bounds", wrap_negative_indices=False

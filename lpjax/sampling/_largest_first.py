@@ -12,13 +12,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lpjax._backend import loops
+from lpjax._backend.blocks import Layout
+from lpjax._backend.logarithm import fast_exp, log_positive
+from lpjax._backend.tuning import fusion_barrier
 from lpjax._base.checks import Method
-from lpjax._numerics import loops
-from lpjax._numerics.backend import settle
-from lpjax._numerics.blocks import Layout
 from lpjax._numerics.elementary import at_most, decay, log1mexp, tiny
-from lpjax._numerics.logarithm import fast_exp, log_positive
-from lpjax._numerics.streams import Stream, both_tails, minus_log
+from lpjax._numerics.random import Stream, both_tails, minus_log
 from lpjax.measures._negative_logistic import MAX_Q
 from lpjax.sampling._lanes import Maxima, Progress, Step, depth, run_lanes
 from lpjax.sampling._radial_points import ChooseCap, Points
@@ -96,15 +96,15 @@ class _Clock(NamedTuple):
 
     @staticmethod
     def at(arrival: Array) -> "_Clock":
-        arrival = settle(arrival)
-        return _Clock(arrival, settle(log_positive(arrival)), jnp.ones_like(arrival))
+        arrival = fusion_barrier(arrival)
+        return _Clock(arrival, fusion_barrier(log_positive(arrival)), jnp.ones_like(arrival))
 
     def after(self, wait: Array, q: Array, has_point: Array) -> "_Clock":
-        arrival = settle(self.arrival + wait)
-        log_arrival = settle(log_positive(arrival))
+        arrival = fusion_barrier(self.arrival + wait)
+        log_arrival = fusion_barrier(log_positive(arrival))
         origin = jnp.where(has_point, self.origin, log_arrival)
         return _Clock(
-            arrival, origin, settle(fast_exp((origin - log_arrival) * at_most(1 / q, 1e30)))
+            arrival, origin, fusion_barrier(fast_exp((origin - log_arrival) * at_most(1 / q, 1e30)))
         )
 
 
@@ -130,19 +130,21 @@ class LargestFirst(NamedTuple):
 
     def advance(self, layout: Layout, lane: Progress) -> Step:
         q, dim, columns = self.q, layout.dim, layout.columns()
-        point = settle(lane.stream.split(lane.points))
-        proposal, log_envelope = settle(self.envelope.propose(*both_tails(point.bits(dim))))
+        point = fusion_barrier(lane.stream.split(lane.points))
+        proposal, log_envelope = fusion_barrier(self.envelope.propose(*both_tails(point.bits(dim))))
         m = jnp.maximum(proposal, tiny(proposal))
-        beyond, within = settle(decay(m))
+        beyond, within = fusion_barrier(decay(m))
         log_intensity = q * log_positive(m) - m - (dim - 1) * minus_log(within, beyond)
-        kept = settle((proposal > 0) & (point.exponential(dim + 1) >= log_envelope - log_intensity))
+        kept = fusion_barrier(
+            (proposal > 0) & (point.exponential(dim + 1) >= log_envelope - log_intensity)
+        )
         largest = at_most(jnp.floor(point.uniform(dim + 2) * dim), dim - 1)
-        scale, m, largest = settle((jnp.where(kept, lane.memory.level / m, 0), m, largest))
+        scale, m, largest = fusion_barrier((jnp.where(kept, lane.memory.level / m, 0), m, largest))
         # The other exponentials are conditioned to lie below m.
         u, complement = both_tails(point.bits(columns))
         others = minus_log(complement + u * beyond, u * within)
         e = jnp.where((columns.astype(m.dtype) == largest) | (others > m), m, others)
-        e = settle(e) if lane.needs_parts else e
+        e = fusion_barrier(e) if lane.needs_parts else e
         wait = lane.stream.exponential(lane.points + 1)
         clock = lane.memory.after(wait, q, kept | (lane.floor > 0))
         return Step(lane.points + 1, clock, scale * e, clock.level, (e,))
@@ -179,11 +181,13 @@ class Bivariate(NamedTuple):
 
     def advance(self, layout: Layout, lane: Progress) -> Step:
         first = layout.columns() == 0
-        waits = settle(lane.stream.exponential(2 * (lane.points + layout.columns())))
+        waits = fusion_barrier(lane.stream.exponential(2 * (lane.points + layout.columns())))
         arrival = lane.memory + waits[:1]
-        log_radii = jnp.log1p(self.q) - log_positive(settle(arrival + jnp.where(first, 0, waits)))
+        log_radii = jnp.log1p(self.q) - log_positive(
+            fusion_barrier(arrival + jnp.where(first, 0, waits))
+        )
         log_w = log_positive(jnp.where(first, *both_tails(lane.stream.bits(2 * lane.points + 1))))
-        log_radii, log_w = settle((log_radii, log_w))
+        log_radii, log_w = fusion_barrier((log_radii, log_w))
         log_point = log_radii[:1] + self.q * log_w
         return Step(lane.points + 1, arrival, log_point, log_radii[1:], (log_w,))
 

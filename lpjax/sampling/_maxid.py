@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lpjax._backend.blocks import block_rows
+from lpjax._backend.logarithm import fast_exp
+from lpjax._backend.tuning import Tuning, fusion_barrier
 from lpjax._base.checks import Method, as_count
 from lpjax._base.interval import AT_LEAST_ONE
-from lpjax._numerics.backend import Tuning, settle
-from lpjax._numerics.blocks import block_rows
 from lpjax._numerics.elementary import decay, inside_unit_interval, or_nan
-from lpjax._numerics.logarithm import fast_exp
 from lpjax.measures import Measure, NegativeLogistic
 from lpjax.sampling._largest_first import Bivariate, LargestFirst
 from lpjax.sampling._radial_points import Points, RadialPoints
@@ -103,9 +103,9 @@ class ReciprocalSampler(MaxIdSampler):
     def _of_depth(self, function: Callable[[Array], Array], model: Points, raw: Array) -> Array:
         """A function of -log u."""
         # One long axis, because a narrow last axis is not vectorised.
-        log_y = settle(raw.ravel())
+        log_y = fusion_barrier(raw.ravel())
         u = jnp.where(jnp.isnan(log_y), jnp.nan, function(model.measure.phi(log_y, self.dim)))
-        return settle(u).reshape(raw.shape)
+        return fusion_barrier(u).reshape(raw.shape)
 
     def finish(self, model: Points, raw: Array) -> Array:
         return self._of_depth(lambda depth: fast_exp(-depth), model, raw)

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lpjax._backend import loops
+from lpjax._backend.blocks import block_rows
+from lpjax._backend.tuning import Tuning, fusion_barrier
 from lpjax._base.checks import Method, NotApplicableError
-from lpjax._numerics import loops
-from lpjax._numerics.backend import Tuning, settle
-from lpjax._numerics.blocks import block_rows
-from lpjax._numerics.derivatives import spoiled
-from lpjax._numerics.tree_polynomials import MAX_DIM, values_kept
-from lpjax._numerics.trees import Powers, Tree
+from lpjax._numerics.derivatives import nan_if_moved
 from lpjax.generators import Generator
+from lpjax.norms._polynomials import MAX_DIM, values_kept
+from lpjax.norms._trees import Powers, Tree
 from lpjax.sampling._nested_routes import (
     Stables,
     log_vw_by_counts,
@@ -82,7 +82,7 @@ class NestedSampler(Sampler):
 
     def without_path(self, lacking: Any, move: Array) -> Array:
         # The powers share one vector, and a p that is held must not spoil the others.
-        return move + spoiled(move, lacking)
+        return move + nan_if_moved(move, lacking)
 
     def level_powers(self, model: Nested) -> Array:
         """Where a nest has its parent's p, no path serves either of the two."""
@@ -142,7 +142,7 @@ class NestedSampler(Sampler):
 
     def by_frailty(self, generator: Generator, stables: Stables) -> tuple[Array, Array]:
         """log Z and log M."""
-        log_m = settle(generator.draw_log_frailty(stables.stream.split(0)))
+        log_m = fusion_barrier(generator.draw_log_frailty(stables.stream.split(0)))
         return stables.log_x() - log_m, log_m
 
     def log_vw(self, stables: Stables) -> tuple[Array, Array]:
@@ -154,8 +154,8 @@ class NestedSampler(Sampler):
     def _by_radius(self, generator: Generator, stables: Stables) -> tuple[Array, Array]:
         """log Z and log ρ."""
         log_v, log_w = self.log_vw(stables)
-        log_rho = settle(
-            generator.draw_log_radius(settle(stables.stream.split(0)), self.dim) + log_v
+        log_rho = fusion_barrier(
+            generator.draw_log_radius(fusion_barrier(stables.stream.split(0)), self.dim) + log_v
         )
         return log_rho + log_w, short_of_end(generator, self.dim, log_rho, log_v)
 

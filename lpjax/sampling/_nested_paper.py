@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lpjax._numerics import loops
+from lpjax._backend import loops
 from lpjax._numerics.elementary import choose
-from lpjax._numerics.streams import Stream
-from lpjax._numerics.trees import Powers, Tree
+from lpjax._numerics.random import Stream
+from lpjax.norms._trees import Powers, Tree
 from lpjax.sampling._paper import order_statistic, step_count
 
 

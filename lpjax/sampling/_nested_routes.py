@@ -15,18 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lpjax._numerics import loops
-from lpjax._numerics.backend import settle
-from lpjax._numerics.blocks import Layout
+from lpjax._backend import loops
+from lpjax._backend.blocks import Layout
+from lpjax._backend.logarithm import log_positive
+from lpjax._backend.tuning import fusion_barrier
 from lpjax._numerics.elementary import log_factorials
-from lpjax._numerics.logarithm import log_positive
-from lpjax._numerics.streams import Stream
-from lpjax._numerics.tree_norms import log_norms
-from lpjax._numerics.tree_polynomials import Thinnings, coefficients
-from lpjax._numerics.trees import Powers, Tree
-from lpjax._numerics.variates import log_stable_power
+from lpjax._numerics.random import Stream, log_stable_power
 from lpjax._numerics.wide import Wide
 from lpjax.generators import Generator
+from lpjax.norms._polynomials import Thinnings, coefficients
+from lpjax.norms._trees import Powers, Tree, log_norms
 from lpjax.sampling._nested_paper import simulate_log_vw
 from lpjax.sampling._radius_rule import path_given_weights
 from lpjax.sampling._vp import log_vp_given_count
@@ -45,9 +43,11 @@ class Stables(NamedTuple):
 
     @staticmethod
     def draw(tree: Tree, powers: Powers, stream: Stream) -> "Stables":
-        exponentials = settle(stream.exponential(Layout(tree.dim).columns()))
-        log_stables = settle(log_stable_power(_of_nests(tree, stream), powers.ratio[:, None]))
-        logs = settle(log_positive(exponentials))
+        exponentials = fusion_barrier(stream.exponential(Layout(tree.dim).columns()))
+        log_stables = fusion_barrier(
+            log_stable_power(_of_nests(tree, stream), powers.ratio[:, None])
+        )
+        logs = fusion_barrier(log_positive(exponentials))
         return Stables(tree, powers, stream, exponentials, logs, log_stables)
 
     def per_row(self, values: Array) -> Array:
@@ -59,13 +59,15 @@ class Stables(NamedTuple):
 
     def to_columns(self, of_nests: Array) -> Array:
         """For each column, the sum over the nests that hold it."""
-        sums = settle(self.turned(self.tree.from_root(jnp.add, of_nests)))
+        sums = fusion_barrier(self.turned(self.tree.from_root(jnp.add, of_nests)))
         axis = Layout(self.tree.dim).axis
         return jnp.take(sums, self.tree.homes, axis=axis, mode="clip")
 
     def _log_x(self, powers: Powers, log_stables: Array) -> Array:
         layout = Layout(self.tree.dim)
-        inverses = jnp.expand_dims(settle((1 / powers.own)[self.tree.homes]), 1 - layout.axis)
+        inverses = jnp.expand_dims(
+            fusion_barrier((1 / powers.own)[self.tree.homes]), 1 - layout.axis
+        )
         scales = self.to_columns(log_stables * (1 / powers.parent)[:, None])
         return self.log_exponentials * inverses - scales
 
@@ -80,7 +82,7 @@ class Stables(NamedTuple):
     def moved(self, powers: Powers, slopes: Array) -> Array:
         """log X as a function of the powers."""
         change = (powers.ratio - self.powers.ratio)[:, None]
-        return self._log_x(powers, self.log_stables + settle(slopes) * change)
+        return self._log_x(powers, self.log_stables + fusion_barrier(slopes) * change)
 
     def log_erlang(self, first: int) -> Array:
         """log G for the sum G of the columns' exponentials and those of the nests from `first` on.
@@ -89,7 +91,7 @@ class Stables(NamedTuple):
         """
         waiting = _of_nests(self.tree, self.stream).exponential(1)[first:].sum(axis=0)
         total = Layout(self.tree.dim).reduce(jnp.add, self.exponentials) + self.per_row(waiting)
-        return settle(log_positive(total))
+        return fusion_barrier(log_positive(total))
 
 
 def _of_nests(tree: Tree, stream: Stream) -> Stream:
@@ -100,7 +102,7 @@ def _of_nests(tree: Tree, stream: Stream) -> Stream:
 def _direction(stables: Stables, powers: Powers, log_x: Array) -> tuple[Array, Array]:
     """log W, and P(N = k | W) for k = 1, ..., d on the first axis."""
     tree = stables.tree
-    norms = log_norms(tree, powers.own, settle(stables.turned(log_x)))
+    norms = log_norms(tree, powers.own, fusion_barrier(stables.turned(log_x)))
     b = coefficients(tree, powers, Thinnings.of(tree, powers), norms, jnp.ones((tree.dim, 1), bool))
     factorials = Wide.constant(log_factorials(tree.dim)[:, None], log_x.dtype)
     weights, _ = b.each(lambda part: part[1:]).times(factorials).scaled()

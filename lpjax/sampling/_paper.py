@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lpjax._numerics import loops
-from lpjax._numerics.streams import Stream
+from lpjax._backend import loops
+from lpjax._numerics.random import Stream
 from lpjax.measures import Measure
 
 

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lpjax._backend.blocks import Layout, map_rows
+from lpjax._backend.logarithm import log_positive
+from lpjax._backend.tuning import fusion_barrier
 from lpjax._base.checks import Method
-from lpjax._numerics.backend import settle
-from lpjax._numerics.blocks import Layout, map_rows
-from lpjax._numerics.counts import count_weights, exceedances
-from lpjax._numerics.logarithm import log_positive
-from lpjax._numerics.roots import value_and_slope
-from lpjax._numerics.streams import Stream
+from lpjax._numerics.random import Stream
+from lpjax._numerics.roots import value_and_derivative
 from lpjax.generators import Extremal
 from lpjax.measures import Measure
+from lpjax.norms._counts import count_weights, exceedances
 from lpjax.sampling import _paper as paper
 from lpjax.sampling._lanes import Maxima, Progress, Step, depth, run_lanes
 from lpjax.sampling._radius_rule import Radial, RadiusRule
@@ -55,7 +55,7 @@ def _advance(
     arrivals = lane.memory + jnp.cumsum(lane.stream.exponential(lane.points + offsets), axis)
     log_radii = measure.log_radius(arrivals, dim)
     numbers = lane.points + lax.slice_in_dim(offsets, 0, ahead, axis=axis)
-    streams = settle(lane.stream.split(numbers).skip(dim))
+    streams = fusion_barrier(lane.stream.split(numbers).skip(dim))
     if uses_table(dim):
         log_v = log_vp_by_table(streams, tail, dim)
     else:
@@ -74,8 +74,10 @@ def _advance(
         return jnp.take_along_axis(values, chosen + shift, axis, mode="promise_in_bounds")
 
     number, log_v = lane.points + chosen, pick(log_v)
-    exponentials = settle(settle(lane.stream.split(number)).exponential(layout.columns()))
-    log_scale, log_sum = settle(
+    exponentials = fusion_barrier(
+        fusion_barrier(lane.stream.split(number)).exponential(layout.columns())
+    )
+    log_scale, log_sum = fusion_barrier(
         (pick(log_radii) + log_v, log_positive(layout.reduce(jnp.add, exponentials)))
     )
     log_simplex = jnp.minimum(log_positive(exponentials) - log_sum, 0)
@@ -92,7 +94,7 @@ def _by_paper(block: Block, measure: Measure, q: Array, cap: Array) -> Maxima:
 def radius_path(measure: Measure, arrival: Array, dim: int) -> Array:
     """The log radius of the point that arrives at this time, as a function of the measure."""
     here = lax.stop_gradient(measure)
-    log_radius, falling = value_and_slope(lambda t: here.log_radius(t, dim), arrival)
+    log_radius, falling = value_and_derivative(lambda t: here.log_radius(t, dim), arrival)
     # On an atom of the measure, a parameter can move mass without moving any point.
     smooth = (falling != 0) & (log_radius != -jnp.inf)
     moving = sum(jnp.sum(leaf) for leaf in jax.tree.leaves(measure))
@@ -143,7 +145,9 @@ class RadialPoints(NamedTuple):
         (arrival, log_v, log_simplex), dim, p = rows.parts, block.layout.dim, self.model.p
 
         def slope_of_v(log_v: Array) -> Array:
-            return value_and_slope(lambda p: self.rule.path(Radial(Extremal(), p), log_v), p)[1]
+            return value_and_derivative(lambda p: self.rule.path(Radial(Extremal(), p), log_v), p)[
+                1
+            ]
 
         # Each winner's V costs d terms, so they go through the rule a few at a time.
         slopes = map_rows(slope_of_v, log_v[..., None], dim)[..., 0]

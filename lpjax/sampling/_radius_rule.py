@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lpjax._numerics import loops
-from lpjax._numerics.backend import CPU, settle
-from lpjax._numerics.counts import count_weights_and_rates, exceedances
+from lpjax._backend import loops
+from lpjax._backend.tuning import CPU, fusion_barrier
 from lpjax._numerics.elementary import eps, leading
 from lpjax.generators import Generator
+from lpjax.norms._counts import count_weights_and_rates, exceedances
 
 # As a parameter moves, probability flows past each ρ at the rate |∂S|. These are the limits on the
 # share of that flow, over all log ρ, that passes where draws are rare. The law of ρ has such places
@@ -43,7 +43,7 @@ def has_one_parameter(generator: Generator) -> bool:
 def _terms(generator: Generator, log_rho: Array, order: int, dim: int) -> tuple[Array, Array]:
     """The terms as constants, and a function with their derivatives."""
     log_terms = generator.for_slopes().log_terms(log_rho, order, dim)
-    terms = settle(jnp.exp(lax.stop_gradient(log_terms)))
+    terms = fusion_barrier(jnp.exp(lax.stop_gradient(log_terms)))
     return terms, terms * jnp.where(terms > 0, log_terms, 0)
 
 

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lpjax._numerics import loops
-from lpjax._numerics.backend import settle
-from lpjax._numerics.blocks import map_rows
-from lpjax._numerics.logarithm import log
+from lpjax._backend import loops
+from lpjax._backend.blocks import map_rows
+from lpjax._backend.logarithm import log
+from lpjax._backend.tuning import fusion_barrier
 from lpjax.generators import Generator
 from lpjax.sampling._radius_rule import Radial, RadiusRule, has_one_parameter
 
@@ -104,26 +104,28 @@ class RadiusTable(NamedTuple):
         for side, at in ((-1, slice(None, -1)), (1, slice(1, None))):
             error = jnp.abs(_horner(list(powers), side) - edges[:, at])
             holds &= jnp.all(error < TOLERANCE[dtype] * scales[:, at], axis=0)
-        return RadiusTable(rule, model.generator, step, settle(jnp.where(holds, powers, jnp.nan)))
+        return RadiusTable(
+            rule, model.generator, step, fusion_barrier(jnp.where(holds, powers, jnp.nan))
+        )
 
     def interpolate(self, log_rho: Array) -> Array:
         """`_by_rule`, or NaN where the table does not hold."""
         cells = self.coefficients.shape[-1]
-        place = settle(log(1 + (_top(self.rule.dim) - log_rho) / _SPREAD) / self.step)
+        place = fusion_barrier(log(1 + (_top(self.rule.dim) - log_rho) / _SPREAD) / self.step)
         inside = (place >= 0) & (place < cells)
-        cell = settle(jnp.where(inside, place, 0).astype(np.int32))
+        cell = fusion_barrier(jnp.where(inside, place, 0).astype(np.int32))
         parts = [part.at[:, cell].get(mode="promise_in_bounds") for part in self.coefficients]
         return _horner(parts, jnp.where(inside, 2 * (place - cell) - 1, jnp.nan))
 
     def path(self, model: Radial, log_rho: Array) -> Array:
         """A function of the model with the derivatives of log ρ."""
         flat = log_rho.ravel()
-        near = settle(self.interpolate(flat))
+        near = fusion_barrier(self.interpolate(flat))
         density, *slopes = loops.cond(
             jnp.all(near[0] > 0), lambda: near, lambda: _by_rule(self.rule, self.generator, flat)
         )
         inverse = jnp.where(density == 0, 0, 1 / density)
         moves = zip(slopes, jax.tree.leaves(model), strict=True)
-        return jnp.asarray(sum(settle(slope * inverse) * leaf for slope, leaf in moves)).reshape(
-            log_rho.shape
-        )
+        return jnp.asarray(
+            sum(fusion_barrier(slope * inverse) * leaf for slope, leaf in moves)
+        ).reshape(log_rho.shape)

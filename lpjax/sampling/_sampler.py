@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lpjax._numerics.backend import Tuning, settle
-from lpjax._numerics.blocks import Layout, block_rows
+from lpjax._backend.blocks import Layout, block_rows
+from lpjax._backend.tuning import Tuning, fusion_barrier
 from lpjax._numerics.elementary import or_nan
-from lpjax._numerics.streams import Stream
+from lpjax._numerics.random import Stream
 
 
 class Block(NamedTuple):
@@ -32,7 +32,9 @@ class Block(NamedTuple):
     """If not, the draw's `path` is never called."""
 
     def streams(self) -> Stream:
-        return settle(self.source.split(self.layout.per_row(jnp.arange(self.rows, dtype=np.int32))))
+        return fusion_barrier(
+            self.source.split(self.layout.per_row(jnp.arange(self.rows, dtype=np.int32)))
+        )
 
 
 class Shortcut(NamedTuple):
@@ -96,7 +98,7 @@ class Sampler(abc.ABC):
 
     def finish(self, model: Any, raw: Array) -> Array:
         """The values that the user gets. It is differentiated as it stands."""
-        return settle(jnp.exp(raw))
+        return fusion_barrier(jnp.exp(raw))
 
     def complement(self, model: Any, raw: Array) -> Array:
         """1 less the values, with all the digits near 0 that the draw has."""

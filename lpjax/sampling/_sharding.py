@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from lpjax._numerics.streams import Word
+from lpjax._numerics.random import Word
 
 
 def _row_axes(sharding: NamedSharding) -> tuple[str, ...]:

@@ -5,11 +5,11 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lpjax._backend.blocks import Layout
+from lpjax._backend.logarithm import log
+from lpjax._backend.tuning import fusion_barrier
 from lpjax._base.interval import AT_LEAST_ONE
-from lpjax._numerics.backend import settle
-from lpjax._numerics.blocks import Layout
-from lpjax._numerics.logarithm import log
-from lpjax._numerics.variates import log_unit_gamma
+from lpjax._numerics.random import log_unit_gamma
 from lpjax.sampling._sampler import Block, Draw, Sampler
 
 
@@ -17,7 +17,7 @@ def _normalise(log_gamma: Array, p: Array, exponentials: Array, layout: Layout) 
     """log(ξ/‖ξ‖_p). Gamma(1/p) is Gamma(1 + 1/p) U^p, which keeps ξ in range for large p."""
     log_xi = log_gamma / p - exponentials
     log_xi -= lax.stop_gradient(layout.reduce(jnp.maximum, log_xi))
-    return log_xi - settle(log(layout.reduce(jnp.add, jnp.exp(p * log_xi))) / p)
+    return log_xi - fusion_barrier(log(layout.reduce(jnp.add, jnp.exp(p * log_xi))) / p)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +29,7 @@ class SphereSampler(Sampler):
 
     def draw(self, model: Array, shared: None, block: Block) -> Draw:
         stream, layout, shape = block.streams(), block.layout, 1 + 1 / model
-        streams = settle(stream.split(layout.columns()))
+        streams = fusion_barrier(stream.split(layout.columns()))
         log_gamma = log_unit_gamma(streams, 1 / shape) + jnp.log(shape)
         exponentials = stream.exponential(layout.columns())
 

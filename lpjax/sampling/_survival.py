@@ -11,15 +11,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from lpjax._backend import loops
+from lpjax._backend.blocks import Layout, block_rows
+from lpjax._backend.logarithm import fast_exp, log_positive
+from lpjax._backend.tuning import Tuning, fusion_barrier
 from lpjax._base.checks import Method
 from lpjax._base.interval import AT_LEAST_ONE
-from lpjax._numerics import loops
-from lpjax._numerics.backend import Tuning, settle
-from lpjax._numerics.blocks import Layout, block_rows
 from lpjax._numerics.elementary import eps, inside_unit_interval, log_huge
-from lpjax._numerics.logarithm import fast_exp, log_positive
-from lpjax._numerics.streams import Stream
-from lpjax._numerics.variates import log_stable_power
+from lpjax._numerics.random import Stream, log_stable_power
 from lpjax.generators import Generator
 from lpjax.sampling._radius_rule import Radial, RadiusRule, lacks_path, short_of_end
 from lpjax.sampling._radius_table import RadiusTable, is_worth_a_table
@@ -38,7 +37,7 @@ def draw_log_radius(generator: Generator, stream: Stream, log_erlang: Array, dim
 
 def _log_sum(exponentials: Array, layout: Layout) -> Array:
     """This sum is Gamma(d) and independent of U, so R may use it."""
-    return settle(log_positive(layout.reduce(jnp.add, exponentials)))
+    return fusion_barrier(log_positive(layout.reduce(jnp.add, exponentials)))
 
 
 class _Scale(NamedTuple):
@@ -58,7 +57,7 @@ def _scale_by_radius(model: Radial, stream: Stream, exponentials: Array, dim: in
     """R V_p/(ΣE)^q, with V_p as a product."""
     q, rest, layout = 1 / model.p, stream.skip(dim), Layout(dim)
     log_v = loops.cond(model.p == 1, rest.zeros, lambda: log_vp_by_product(rest, q, layout, dim))
-    log_r = model.generator.draw_log_radius(settle(stream.split(0)), dim)
+    log_r = model.generator.draw_log_radius(fusion_barrier(stream.split(0)), dim)
     return _Scale(log_r + log_v - q * _log_sum(exponentials, layout), log_v)
 
 
@@ -100,10 +99,10 @@ class SurvivalSampler(Sampler):
 
     def draw(self, model: Radial, shared: RadiusRule, block: Block) -> Draw:
         stream, q = block.streams(), 1 / model.p
-        exponentials = settle(stream.exponential(block.layout.columns()))
+        exponentials = fusion_barrier(stream.exponential(block.layout.columns()))
         log_scale, log_v = self._scale(model, stream, exponentials)
-        log_scale = settle(log_scale)
-        log_exponentials = settle(log_positive(exponentials))
+        log_scale = fusion_barrier(log_scale)
+        log_exponentials = fusion_barrier(log_positive(exponentials))
 
         def path(moved: Radial) -> Array:
             log_sum = _log_sum(exponentials, block.layout)
@@ -126,12 +125,12 @@ def _plain_shortcut(model: Radial, log_scale: Array, exponentials: Array) -> Sho
     has_slopes = generator.has_plain_slopes
 
     def log_z() -> Array:
-        return log_scale + (1 / p) * settle(log_positive(exponentials))
+        return log_scale + (1 / p) * fusion_barrier(log_positive(exponentials))
 
     def finish(moved: Radial, shift: Array) -> Array:
         z = loops.cond(
             p == 1 if has_slopes else True,
-            lambda: settle(jnp.exp(log_scale)) * exponentials,
+            lambda: fusion_barrier(jnp.exp(log_scale)) * exponentials,
             lambda: fast_exp(log_z()),
         )
         return moved.generator.plain_phi(z * (1 + shift))
@@ -148,10 +147,10 @@ class ThroughGenerator(Sampler):
         return super().is_valid(model) & model.generator.has_margins(self.dim)  # pyright: ignore[reportAbstractUsage]
 
     def finish(self, model: Any, raw: Array) -> Array:
-        return settle(model.generator.phi(raw, self.dim))
+        return fusion_barrier(model.generator.phi(raw, self.dim))
 
     def complement(self, model: Any, raw: Array) -> Array:
-        return settle(model.generator.complement(raw, self.dim))
+        return fusion_barrier(model.generator.complement(raw, self.dim))
 
     def complement_cost(self, model: Any) -> int:
         # Without a closed form it is an integral for each value.

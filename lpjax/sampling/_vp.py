@@ -7,16 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lpjax._backend.blocks import WIDE, Layout, block_rows
+from lpjax._backend.logarithm import log
+from lpjax._backend.tuning import Tuning, fusion_barrier
 from lpjax._base.checks import MAX_DIM_MAXID, Method
 from lpjax._base.interval import AT_LEAST_ONE
-from lpjax._numerics.backend import Tuning, settle
-from lpjax._numerics.blocks import WIDE, Layout, block_rows
-from lpjax._numerics.counts import count_weights, exceedances
 from lpjax._numerics.elementary import log1p
-from lpjax._numerics.logarithm import log
-from lpjax._numerics.streams import Stream
-from lpjax._numerics.variates import log_unit_gamma
+from lpjax._numerics.random import Stream, log_unit_gamma
 from lpjax.generators import Extremal
+from lpjax.norms._counts import count_weights, exceedances
 from lpjax.sampling import _paper as paper
 from lpjax.sampling._radius_rule import Radial, RadiusRule, lacks_path
 from lpjax.sampling._sampler import Block, Draw, Sampler
@@ -36,7 +35,7 @@ def log_vp_factors(stream: Stream, q: Array, layout: Layout, order: int) -> Arra
 
 def log_vp_by_product(stream: Stream, q: Array, layout: Layout, order: int) -> Array:
     """log V_p at O(d) a row, with no sort, no sequential count and no table."""
-    return layout.reduce(jnp.add, settle(log_vp_factors(stream, q, layout, order)))
+    return layout.reduce(jnp.add, fusion_barrier(log_vp_factors(stream, q, layout, order)))
 
 
 def uses_table(dim: int) -> bool:

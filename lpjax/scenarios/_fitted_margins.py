@@ -1,27 +1,173 @@
-"""Choose and fit the margin of each column."""
+"""Choose and fit the margin of each column: its tails or its law."""
 
+import dataclasses
+import math
 import reprlib
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lpjax._base.options import argument
-from lpjax.inference._conversion import as_numbers, column_names
+from lpjax._base.messages import argument
+from lpjax.inference._data import as_numbers, column_names
 from lpjax.inference._findings import Finding
 from lpjax.inference._ranks import codes_of
 from lpjax.scenarios._fitted_laws import with_law
-from lpjax.scenarios._fitted_tails import with_tails
 from lpjax.scenarios._laws import law_named, name_and_parameters
 from lpjax.scenarios._margin_checks import misfits, missing_means
-from lpjax.scenarios._margins import LawMargin, Margin
+from lpjax.scenarios._margins import SIGNS, LawMargin, Margin, TailMargin
+from lpjax.scenarios._pareto import Exceedances, Tail
 from lpjax.scenarios._tally import Tally
+
+_MIN_EXCESSES, _MIN_DISTINCT, _MIN_PILE = 10, 5, 5
+
+
+def _natural_bounds(tally: Tally) -> tuple[float, float]:
+    """0 for a column that keeps to one side of it, and 1 for a column of shares."""
+    low, high = tally.values[[0, -1]]
+    shares = low >= 0 and 0.9 < high <= 1 and not (high == 1 and tally.above[-1])
+    return 0 if low >= 0 else -math.inf, 0 if high <= 0 else 1 if shares else math.inf
+
+
+def _bounds(given: Any, tally: Tally) -> Sequence[float]:
+    natural = _natural_bounds(tally)
+    if given is None:
+        return natural
+    try:
+        ends = zip(natural, () if isinstance(given, str) else given, strict=True)
+        found = [default if end is None else float(end) for default, end in ends]
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{argument('bounds')} must be a least and a largest value, not {given!r}"
+        ) from None
+    low, high = tally.values[[0, -1]]
+    if not (found[0] <= low and high <= found[1]):
+        raise ValueError(
+            f"the values run from {low:g} to {high:g}, beyond the bounds "
+            f"{found[0]:g} and {found[1]:g}"
+        )
+    return found
+
+
+def _given_threshold(given: Any, body: Margin) -> float:
+    try:
+        percent = isinstance(given, str) and given.endswith("%")
+        value = float(body.quantile(float(given[:-1]) / 100) if percent else given)
+        if math.isfinite(value):
+            return value
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"a threshold must be a number, or a level such as '95%', not {given!r}")
+
+
+def _default_threshold(tally: Tally) -> float:
+    """A tenth of the n values pass it, or n^(2/3) if that is fewer.
+
+    At least half as many uncensored ones do. Rows that are censored past all the others do not
+    count, and each adds one to the number, since an extrapolation needs a wider base. It never
+    lies below the median of the uncensored values, so the two tails cannot overlap.
+    """
+    exact, rows = np.repeat(tally.values, tally.uncensored), tally.counts.sum()
+    if not len(exact):
+        return tally.values[0]
+    inner = tally.values < exact[-1]
+    known = np.repeat(tally.values, tally.uncensored + tally.above * inner)
+    count = max(_MIN_EXCESSES, int(min(rows / 10, rows ** (2 / 3)))) + tally.above[~inner].sum()
+    found = min(known[-count - 1 :][0], exact[-max(count // 2, _MIN_EXCESSES) - 1 :][0])
+    return max(found, exact[len(exact) // 2])
+
+
+def _is_piled(tally: Tally, natural: float) -> bool:
+    """Whether the largest value is a limit that many rows reach, as zeros do from above."""
+    if tally.values[-1] == natural:
+        return tally.counts[-1] > 1
+    if tally.above[-1]:
+        return False
+    others = tally.uncensored[:-1][-_MIN_EXCESSES:]
+    return tally.uncensored[-1] >= max(_MIN_PILE, 2 * others.max(initial=0) + 1)
+
+
+def _likeliest_tail(data: Exceedances, share: float, natural: float, bound: float) -> Tail:
+    """The likeliest upper tail. The bound caps it, and never draws its end point inwards.
+
+    Only a natural bound does, since values approach that and do not pile up on it.
+    """
+
+    def ending_at(end: float) -> Tail | None:
+        shape, scale = data.ending_at(end) if end < math.inf else (math.nan, math.nan)
+        return Tail(data.threshold, share, shape, scale) if 0 < scale < math.inf else None
+
+    tail = Tail(data.threshold, share, *data.likeliest())
+    # Values that crowd towards an end have a shape below -1, where the search stops.
+    stopped = tail.shape < -0.999 and not data.censored[-1]
+    ends = [natural, *[data.values[-1]] * stopped]
+    crowded = [found for found in map(ending_at, ends) if found and found.shape < -1]
+    room, rows = max(natural, bound) - data.threshold, (data.events + data.censored).sum()
+    if crowded:
+        tail = crowded[0]
+    # A long tail is only capped, unless that would put more than a few rows on the bound.
+    elif room < tail.width and (tail.shape < 0 or tail.passing(room) > 3 * share / rows):
+        tail = ending_at(max(natural, bound)) or tail
+    capped = tail.value(np.zeros(()), 1) > bound
+    return dataclasses.replace(tail, bound=float(bound)) if capped else tail
+
+
+def _tail(
+    body: Margin, column: Tally, sign: int, natural: float, bound: float, given: Any
+) -> Tail | str:
+    """The tail, or why there is none. Values on a bound, such as zeros, need no reason."""
+    tally, natural, bound = column.facing(sign), sign * natural, sign * bound
+    threshold = _default_threshold(tally) if given is None else sign * _given_threshold(given, body)
+    beyond, outermost, pile = tally.values > threshold, tally.values[-1], tally.counts[-1]
+    if _is_piled(tally, natural):
+        if given is not None and outermost == bound:
+            raise ValueError(
+                f"a threshold was given for a tail whose values reach the bound {sign * bound:zg}"
+            )
+        slight = given is None and sign < 0 and pile < tally.counts.sum() / 100
+        reason = f"{pile:,} values pile up at {sign * outermost:g}; flag them if they are censored"
+        return "" if slight or outermost in (natural, bound) else reason
+    uncensored = tally.uncensored[beyond]
+    if uncensored.sum() < _MIN_EXCESSES or np.count_nonzero(uncensored) < _MIN_DISTINCT:
+        censored = (tally.below + tally.above)[tally.values >= threshold].sum()
+        reason = (
+            f"fewer than {_MIN_EXCESSES} {'uncensored ' * bool(censored)}values, "
+            f"or too few distinct ones, pass {sign * threshold:g}"
+        ) + f" ({censored:,} there are censored)" * bool(censored)
+        if given is not None:
+            raise ValueError(reason)
+        return "" if outermost == bound else reason
+    events = tally.events(column.masses()[::sign]) if tally.below.any() else tally.uncensored
+    beyond &= events + tally.above > 0
+    data = Exceedances(float(threshold), tally.values[beyond], events[beyond], tally.above[beyond])
+    share = body.counts[sign * body.values > threshold].sum() / body.counts.sum()
+    tail = _likeliest_tail(data, float(share), natural, bound)
+    cap = None if tail.bound is None else sign * tail.bound + 0.0  # Not -0.
+    return dataclasses.replace(tail, threshold=sign * tail.threshold, bound=cap)
+
+
+def with_tails(
+    body: Margin, tally: Tally, thresholds: tuple[Any, Any], bounds: Any
+) -> tuple[TailMargin, list[str]]:
+    """The margin, and a note for each tail that it lacks. The lower threshold comes first."""
+    ends = zip(
+        SIGNS.values(), _natural_bounds(tally), _bounds(bounds, tally), thresholds, strict=True
+    )
+    tails = [_tail(body, tally, *end) for end in ends]
+    notes = [
+        f"its {side} tail stays as observed: {why}"
+        for side, why in zip(SIGNS, tails, strict=True)
+        if why and isinstance(why, str)
+    ]
+    lower, upper = (tail if isinstance(tail, Tail) else None for tail in tails)
+    return TailMargin(body.values, body.counts, lower, upper), notes
+
 
 # Kaplan-Meier masses become whole counts on this scale.
 _FINE = 2.0**44
 
 
-class Wishes(NamedTuple):
+class MarginOptions(NamedTuple):
     """What the user asked for one column."""
 
     margins: Any
@@ -30,7 +176,7 @@ class Wishes(NamedTuple):
     bounds: Any
 
 
-def wishes_of(columns: Sequence[str], asked: Wishes) -> list[Wishes]:
+def options_by_column(columns: Sequence[str], asked: MarginOptions) -> list[MarginOptions]:
     """A field of `asked` holds for all columns, or maps names to values and None to the rest."""
     for name, value in asked._asdict().items():
         if isinstance(value, Mapping) and (unknown := value.keys() - {None, *columns}):
@@ -39,7 +185,7 @@ def wishes_of(columns: Sequence[str], asked: Wishes) -> list[Wishes]:
                 f"{argument(name)} names {first}, but the columns are {reprlib.repr(list(columns))}"
             )
     found = [
-        Wishes(*(v.get(column, v.get(None)) if isinstance(v, Mapping) else v for v in asked))
+        MarginOptions(*(v.get(column, v.get(None)) if isinstance(v, Mapping) else v for v in asked))
         for column in columns
     ]
     for column, wishes in zip(columns, found, strict=True):
@@ -72,7 +218,7 @@ def _observed(tally: Tally) -> Margin:
     return Margin(tally.values[masses > 0], masses[masses > 0])
 
 
-def _fit(tally: Tally, wishes: Wishes) -> tuple[Margin, list[str]]:
+def _fit(tally: Tally, wishes: MarginOptions) -> tuple[Margin, list[str]]:
     if np.isinf(tally.values).any():
         raise ValueError("values must be finite")
     body, kind = _observed(tally), "empirical" if wishes.margins is None else wishes.margins
@@ -89,7 +235,7 @@ def _fit(tally: Tally, wishes: Wishes) -> tuple[Margin, list[str]]:
 
 
 def margins_of(
-    values: Any, columns: Sequence[str] | None, asked: Wishes, censored: Any = None
+    values: Any, columns: Sequence[str] | None, asked: MarginOptions, censored: Any = None
 ) -> tuple[Sequence[str], list[Margin], list[Finding]]:
     """The names and the margins of a table's columns, and the reasons to doubt them."""
     table = np.asarray(as_numbers("values", values), np.float64)
@@ -99,7 +245,9 @@ def margins_of(
     if table.ndim != 2 or table.shape[1] != len(columns):
         raise ValueError(f"values has the shape {table.shape}, not (n, {len(columns)})")
     margins, findings, codes = [], [], codes_of(values, censored, table.shape)
-    for j, (name, wishes) in enumerate(zip(columns, wishes_of(columns, asked), strict=True)):
+    for j, (name, wishes) in enumerate(
+        zip(columns, options_by_column(columns, asked), strict=True)
+    ):
         try:
             margin, notes = _fit(Tally.of(table[:, j], codes[:, j]), wishes)
         except ValueError as error:

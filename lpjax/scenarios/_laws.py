@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from lpjax.inference._conversion import as_numbers
+from lpjax.inference._data import as_numbers
 from lpjax.scenarios._pareto import Tail
 
 

@@ -7,7 +7,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lpjax.inference._conversion import as_numbers
+from lpjax.inference._data import as_numbers
 from lpjax.scenarios._laws import extreme_value_shape, law_named, law_quantile
 from lpjax.scenarios._pareto import Tail
 

@@ -13,11 +13,12 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from lpjax._base.atomic import open_atomically
+from lpjax._base.messages import printable
 from lpjax.copulas import Copula
-from lpjax.inference._conversion import as_numbers
+from lpjax.inference._data import as_numbers
 from lpjax.inference._findings import warn_of
 from lpjax.scenarios import _model_file
-from lpjax.scenarios._fitted_margins import Wishes, margins_of
+from lpjax.scenarios._fitted_margins import MarginOptions, margins_of
 from lpjax.scenarios._margins import Margin
 
 
@@ -86,7 +87,7 @@ class Model:
                 cap the tails.
             censored: A code for each value, as for `fit`; by default those of a `Table`.
         """
-        asked = Wishes(margins, threshold, lower_threshold, bounds)
+        asked = MarginOptions(margins, threshold, lower_threshold, bounds)
         names, found, findings = margins_of(values, columns, asked, censored)
         model = cls(copula, names, found)
         warn_of(findings)
@@ -149,3 +150,28 @@ class Model:
             raise ValueError(
                 f"cannot load the model {os.fspath(path)!r}: {damaged}{error}"
             ) from None
+
+
+def _parts(record: dict) -> list[str]:
+    if "law" in record:
+        values = ", ".join(f"{value:.4g}" for value in record["parameters"])
+        return [
+            f"{record['law']}({values})",
+            *[f"{record['zeros']:.1%} zeros"] * (record["zeros"] > 0),
+        ]
+    return [
+        f"{tail['probability']:.1%} "
+        f"{'above' if side == 'upper' else 'below'} {tail['threshold']:.4g}, "
+        f"shape {tail['shape']:z.3f}, scale {tail['scale']:.4g}"
+        + (f", capped at {tail['bound']:g}" if "bound" in tail else "")
+        for side, tail in reversed(record.items())
+    ]
+
+
+def margins_as_text(model: Model) -> str:
+    """A paragraph to follow others, or nothing if every margin is as observed."""
+    pairs = zip(model.columns, model.margins, strict=True)
+    lines = [
+        f"  {printable(name)}: {'; '.join(_parts(m.record()))}" for name, m in pairs if m.record()
+    ]
+    return "\n".join(["", "", "Margins", *lines]) if lines else ""

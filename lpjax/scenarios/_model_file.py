@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import orjson
 
-from lpjax._base.nest_text import parse_columns, parse_tree
+from lpjax._base.nest import parse_columns, parse_tree
 from lpjax.copulas import Copula, RotatedCopula
 from lpjax.families import FAMILIES, describe
 from lpjax.scenarios._margins import SIGNS, LawMargin, Margin, TailMargin

@@ -11,14 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lpjax._base.checks import as_count
-from lpjax._base.options import argument
-from lpjax._base.text import printable
-from lpjax.inference._conversion import as_numbers
+from lpjax._base.messages import argument, printable
+from lpjax.inference._data import as_numbers
 from lpjax.scenarios._margins import Side
 from lpjax.scenarios._model import Model
 from lpjax.scenarios._model_file import as_json
-from lpjax.scenarios._scenario_rows import Exposure, ScenarioRows
-from lpjax.scenarios._streamed_figures import figures_of
+from lpjax.scenarios._simulation import Exposure, ScenarioRows, figures_of
 
 MIN_ROWS, MAX_ROWS, MAX_LEVELS = 1000, 2**53, 100
 _FEW_ROWS = 30

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from lpjax._backend.compiling import compiled
 from lpjax._base.checks import as_dtype, as_real, is_traced, unmasked
-from lpjax._base.compiling import compiled
-from lpjax._numerics.derivatives import change_of
+from lpjax._numerics.derivatives import tangent_only
 from lpjax._numerics.elementary import eps, or_nan
-from lpjax.inference._context import gathered
+from lpjax.inference._data import gathered
 
 
 class _Ranked(NamedTuple):
@@ -57,7 +57,7 @@ def _shift_by_weights(ranked: _Ranked, place: Array, mass: Array) -> Array:
     high, low = (fixed.losses[fixed.place(held + side * width)] / 2 for side in (-1, 1))
     above = jnp.sum(jnp.where(jnp.arange(len(ranked.losses)) < place, ranked.weights, 0))
     spacing = jnp.where(jnp.isfinite(high - low), high - low, 0)
-    return spacing * change_of((above - mass) / jnp.where(width > 0, width, jnp.inf))
+    return spacing * tangent_only((above - mass) / jnp.where(width > 0, width, jnp.inf))
 
 
 def _shortfall(ranked: _Ranked, place: Array, mass: Array) -> Array:
@@ -72,7 +72,7 @@ def _shortfall(ranked: _Ranked, place: Array, mass: Array) -> Array:
     # The sum's terms would over- or underflow in the losses' own units, and the derivatives in any
     # other.
     unit, inverse = _power_of_two_near(jnp.maximum(jnp.abs(ranked.losses[0]), jnp.abs(quantile)))
-    return lax.stop_gradient(unit * in_units(inverse)) + 2 * change_of(in_units(0.5))
+    return lax.stop_gradient(unit * in_units(inverse)) + 2 * tangent_only(in_units(0.5))
 
 
 def _figure(ranked: _Ranked, tail: Array, slack: Array, shortfall: bool) -> Array:

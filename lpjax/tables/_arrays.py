@@ -7,8 +7,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from lpjax._base.extras import require_extra
-from lpjax.tables import _limits as limits
+from lpjax._base.messages import require_extra
+from lpjax.tables import _table as limits
 from lpjax.tables._cells import gap_spellings
 from lpjax.tables._dates import as_times
 from lpjax.tables._numbers import ColumnParser

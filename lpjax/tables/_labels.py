@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpjax.tables import _limits as limits
+from lpjax.tables import _table as limits
 from lpjax.tables._dates import with_century
 from lpjax.tables._table import DATES, IDENTIFIERS, INDEX, Column, Dates
 

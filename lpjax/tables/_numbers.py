@@ -10,7 +10,7 @@ import numpy as np
 import orjson
 from numpy.typing import DTypeLike
 
-from lpjax._base.options import option
+from lpjax._base.messages import option
 from lpjax.tables._cells import (
     CURRENCIES,
     OPEN,

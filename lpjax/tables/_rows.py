@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lpjax._base.options import option
-from lpjax.tables import _limits as limits
+from lpjax._base.messages import option
+from lpjax.tables import _table as limits
 from lpjax.tables._cells import gap_spellings, is_blank
 from lpjax.tables._header import find_layout
 from lpjax.tables._numbers import ColumnParser

@@ -1,4 +1,4 @@
-"""What the readers of the formats take and give."""
+"""What the readers of the formats take and give, and how large that may be."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from lpjax.inference._conversion import as_numbers
+from lpjax.inference._data import as_numbers
 
 if TYPE_CHECKING:
-    from lpjax.tables._time_order import Timeline
+    from lpjax.tables._dates import Timeline
+
 
 Cell = str | float  # A float comes from a spreadsheet and needs no parsing.
 Row = tuple[int, Sequence[Cell]]  # The line number and the cells.
@@ -126,3 +127,25 @@ def listed(names: Sequence[Cell]) -> str:
 
 class TableError(ValueError):
     """A refusal of ours, as opposed to the `ValueError` of a parser that met a damaged file."""
+
+
+MIN_ROWS = 10
+MAX_ROWS = 5_000_000
+MAX_COLUMNS = 1000
+MAX_VALUES = 50_000_000
+MAX_FILE_BYTES = 1_000_000_000
+MAX_WORKBOOK_BYTES = 250_000_000  # Unpacked: a sheet is loaded whole.
+MAX_NPY_HEADER_BYTES = 1_000_000  # NumPy's own limit stops at about 500 fields.
+MAX_SHEET_CELLS = 10_000_000
+HEAD_ROWS = 200  # The rows in which the delimiter and the header are looked for.
+
+
+def check(count: int, limit: int, unit: str) -> None:
+    if count > limit:
+        raise TableError(f"{count:,} {unit} are past the limit of {limit:,}")
+
+
+def check_shape(rows: int, columns: int) -> None:
+    check(rows, MAX_ROWS, "rows")
+    check(columns, MAX_COLUMNS, "columns")
+    check(rows * columns, MAX_VALUES, "values")

@@ -7,11 +7,10 @@ import itertools
 import re
 from collections.abc import Iterable, Iterator
 
-from lpjax._base.options import option
-from lpjax.tables import _limits as limits
-from lpjax.tables._annotations import after_comments
+from lpjax._base.messages import option
+from lpjax.tables import _table as limits
 from lpjax.tables._cells import is_number
-from lpjax.tables._header import usual_width
+from lpjax.tables._header import after_comments, usual_width
 from lpjax.tables._rows import table_from_rows
 from lpjax.tables._table import RawTable, Row, Settings, TableError
 

@@ -12,10 +12,8 @@ import numpy as np
 import orjson
 
 from lpjax._base.atomic import open_atomically
-from lpjax._base.extras import require_extra
-from lpjax._base.options import argument
-from lpjax._base.text import printable
-from lpjax.inference._conversion import as_numbers
+from lpjax._base.messages import argument, printable, require_extra
+from lpjax.inference._data import as_numbers
 
 _CSV_PIECE_VALUES = 2**15  # The text of a piece stays in the processor's cache.
 _GROUP_ROWS = 2**15

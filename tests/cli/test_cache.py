@@ -10,8 +10,8 @@ import jax
 import numpy as np
 import pytest
 
-from lpjax._base import program_store
-from lpjax._base.program_store import ProgramStore
+from lpjax._backend import program_store
+from lpjax._backend.program_store import ProgramStore
 
 
 def command(home, *arguments, **settings):

@@ -11,7 +11,7 @@ import tqdm
 import lpjax
 from lpjax.cli import main
 from lpjax.families import FAMILIES, Family
-from lpjax.runs import _chunks as chunks
+from lpjax.runs import _run as chunks
 
 CLAYTON = "sample --family clayton --theta 2 --p 2.5 --dim 3 -n 50"
 

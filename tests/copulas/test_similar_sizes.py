@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import lpjax
-from lpjax._base import similar_sizes
+from lpjax._backend import similar_sizes
 
 KEY = jax.random.key(8)
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import lpjax
-from lpjax.inference._degenerate import is_degenerate
+from lpjax.inference._data_checks import is_degenerate
 from lpjax.inference._model_checks import doubts_of_fit, sample_taus
 
 ROWS = 1500  # As in the other tests of fits, so that they share compiled programs.

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import lpjax
-from lpjax.inference import _long_tables, _padding
+from lpjax.inference import _fitting as _padding
+from lpjax.inference import _likelihood as _long_tables
 
 KEY = jax.random.key(12)
 START = lpjax.GumbelCopula(1.5, 2)

@@ -6,8 +6,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from lpjax._numerics import backend, elementary, flags, logarithm, streams, variates
-from lpjax._numerics.logarithm import fast_exp
+from lpjax._backend import logarithm
+from lpjax._backend import tuning as backend
+from lpjax._backend import tuning as flags
+from lpjax._backend.logarithm import fast_exp
+from lpjax._numerics import elementary
+from lpjax._numerics import random as streams
+from lpjax._numerics import random as variates
 from lpjax.measures import FromTail, Harmonic
 from lpjax.sampling._largest_first import Envelope
 from tests.support import laws

@@ -16,7 +16,7 @@ import pytest
 
 import lpjax
 from lpjax.cli import main
-from lpjax.runs import _chunks as chunks
+from lpjax.runs import _run as chunks
 from lpjax.scenarios._model import Model
 from lpjax.tables import _writers as writers
 

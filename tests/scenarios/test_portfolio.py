@@ -8,7 +8,7 @@ from scipy import integrate, optimize, stats
 
 import lpjax
 from lpjax import Model
-from lpjax.scenarios import _streamed_figures
+from lpjax.scenarios import _simulation as _streamed_figures
 from tests.support.data import real_file
 from tests.support.stats import Z_LIMIT
 
@@ -165,7 +165,7 @@ def test_a_level_on_a_step_of_the_data_has_an_error_that_spans_the_step():
 @pytest.mark.parametrize("law", [stats.pareto(1.5), "empirical"])
 def test_a_run_too_long_for_a_bin_a_row_gives_the_same_figures(law, monkeypatch):
     """Chunks of 1,000 rows, of which the first alone sets the edges."""
-    monkeypatch.setattr("lpjax.scenarios._scenario_rows._CHUNK_VALUES", 2000)
+    monkeypatch.setattr("lpjax.scenarios._simulation._CHUNK_VALUES", 2000)
     whole, steps = figures(law, [1, 1]), []
     monkeypatch.setattr(_streamed_figures, "_EDGES", 10)
     binned = figures(law, [1, 1], progress=lambda *step: steps.append(step))

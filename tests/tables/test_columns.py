@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from lpjax.cli._errors import UsageError
-from lpjax.cli._reading import add_reading_arguments, read_from_options
+from lpjax.cli._arguments import UsageError
+from lpjax.cli._fit import add_reading_arguments, read_from_options
 from lpjax.tables import read_table
 
 ROWS = np.arange(40)

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from lpjax.tables import _limits as limits
+from lpjax.tables import _table as limits
 from lpjax.tables import read_table
 
 VALUES = np.array([[(1001 + 37 * i) / 1000, (7 * i) % 13] for i in range(12)])

@@ -11,7 +11,7 @@ import numpy as np
 import openpyxl
 import pytest
 
-from lpjax.tables import _limits as limits
+from lpjax.tables import _table as limits
 from lpjax.tables import read_table
 
 VALUES = np.random.default_rng(0).random((12, 2)).round(3)

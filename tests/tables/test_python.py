@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import lpjax
-from lpjax._base.options import options_as_flags
+from lpjax._base.messages import options_as_flags
 
 VALUES = np.column_stack([np.random.default_rng(0).random((20, 2)).round(4), np.arange(20) % 2])
 

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 from lpjax import Table, read_table
-from lpjax.cli._errors import UsageError
-from lpjax.cli._reading import add_reading_arguments, read_from_options
+from lpjax.cli._arguments import UsageError
+from lpjax.cli._fit import add_reading_arguments, read_from_options
 
 COUNT = 40
 RANDOM = np.random.default_rng(0)

@@ -9,7 +9,7 @@ import pytest
 
 from lpjax import plots
 from lpjax.cli import main
-from lpjax.runs import _chunks as chunks
+from lpjax.runs import _run as chunks
 from lpjax.tables import _writers as writers
 from lpjax.tables import write_table
 

@@ -1,0 +1,1 @@
+"""All that is tuned for a device: blocks, fusion barriers, loops, and compiled programs."""

@@ -1,0 +1,138 @@
+"""The sizes and the tricks that suit each back end. docs/internals.md has the measured reasons."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+Tree = TypeVar("Tree")
+
+
+class Tuning(NamedTuple):
+    """How many values to work on at once."""
+
+    block: int
+    """In one pass of a sampler."""
+    pool: int
+    """In the rows that one max-id loop works through."""
+    lanes: tuple[int, int]
+    """In one round of that loop: the least that is worth a round, and the most."""
+    room: int
+    """In any one intermediate array."""
+
+
+# A CPU wants its work in cache. An accelerator wants as much at once as memory allows.
+# Arrays of lanes whose size is a power of two evict each other, which cost 60% at d = 10.
+CPU = Tuning(block=2**17, pool=2**20, lanes=(20_000, 40_000), room=2**22)
+ACCELERATOR = Tuning(block=2**24, pool=2**24, lanes=(50_000, 2**22), room=2**24)
+
+
+def is_below(size: Any, limit: int) -> bool:
+    """Whether a size is known to be small. That of a symbolic shape is not."""
+    return not jax.export.is_symbolic_dim(size) and size < limit
+
+
+def tuned(run: Callable[[Tuning], Tree], values: int) -> Tree:
+    """Run with the tuning of the back end that the program is compiled for."""
+    if is_below(values, CPU.lanes[0] + 1):
+        return run(CPU)
+    return lax.platform_dependent(cpu=lambda: run(CPU), default=lambda: run(ACCELERATOR))
+
+
+def _through_idle_loop(tree: Tree) -> Tree:
+    never = lax.optimization_barrier(jnp.array(False))
+    # One barrier for all would give its arrays one type inside a `shard_map`.
+    barriers = functools.partial(jax.tree.map, lax.optimization_barrier)
+    return lax.while_loop(lambda state: state[0], barriers, (never, tree))[1]
+
+
+@jax.custom_jvp
+def _fusion_barrier(tree: Tree) -> Tree:
+    return lax.platform_dependent(tree, cpu=_through_idle_loop, default=lambda same: same)
+
+
+@_fusion_barrier.defjvp
+def _fusion_barrier_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+    return _fusion_barrier(primals[0]), tangents[0]
+
+
+_jitted_fusion_barrier = jax.jit(_fusion_barrier)
+
+
+def fusion_barrier(tree: Tree) -> Tree:
+    """The identity, but on a CPU the arrays are written out before their consumers run.
+
+    XLA would otherwise fuse a row's work into the loop over its values and repeat it for each,
+    and build chains too long for the processor to overlap. It cannot fuse across a loop, even
+    one that never runs, and such a loop copies nothing.
+    """
+    if all(is_below(leaf.size, 64) for leaf in jax.tree.leaves(tree)):
+        return tree
+    return _jitted_fusion_barrier(tree)
+
+
+def own_buffer(tree: Tree) -> Tree:
+    """`fusion_barrier` at any size, for arrays that are then updated in place from their own values.
+
+    JAX 0.10 on a CPU can fuse a reshape into such an update, which then reads what it has written.
+    """
+    return _jitted_fusion_barrier(tree)
+
+
+def high_product_by_halves(word: Array, constant: int) -> Array:
+    upper, lower = word >> 16, word & 0xFFFF
+    big, small = np.uint32(constant >> 16), np.uint32(constant & 0xFFFF)
+    middle = upper * small + ((lower * small) >> 16)
+    return upper * big + (middle >> 16) + ((lower * big + (middle & 0xFFFF)) >> 16)
+
+
+def _high_product_wide(word: Array, constant: int) -> Array:
+    with jax.enable_x64(True):
+        return ((word.astype(np.uint64) * np.uint64(constant)) >> np.uint64(32)).astype(np.uint32)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def high_product(word: Array, constant: int) -> Array:
+    """The upper half of a 32-bit product.
+
+    `lax.mulhi` would do, but JAX 0.10 cannot compile it in a sharded program.
+    """
+    return lax.platform_dependent(
+        word,
+        cpu=lambda word: _high_product_wide(word, constant),
+        default=lambda word: high_product_by_halves(word, constant),
+    )
+
+
+_BITS = 16
+
+
+def packable(count: Any) -> Any:
+    """A count of flags, rounded down to one that is fast, unless it is too small to matter."""
+    if jax.export.is_symbolic_dim(count) or is_below(count, _BITS**2):
+        return count
+    return count - count % _BITS
+
+
+def _packed(flags: Array) -> tuple[Array, np.ndarray]:
+    """The flags as the bits of words, and a column with the place of each bit."""
+    packs = not jax.export.is_symbolic_dim(flags.size) and flags.size % _BITS == 0
+    strips = jnp.unstack(flags.astype(np.int32).reshape(_BITS if packs else 1, -1))
+    words = jnp.asarray(sum(strip << bit for bit, strip in enumerate(strips)))
+    return words, np.arange(len(strips), dtype=np.int32)[:, None]
+
+
+def count_set(flags: Array) -> Array:
+    return jnp.sum(lax.population_count(_packed(flags)[0]), dtype=np.int32)
+
+
+def number_set(flags: Array) -> tuple[Array, Array]:
+    """0, 1, 2, ... in some order where the flags are set, and their count."""
+    words, bits = _packed(flags)
+    words = fusion_barrier(words)
+    ends = fusion_barrier(jnp.cumsum(lax.population_count(words), dtype=np.int32))
+    return fusion_barrier(ends - lax.population_count(words >> bits)).reshape(flags.shape), ends[-1]

@@ -1,0 +1,56 @@
+"""Primitives for the families' formulas, each of which is one stage of work on a CPU.
+
+They hold the calls of `fusion_barrier`, so that a family need not know of it.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from lpjax._backend.blocks import Layout
+from lpjax._backend.logarithm import fast_exp, log
+from lpjax._backend.tuning import fusion_barrier
+from lpjax._numerics.elementary import at_most, leading, log_huge
+from lpjax._numerics.random import Stream, minus_log
+import functools
+import math
+from fractions import Fraction
+
+
+def exp(x: Array) -> Array:
+    """exp(x), held just short of overflow."""
+    return fusion_barrier(fast_exp(at_most(x, log_huge(x))))
+
+
+def negative_log(u: Array, complement: Array | None = None) -> Array:
+    """-log u. Given 1 - u as well, it keeps its digits near u = 1."""
+    return fusion_barrier(
+        -log(u) if complement is None else minus_log(fusion_barrier(u), complement)
+    )
+
+
+def power_terms(log_coefficients: Array | np.ndarray, log_base: Array, log_factor: Array) -> Array:
+    """log(coefficients[k] base^k factor) for k = 0, 1, ... on a new first axis."""
+    log_base, log_factor = fusion_barrier((log_base, log_factor))
+    coefficients = leading(fusion_barrier(jnp.asarray(log_coefficients, log_base.dtype)), log_base)
+    if len(log_coefficients) <= 2:
+        # Reverse mode would sum over the new axis, and a CPU is slow at so short a sum.
+        return jnp.stack([c + k * log_base + log_factor for k, c in enumerate(coefficients)])
+    powers = leading(np.arange(len(log_coefficients)), log_base) * log_base[None]
+    return coefficients + powers + log_factor[None]
+
+
+def exponential_sum(stream: Stream, scales: Array) -> Array:
+    """Σ scales[k] E_k for each stream, with one unit exponential for each column of a row."""
+    layout = Layout(len(scales))
+    terms = stream.exponential(layout.columns()) * jnp.expand_dims(
+        fusion_barrier(scales), 1 - layout.axis
+    )
+    return layout.reduce(jnp.add, fusion_barrier(terms))
+
+
+@functools.cache
+def bernoulli(index: int) -> Fraction:
+    if index == 0:
+        return Fraction(1)
+    earlier = sum((math.comb(index + 1, k) * bernoulli(k) for k in range(index)), Fraction())
+    return -earlier / (index + 1)

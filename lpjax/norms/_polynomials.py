@@ -1,0 +1,161 @@
+"""The polynomial b behind every partial derivative of φ(ℓ(z)), built up the tree.
+
+A nest multiplies its members' polynomials, each taken at its share D = (ℓ_member/ℓ_nest)^p of x.
+Then it thins the degree m to the count N(m, α) of Algorithm 1. A column gives x if the derivative
+is in it, and else 1; its factor p D/z is left to the caller. No coefficient is negative.
+"""
+
+import functools
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lpjax._backend import loops
+from lpjax._backend.tuning import own_buffer, fusion_barrier
+from lpjax._numerics.elementary import leading, log_factorials
+from lpjax._numerics.logsums import LOG_ZERO
+from lpjax._numerics.wide import Wide, product_of_polynomials, sum_of_products, window
+from lpjax.norms._counts import reduced_log_weights
+from lpjax.norms._trees import Powers, Tree
+
+MAX_DIM = 500
+
+# Merges run in a few loops, each padded to its largest. A further loop must save this many
+# products a row to be worth compiling.
+_MOST_LOOPS, _WORTH_A_LOOP = 3, 4000
+
+
+class _Merges(NamedTuple):
+    """Each thins a nest's polynomial, and multiplies it into what its parent has so far."""
+
+    nest: np.ndarray
+    start: np.ndarray
+    degree: np.ndarray
+    parent_start: np.ndarray
+    parent_degree: np.ndarray
+
+
+def _products(merges: _Merges) -> int:
+    own, other = int(merges.degree.max()) + 1, int(merges.parent_degree.max()) + 1
+    return len(merges.nest) * (own * own + min(own, other) * (own + other))
+
+
+@functools.lru_cache(maxsize=256)
+def _schedule(tree: Tree) -> list[_Merges]:
+    starts, degrees, rows = tree.starts(spare=1), [len(own) for own in tree.own_columns], []
+    for nest in tree.smallest_first[:-1]:
+        parent = tree.parents[nest]
+        rows.append((nest, starts[nest], tree.sizes[nest], starts[parent], degrees[parent]))
+        degrees[parent] += int(tree.sizes[nest])
+    if not rows:
+        return []
+    table = np.array(rows, np.int32)
+
+    def loops_for(cuts: tuple[int, ...]) -> list[_Merges]:
+        return [_Merges(*part.T) for part in np.split(table, cuts)]
+
+    rises = 1 + np.flatnonzero(np.diff(table[:, 2]))
+    places = rises[:: 1 + len(rises) // 24].tolist()
+    choices = (cuts for n in range(_MOST_LOOPS) for cuts in itertools.combinations(places, n))
+    return min(
+        map(loops_for, choices), key=lambda all: sum(_products(one) + _WORTH_A_LOOP for one in all)
+    )
+
+
+def values_kept(tree: Tree) -> int:
+    """How many values of one row a gradient keeps."""
+    kept = (len(m.nest) * (m.degree.max() + m.parent_degree.max() + 2) for m in _schedule(tree))
+    return int(tree.dim + sum(kept))
+
+
+def _thinning(powers: Powers, degree: int) -> Wide:
+    """α (m - 1)! P(N(m, α) = k)/(k - 1)! at [m, k], for one nest."""
+    log_weights = reduced_log_weights(powers.ratio, degree) + jnp.log(powers.ratio)
+    factorials, dtype = log_factorials(degree), powers.own.dtype
+    below = np.tri(degree, k=-1, dtype=bool)
+    gap = Wide.of((powers.own - powers.parent) / powers.own)
+    table = (
+        Wide.from_log(log_weights)
+        .times(Wide(jnp.where(below, gap.mantissa, 1), jnp.where(below, gap.exponent, 0)))
+        .times(Wide.constant(factorials[:, None], dtype))
+        .times(Wide.constant(-factorials, dtype))
+        .padded(((1, 0), (1, 0)))
+    )
+    return Wide(table.mantissa.at[0, 0].set(1), table.exponent.at[0, 0].set(0))
+
+
+class Thinnings(NamedTuple):
+    """The tables that all rows share."""
+
+    of_merges: list[Wide]
+    of_root: Wide
+
+    @staticmethod
+    def of(tree: Tree, powers: Powers) -> "Thinnings":
+        def tables(merges: _Merges) -> Wide:
+            chosen = Powers(powers.own[merges.nest], powers.parent[merges.nest])
+            return jax.vmap(lambda one: _thinning(one, int(merges.degree.max())))(chosen)
+
+        root = Powers(powers.own[0], powers.parent[0])
+        return Thinnings(list(map(tables, _schedule(tree))), _thinning(root, tree.dim))
+
+
+def _thinned(polynomial: Wide, table: Wide) -> Wide:
+    entries = (polynomial, table.each(lambda part: part[..., None]))
+    return sum_of_products(lambda pair: pair, entries, polynomial.exponent)
+
+
+def _merged(own: Wide, other: Wide, table: Wide, log_share: Array) -> Wide:
+    shares = Wide.from_log(leading(np.arange(len(own.mantissa)), log_share) * log_share)
+    return product_of_polynomials(_thinned(own, table).times(shares), other)
+
+
+def _run(merges: _Merges, tables: Wide, log_shares: Array, slots: Wide) -> Wide:
+    own, other = int(merges.degree.max()), int(merges.parent_degree.max())
+
+    def merge(slots: Wide, step: tuple[_Merges, Wide, Array]) -> tuple[Wide, None]:
+        at, table, log_share = step
+        degrees = np.arange(own + other + 1)[:, None]
+        old = window(slots, at.parent_start, len(degrees))
+        product = loops.recomputed(_merged)(
+            window(slots, at.start, own + 1).only(degrees[: own + 1] <= at.degree),
+            old.each(lambda part: part[: other + 1]).only(degrees[: other + 1] <= at.parent_degree),
+            table,
+            log_share,
+        )
+
+        def write(whole: Array, new: Array, old: Array) -> Array:
+            part = jnp.where(degrees <= at.degree + at.parent_degree, new, old)
+            return lax.dynamic_update_slice_in_dim(whole, part, at.parent_start, 0)
+
+        return jax.tree.map(write, slots, fusion_barrier(product), old), None
+
+    return loops.scan(merge, own_buffer(slots), (merges, tables, log_shares[merges.nest]))[0]
+
+
+def _own_polynomials(tree: Tree, seen: Array, like: Array) -> Wide:
+    """x to the number of a nest's own seen columns, for all nests in one array of slots."""
+    room = max((m.degree.max() + m.parent_degree.max() for m in _schedule(tree)), default=0)
+    starts, slots = tree.starts(spare=1), np.arange(tree.dim + tree.nests + room)
+    order = np.argsort(starts)
+    owners = order[np.searchsorted(starts[order], slots, side="right") - 1]
+    counts = jax.ops.segment_sum(seen.astype(np.int32), tree.homes, tree.nests)
+    zeros = jnp.zeros((len(slots), *like.shape), like.dtype)
+    return Wide(zeros + 1, zeros).only(counts[owners] == (slots - starts[owners])[:, None])
+
+
+def coefficients(
+    tree: Tree, powers: Powers, thinnings: Thinnings, log_norms: Array, seen: Array
+) -> Wide:
+    """b_0, ..., b_d of the root for each row. `seen` marks the columns of the derivative."""
+    parents = log_norms[np.maximum(tree.parents, 0)]
+    # A nest of zeros has no seen column, so its share has no effect.
+    gaps = jnp.where(log_norms < LOG_ZERO / 1e3, 0, log_norms - parents)
+    log_shares, slots = powers.parent[:, None] * gaps, _own_polynomials(tree, seen, log_norms[0])
+    for merges, tables in zip(_schedule(tree), thinnings.of_merges, strict=True):
+        slots = _run(merges, tables, log_shares, slots)
+    return _thinned(slots.each(lambda part: part[: tree.dim + 1]), thinnings.of_root)
