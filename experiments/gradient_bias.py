@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 import lpjax
 from experiments import plotting
 from experiments.summaries import mean_and_error, standard_error
+from lpjax import paper
 from lpjax.extend import Stream
 from lpjax.generators import Extremal
-from lpjax.sampling import _paper as paper
 
 DIM = 5
 POWERS = np.array([1, 1.01, 1.03, 1.1, 1.25, 1.5, 2, 2.5, 3, 4])

@@ -3,11 +3,12 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from lpjax import extend, families, generators, measures
+from lpjax import extend, families, generators, measures, paper
 from lpjax._base.checks import NotApplicableError
 from lpjax._base.frozen import parameters, static
 from lpjax._base.interval import Interval
 from lpjax._base.nest import Nest
+from lpjax._random import sample_maxid, sample_sphere, sample_survival, sample_vp, vp_weights
 from lpjax._released import keep_old_paths as _keep_old_paths
 from lpjax.copulas import (
     Copula,
@@ -31,14 +32,7 @@ from lpjax.inference._findings import Finding, FitWarning
 from lpjax.inference._fitting import Fit, fit
 from lpjax.inference._goodness import GoodnessOfFit, goodness_of_fit
 from lpjax.inference._ranks import pseudo_observations
-from lpjax.sampling import (
-    MaxIdSample,
-    sample_maxid,
-    sample_sphere,
-    sample_survival,
-    sample_vp,
-    vp_weights,
-)
+from lpjax.paper import MaxIdSample
 from lpjax.scenarios._model import Model
 from lpjax.scenarios._portfolio import Risk, risk
 from lpjax.scenarios._risk import expected_shortfall, value_at_risk
@@ -83,6 +77,7 @@ __all__ = [
     "goodness_of_fit",
     "maxid_cdf",
     "measures",
+    "paper",
     "parameters",
     "pseudo_observations",
     "read_table",

@@ -1,10 +1,14 @@
-"""Module paths of release 0.1.0 that stored pickles or its documented example refer to."""
+"""Names and module paths of earlier releases, which programs and stored pickles refer to."""
 
 import importlib
 import sys
 
+from lpjax import _random, sampling
+
 _MOVED = {
+    "lpjax._base.coupled": "lpjax._base.weak_terms",
     "lpjax._numerics.checks": "lpjax._base.checks",
+    "lpjax._numerics.streams": "lpjax._numerics.random",
     "lpjax.copulas.base": "lpjax.copulas._base",
     "lpjax.copulas.galambos": "lpjax.copulas._galambos",
     "lpjax.copulas.outer_power": "lpjax.copulas._outer_power",
@@ -14,9 +18,11 @@ _MOVED = {
     "lpjax.inference.goodness": "lpjax.inference._goodness",
     "lpjax.margins": "lpjax.scenarios._margins",
     "lpjax.model_file": "lpjax.scenarios._model",
-    "lpjax.sampling.functions": "lpjax.sampling._functions",
-    "lpjax.sampling.paper": "lpjax.sampling._paper",
+    "lpjax.sampling._functions": "lpjax._random",
+    "lpjax.sampling.functions": "lpjax._random",
+    "lpjax.sampling.paper": "lpjax.paper",
 }
+_IN_SAMPLING = "MaxIdSample sample_maxid sample_sphere sample_survival sample_vp vp_weights"
 
 
 def keep_old_paths() -> None:
@@ -24,3 +30,6 @@ def keep_old_paths() -> None:
         sys.modules[old] = importlib.import_module(new)
         package, _, name = old.rpartition(".")
         setattr(sys.modules[package], name, sys.modules[old])
+    for name in _IN_SAMPLING.split():
+        setattr(sampling, name, getattr(_random, name))
+    sampling.__all__ = _IN_SAMPLING.split()

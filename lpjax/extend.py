@@ -5,7 +5,6 @@ from lpjax._backend.loops import cond, scan
 from lpjax._base.frozen import static
 from lpjax._base.interval import Interval
 from lpjax._base.weak_terms import Coupled, Jump, Nudge
-from lpjax._numerics.family_tools import bernoulli
 from lpjax._numerics.elementary import (
     at_least,
     at_most,
@@ -25,10 +24,10 @@ from lpjax._numerics.elementary import (
     product_above_minus_one,
     tiny,
 )
+from lpjax._numerics.family_tools import bernoulli, exp, exponential_sum, negative_log, power_terms
 from lpjax._numerics.logsums import floored
 from lpjax._numerics.quadrature import tanh_sinh
 from lpjax._numerics.random import Stream, log_geometric, log_unit_gamma
-from lpjax._numerics.family_tools import exp, exponential_sum, negative_log, power_terms
 
 __all__ = [
     "Coupled",

@@ -22,11 +22,15 @@ LAYERS = [
     ("numpyro",),
     ("inference",),
     ("families",),
-    ("copulas",),
+    ("copulas", "_random"),
+    ("gradients",),
     ("sampling", "densities"),
+    ("paper",),
+    ("norms",),
     ("generators", "measures"),
     ("extend",),
     ("_numerics",),
+    ("_backend",),
     ("_base",),
 ]
 DEPTH = {part: depth for depth, parts in enumerate(LAYERS) for part in parts}

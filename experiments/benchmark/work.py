@@ -11,16 +11,15 @@ from lpjax._backend.blocks import Layout
 from lpjax._backend.tuning import ACCELERATOR
 from lpjax._numerics.random import Stream
 from lpjax.measures import NegativeLogistic
-from lpjax.sampling._lanes import Progress, Step, run_lanes
+from lpjax.sampling._lanes import MaxId, Progress, Step, run_lanes
 from lpjax.sampling._maxid import MaxIdSampler
-from lpjax.sampling._radial_points import Points
 from lpjax.sampling._sampler import Block
 
 VALUES = 4_000_000
 
 
 class Work(NamedTuple):
-    """Points computed, over the points that the rows need."""
+    """MaxId computed, over the points that the rows need."""
 
     in_lanes: float
     in_step: float
@@ -44,7 +43,7 @@ class _Counted:
 
 def count_work(p: float, dim: int, rows: int) -> Work:
     dtype = np.dtype(np.float32)
-    model = Points(NegativeLogistic(), jax.numpy.asarray(p, dtype))
+    model = MaxId(NegativeLogistic(), jax.numpy.asarray(p, dtype))
     walk: Any = _Counted(jax.jit(MaxIdSampler(dim, "auto", None).prepare)(model))
     block = Block(Stream.from_key(jax.random.key(0), dtype), rows, Layout(dim), ACCELERATOR, False)
     points = np.asarray(jax.jit(lambda: run_lanes(block, walk, 0).points)())
@@ -62,7 +61,7 @@ def run(options: Options) -> int:
         print("## Work on an accelerator\n")
         print_table(
             "Galambos",
-            f"Points computed over points needed, for {VALUES:,} values with an accelerator's "
+            f"MaxId computed over points needed, for {VALUES:,} values with an accelerator's "
             "tuning. They are counted on this device, and say nothing of time.",
             ["Case", "lpjax", "If every row waited for the slowest", "Rounds"],
             rows,

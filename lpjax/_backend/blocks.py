@@ -13,7 +13,7 @@ from jax.core import max_dim, min_dim
 from jax.sharding import NamedSharding, PartitionSpec
 
 from lpjax._backend import loops
-from lpjax._backend.tuning import Tuning, is_below, fusion_barrier, tuned
+from lpjax._backend.tuning import Tuning, fusion_barrier, is_below, tuned
 
 Function = TypeVar("Function", bound=Callable[..., Array])
 

@@ -76,7 +76,7 @@ def fusion_barrier(tree: Tree) -> Tree:
 
 
 def own_buffer(tree: Tree) -> Tree:
-    """`fusion_barrier` at any size, for arrays that are then updated in place from their own values.
+    """A fusion barrier at any size, for arrays that are updated in place from their own values.
 
     JAX 0.10 on a CPU can fuse a reshape into such an update, which then reads what it has written.
     """

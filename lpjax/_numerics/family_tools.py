@@ -3,17 +3,19 @@
 They hold the calls of `fusion_barrier`, so that a family need not know of it.
 """
 
+import functools
+import math
+from fractions import Fraction
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
 from lpjax._backend.blocks import Layout
 from lpjax._backend.logarithm import fast_exp, log
 from lpjax._backend.tuning import fusion_barrier
 from lpjax._numerics.elementary import at_most, leading, log_huge
 from lpjax._numerics.random import Stream, minus_log
-import functools
-import math
-from fractions import Fraction
 
 
 def exp(x: Array) -> Array:

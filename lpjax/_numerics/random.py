@@ -16,7 +16,7 @@ from jax.core import Tracer
 
 from lpjax._backend import loops
 from lpjax._backend.logarithm import log, log_positive, over_power, polynomial
-from lpjax._backend.tuning import high_product, fusion_barrier
+from lpjax._backend.tuning import fusion_barrier, high_product
 from lpjax._base.checks import as_count, as_key
 from lpjax._base.frozen import Frozen, static
 from lpjax._numerics.elementary import eps, log1p, sinpi, tiny
@@ -226,14 +226,25 @@ def log_unit_gamma(stream: Stream, variance: Array) -> Array:
     return jnp.log1p(variance * (2 / 3)) + 3 * log1p(t) - variance * stream.exponential(0)
 
 
-def log_stable_power(stream: Stream, q: Array) -> Array:
-    """q log S for S with Laplace transform exp(-s^q), by Kanter's representation."""
-    u, v = both_tails(stream.bits(0))
-    rest = 1 - q
+class Kanter(NamedTuple):
+    """The random numbers in Kanter's representation of a positive stable variate."""
+
+    uniform: Array
+    complement: Array
+    exponential: Array
+
+    @staticmethod
+    def of(stream: Stream) -> "Kanter":
+        return Kanter(*both_tails(stream.bits(0)), stream.exponential(1))
+
+
+def log_stable_power(noise: Kanter, q: Array) -> Array:
+    """q log S for S with Laplace transform exp(-s^q)."""
+    u, v, rest = noise.uniform, noise.complement, 1 - q
     whole = sinpi(u, v)
     first = sinpi(q * u, rest + q * v) / whole
     second = sinpi(rest * u, q + rest * v) / whole
-    first, second, waiting = fusion_barrier((first, second, stream.exponential(1)))
+    first, second, waiting = fusion_barrier((first, second, noise.exponential))
     first, second = jnp.maximum(first, tiny(q)), jnp.maximum(second / waiting, tiny(q))
     return q * log_positive(first) + rest * log_positive(second)
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, get_args
 
 from lpjax import Comparison, Model, plots
-from lpjax._base.checks import Interval
+from lpjax._base.interval import Interval
 from lpjax.cli._arguments import (
     LARGEST,
     CommandError,

@@ -1,8 +1,7 @@
 """What the flat and the nested outer power copulas take from their generator alike."""
 
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,7 +11,6 @@ from lpjax._base.checks import NotApplicableError
 from lpjax._numerics.derivatives import without_derivatives_if
 from lpjax._numerics.elementary import eps
 from lpjax._numerics.logsums import Tails
-from lpjax._numerics.random import Stream
 from lpjax._numerics.user_functions import concrete_result
 from lpjax.copulas._base import Copula
 from lpjax.copulas._contract import FitMethod
@@ -21,6 +19,8 @@ from lpjax.densities._given_one import moving_log_z
 from lpjax.densities._points import points_at
 from lpjax.generators import Generator
 from lpjax.sampling._given_one import log_z_given_one
+from lpjax.sampling._noise import TailNoise
+from lpjax.sampling._tail import TailResiduals
 
 
 @compiled(1)
@@ -51,30 +51,24 @@ class GeneratedCopula(Copula):
     def _partials(self) -> GeneratedPartials:
         raise NotImplementedError
 
-    def _given_one(
-        self, stream: Stream, column: Array, given: Tails
-    ) -> tuple[Tails, Callable[[Any], Tails]]:
+    def _given_one(self, noise: TailNoise, given: Tails) -> tuple[Tails, Any]:
         self._check_dim("sample_tail")
         law, dim = self._partials(), self.dim
 
         def log_length(log_x: Array, order: Array, fall: Array) -> Array:
             return law.on_best_scale(lambda best: best.log_decay_length(log_x, order, fall, dim))
 
-        def points(at: GeneratedPartials, log_z: Array) -> Tails:
-            return at.on_best_scale(lambda best: points_at(best, log_z, dim, True, given))
+        log_z = log_z_given_one(log_length, law.tree, law.powers, noise, law.log_scale(given))
+        return law.on_best_scale(lambda best: points_at(best, log_z, dim, True, given)), log_z
 
-        start = law.log_scale(given)
-        log_z = log_z_given_one(log_length, law.tree, law.powers, stream, column, start)
-
-        def path(moved: Self) -> Tails:
-            at = moved._partials()
-            nesting = at.nesting()
-            assert nesting is not None
-            # Mass that leaves an atom, or that gathers where two nests part, follows no path.
-            moving = moving_log_z(at, log_z, column, at.log_scale(given)) + nesting.refusal()
-            return points(at, without_derivatives_if(_lacks_density, moved, moving))
-
-        return points(law, log_z), path
+    def _given_one_path(self, residuals: TailResiduals) -> Tails:
+        (column, given, log_z), law = residuals, self._partials()
+        nesting = law.nesting()
+        assert nesting is not None
+        # Mass that leaves an atom, or that gathers where two nests part, follows no path.
+        moving = moving_log_z(law, log_z, column, law.log_scale(given)) + nesting.refusal()
+        moving = without_derivatives_if(_lacks_density, self, moving)
+        return law.on_best_scale(lambda best: points_at(best, moving, self.dim, True, given))
 
     def has_density(self) -> bool | Array:
         # A plain bool stays known under `jit`, where it settles the method of a fit.

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from lpjax._backend.compiling import compiled
 from lpjax._base.checks import (
     Method,
     Shape,
@@ -26,9 +27,11 @@ from lpjax._base.weak_terms import Coupled
 from lpjax.copulas import _censored as boxes
 from lpjax.copulas import _evaluation as evaluation
 from lpjax.copulas._contract import CopulaContract
-from lpjax.copulas._tail import Tail, rows_and_weights, tail_sampler
-from lpjax.sampling._engine import run
+from lpjax.gradients._pathwise import draw
+from lpjax.gradients._weak import draw_with_terms
+from lpjax.gradients._weak_rules import weak_rule_for
 from lpjax.sampling._maxid import as_max_points
+from lpjax.sampling._tail import Tail, tail_sampler
 
 _CLOSED = Interval(0, 1)
 _OPEN = Interval(0, 1, low_open=True, high_open=True)
@@ -37,6 +40,11 @@ _OPEN = Interval(0, 1, low_open=True, high_open=True)
 def _all(flags: Array) -> bool:
     # On the device it would take a second dispatch, and a program for each size.
     return bool((np.asarray(flags) if flags.is_fully_addressable else flags).all())
+
+
+@compiled()
+def _rows_and_weights(joined: Array) -> tuple[Array, Array]:
+    return joined[..., :-1], joined[..., -1]
 
 
 def _require_complementary(log_u: np.ndarray, log_complement: np.ndarray) -> None:
@@ -123,7 +131,7 @@ class Copula(CopulaContract):
         """
         self.check()
         sampler, model = self._sampler(as_method(method), as_max_points(max_points))
-        value, flags = run(sampler, model, key, shape, dtype, start, out_sharding)
+        value, flags = draw(sampler, model, key, shape, dtype, start, out_sharding)
         if flags and not is_traced((flags, self, start)) and not _all(flags[0]):
             raise RuntimeError(
                 f"{int((~flags[0]).sum())} of {flags[0].size} rows passed the cap on points: "
@@ -160,13 +168,17 @@ class Copula(CopulaContract):
         """
         self.check()
         sampler, model = tail_sampler(self, tail, depth, as_dtype(dtype))
-        return rows_and_weights(run(sampler, model, key, shape, dtype, start, out_sharding)[0])
+        return _rows_and_weights(draw(sampler, model, key, shape, dtype, start, out_sharding)[0])
 
     def sample_coupled(
         self, key: Array, n: int, *, start: int | Array = 0, dtype: DTypeLike | None = None
     ) -> Coupled:
-        """The rows that `expectation` averages, with whatever completes their slope."""
-        return Coupled(self.sample(key, n, start=start, dtype=dtype))
+        """The rows that `expectation` averages, with whatever completes their derivative."""
+        self.check()
+        sampler, model = self._sampler("auto", None)
+        if (rule := weak_rule_for(sampler, model)) is None:
+            return Coupled(self.sample(key, n, start=start, dtype=dtype))
+        return draw_with_terms(rule, model, key, n, start, dtype)
 
     def cdf(self, u: ArrayLike) -> Array:
         """C(u), for u in the closed unit cube.

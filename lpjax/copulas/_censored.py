@@ -14,7 +14,7 @@ from lpjax._backend.blocks import map_rows, on_own_rows
 from lpjax._backend.compiling import compiled
 from lpjax._backend.tuning import CPU
 from lpjax._base.checks import MAX_COSTLY, Sides, as_codes, costly_counts, is_traced
-from lpjax._numerics.derivatives import tangent_only, edge_term
+from lpjax._numerics.derivatives import edge_term, tangent_only
 from lpjax._numerics.elementary import at_most, or_nan, reported_to_checkify
 from lpjax._numerics.logsums import LOG_ZERO, Tails, unfloored
 from lpjax.copulas._evaluation import read_logs

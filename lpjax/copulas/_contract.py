@@ -2,7 +2,6 @@
 
 import abc
 import functools
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import jax
@@ -14,10 +13,10 @@ from lpjax._base.checks import Method, NotApplicableError, as_real, is_traced, r
 from lpjax._base.frozen import Frozen, leaf_ranges, parameters
 from lpjax._numerics.elementary import inside_unit_interval
 from lpjax._numerics.logsums import Tails
-from lpjax._numerics.random import Stream
 from lpjax.densities._partials import KernelPartials, Partials
-from lpjax.sampling._by_rows import RowSampler
-from lpjax.sampling._sampler import Sampler
+from lpjax.sampling._noise import TailNoise
+from lpjax.sampling._sampler import RowSampler, Sampler
+from lpjax.sampling._tail import TailResiduals
 
 FitMethod = Literal["likelihood", "pairwise", "tau"]
 
@@ -191,26 +190,23 @@ class CopulaContract(Frozen, abc.ABC):
         """The cdf and its derivatives, for censored values and `survival`."""
         return KernelPartials(self)
 
-    def _given_one(
-        self, stream: Stream, column: Array, given: Tails
-    ) -> tuple[Tails, Callable[[Any], Tails]]:
-        """A row for each stream, given one column that differs by row. Also the rows' path."""
+    def _given_one(self, noise: TailNoise, given: Tails) -> tuple[Tails, Any]:
+        """Rows given one column that differs by row, and what `_given_one_path` needs of them."""
         self.check_density("sample_tail")
-        places = np.arange(self.dim)[:, None]
-        pairs = zip(given, Tails.of(stream.uniform(places)), strict=True)
-        logs = Tails(*(jnp.where(places == column, *pair) for pair in pairs))
-        values: Any = logs if self._takes_tails else inside_unit_interval(jnp.exp(logs.lower))
+        chosen = np.arange(self.dim)[:, None] == noise.column
+        pairs = zip(given, Tails.of(noise.uniforms(self.dim)), strict=True)
+        logs = Tails(*(jnp.where(chosen, *pair) for pair in pairs))
+        values = logs if self._takes_tails else inside_unit_interval(jnp.exp(logs.lower))
+        return self._given_one_path(TailResiduals(noise.column, given, values)), values
 
-        def rows(copula: Self) -> Tails:
-            setup, found = copula._density_setup(), values
-            for index in range(self.dim):
-                choose = functools.partial(jnp.where, column == index)
-                found = jax.tree.map(
-                    choose, copula.conditional_kernel(values, (index,), **setup), found
-                )
-            return found if self._takes_tails else Tails.of(inside_unit_interval(found))
-
-        return rows(self), rows
+    def _given_one_path(self, residuals: TailResiduals) -> Tails:
+        """Those rows as a smooth function of this copula's parameters."""
+        column, _, values = residuals
+        setup, found = self._density_setup(), values
+        for index in range(self.dim):
+            choose = functools.partial(jnp.where, column == index)
+            found = jax.tree.map(choose, self.conditional_kernel(values, (index,), **setup), found)
+        return found if self._takes_tails else Tails.of(inside_unit_interval(found))
 
     def _row_cost(self, kernel: str) -> tuple[int, int]:
         """Intermediate values for one row, in all and in the largest array. They size a block."""

@@ -13,7 +13,7 @@ from jax import Array, lax
 from lpjax._backend.blocks import Kernel, map_rows, on_own_rows, reduce_leading
 from lpjax._backend.compiling import compiled
 from lpjax._backend.similar_sizes import from_similar_size
-from lpjax._numerics.derivatives import tangent_only, edge_term
+from lpjax._numerics.derivatives import edge_term, tangent_only
 from lpjax._numerics.elementary import (
     at_least,
     at_most,
@@ -24,8 +24,8 @@ from lpjax._numerics.elementary import (
     tiny,
 )
 from lpjax._numerics.logsums import Tails
-from lpjax._numerics.random import Stream
 from lpjax.densities._limits import limits
+from lpjax.sampling._noise import conditional_uniforms
 
 if TYPE_CHECKING:
     from lpjax.copulas._base import Copula
@@ -189,8 +189,8 @@ def sample_conditional(
     dtype: np.dtype,
 ) -> Array:
     free = [column for column in range(copula.dim) if column not in columns]
-    streams = Stream.from_key(key, dtype).split(jnp.arange(math.prod(shape))[:, None])
-    uniforms = streams.uniform(np.arange(len(free))).reshape(*shape, len(free))
+    uniforms = conditional_uniforms(key, math.prod(shape), len(free), dtype)
+    uniforms = uniforms.reshape(*shape, len(free))
     # A traced value that is 0 or 1, if only by rounding, cannot raise an error.
     given = [jnp.where((value > 0) & (value < 1), value, jnp.nan) for value in given]
     # These zeros have the sharding of the given values, and hand it to every column.

@@ -9,8 +9,7 @@ from lpjax._base.checks import Method
 from lpjax._base.interval import Interval
 from lpjax.copulas._reciprocal import ReciprocalCopula
 from lpjax.measures import Measure, NegativeLogistic
-from lpjax.sampling._maxid import ReciprocalSampler
-from lpjax.sampling._radial_points import Points
+from lpjax.sampling._lanes import MaxId
 from lpjax.sampling._sampler import Sampler
 
 _PAPER_RANGE = Interval(1, note="method 'paper' needs p >= 1; 'auto' takes every p > 0")
@@ -26,8 +25,7 @@ class GalambosCopula(ReciprocalCopula):
     def __init__(self, p: ArrayLike, dim: int) -> None:
         super().__init__(NegativeLogistic(), p, dim)
 
-    def _sampler(self, method: Method, max_points: int | None) -> tuple[Sampler, Points]:
+    def _sampler(self, method: Method, max_points: int | None) -> tuple[Sampler, MaxId]:
         if method == "paper":
             _PAPER_RANGE.require("p", self.p)
-        sampler = ReciprocalSampler(self.dim, method, max_points, any_positive_p=method == "auto")
-        return sampler, Points(self.measure, self.p)
+        return super()._sampler(method, max_points)

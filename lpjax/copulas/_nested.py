@@ -8,13 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
 
-from lpjax._base.checks import Method, is_traced
+from lpjax._base.checks import Method
 from lpjax._base.frozen import static
 from lpjax._base.interval import AT_LEAST_ONE, Interval
 from lpjax._base.nest import Nest, PackedNest, check_tree, powers_of, tree_as_text
-from lpjax._base.weak_terms import Coupled
 from lpjax._numerics.elementary import at_most
 from lpjax._numerics.logsums import Points, Tails
 from lpjax.copulas._archimedean import GeneratedCopula
@@ -27,9 +25,8 @@ from lpjax.generators import Generator
 from lpjax.generators._base import check_generator
 from lpjax.norms._polynomials import MAX_DIM, Thinnings, values_kept
 from lpjax.norms._trees import Tree, tree_of
-from lpjax.sampling._coupled_nested import sample_coupled
-from lpjax.sampling._nested import Nested, NestedCopulaSampler
-from lpjax.sampling._sampler import Sampler
+from lpjax.sampling._nested import survival_sampler
+from lpjax.sampling._sampler import Archimedean, Sampler
 
 
 def _ranges(nest: Nest, own: Interval) -> dict[str, Any]:
@@ -69,10 +66,6 @@ class NestedCopula(GeneratedCopula):
     @property
     def _shape(self) -> Tree:
         return tree_of(self.tree.outline)
-
-    @property
-    def _model(self) -> Nested:
-        return Nested(self.generator, powers_of(self.tree))
 
     @property
     def _law(self) -> NestedLaw:
@@ -121,17 +114,11 @@ class NestedCopula(GeneratedCopula):
     def description(self) -> dict[str, Any]:
         return values_of(self.generator) | {"tree": tree_as_text(self.tree)}
 
-    def _sampler(self, method: Method, max_points: int | None) -> tuple[Sampler, Nested]:
-        return NestedCopulaSampler(self.dim, self._shape, method), self._model
+    def _sampler(self, method: Method, max_points: int | None) -> tuple[Sampler, Any]:
+        return survival_sampler(self.generator, self.tree, self.dim, method, Archimedean())
 
     def draw_row(self, key: Array, dtype: np.dtype) -> Array:
         return self.sample(key, dtype=dtype)
-
-    def sample_coupled(
-        self, key: Array, n: int, *, start: int | Array = 0, dtype: DTypeLike | None = None
-    ) -> Coupled:
-        self.check()
-        return sample_coupled(self._model, self._shape, key, n, start, dtype, is_traced(self))
 
     def _density_setup(self) -> dict[str, Any]:
         return {"thinnings": self._thinnings({})}

@@ -8,11 +8,10 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import ArrayLike
 
-from lpjax._base.checks import Method, is_traced
+from lpjax._base.checks import Method
 from lpjax._base.frozen import as_parameter, static
-from lpjax._base.weak_terms import Coupled
 from lpjax._numerics.elementary import at_least
 from lpjax._numerics.logsums import Points, Tails, take
 from lpjax.copulas._archimedean import GeneratedCopula
@@ -25,10 +24,8 @@ from lpjax.generators import Exponential, Generator
 from lpjax.generators._base import check_generator
 from lpjax.norms._counts import reduced_log_weights
 from lpjax.norms._trees import tree_of
-from lpjax.sampling._coupled_survival import sample_coupled
-from lpjax.sampling._radius_rule import Radial
-from lpjax.sampling._sampler import Sampler
-from lpjax.sampling._survival import OuterPowerSampler
+from lpjax.sampling._nested import survival_sampler
+from lpjax.sampling._sampler import Archimedean, Sampler
 
 
 class OuterPowerCopula(GeneratedCopula, FlatCopula):
@@ -57,15 +54,8 @@ class OuterPowerCopula(GeneratedCopula, FlatCopula):
     def ranges(self) -> dict[str, Any]:
         return {"generator": self.generator.ranges(self.dim), "p": self.p_range}
 
-    def _sampler(self, method: Method, max_points: int | None) -> tuple[Sampler, Radial]:
-        return OuterPowerSampler(self.dim, method), Radial(self.generator, self.p)
-
-    def sample_coupled(
-        self, key: Array, n: int, *, start: int | Array = 0, dtype: DTypeLike | None = None
-    ) -> Coupled:
-        self.check()
-        model = Radial(self.generator, self.p)
-        return sample_coupled(model, self.dim, key, n, start, dtype, is_traced(self))
+    def _sampler(self, method: Method, max_points: int | None) -> tuple[Sampler, Any]:
+        return survival_sampler(self.generator, self.p, self.dim, method, Archimedean())
 
     def _apply(self, formula: Callable[..., Any], points: Array | Tails, *shared: Any) -> Any:
         """`formula(p, *shared, generator, points)`, for the generator that keeps most digits."""

@@ -5,12 +5,12 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import ArrayLike
 
 from lpjax._backend.logarithm import log
-from lpjax._base.checks import Method, is_traced
+from lpjax._base.checks import Method
 from lpjax._base.frozen import as_parameter, static
-from lpjax._base.weak_terms import Coupled
+from lpjax._base.interval import AT_LEAST_ONE
 from lpjax._numerics.elementary import log_minus_log
 from lpjax._numerics.logsums import take
 from lpjax._numerics.roots import find_root
@@ -23,10 +23,9 @@ from lpjax.densities._partials import Partials
 from lpjax.densities._reciprocal_partials import ReciprocalPartials
 from lpjax.measures import Measure
 from lpjax.measures._base import check_measure
-from lpjax.sampling._coupled_maxid import sample_coupled
-from lpjax.sampling._maxid import ReciprocalSampler, route_for
-from lpjax.sampling._radial_points import Points
-from lpjax.sampling._sampler import Sampler
+from lpjax.sampling._lanes import MaxId
+from lpjax.sampling._maxid import MaxIdSampler
+from lpjax.sampling._sampler import Reciprocal, Sampler
 
 
 class ReciprocalCopula(FlatCopula):
@@ -52,18 +51,10 @@ class ReciprocalCopula(FlatCopula):
     def ranges(self) -> dict[str, Any]:
         return {"measure": self.measure.ranges(self.dim), "p": self.p_range}
 
-    def _sampler(self, method: Method, max_points: int | None) -> tuple[Sampler, Points]:
-        sampler = ReciprocalSampler(self.dim, method, max_points, any_positive_p=False)
-        return sampler, Points(self.measure, self.p)
-
-    def sample_coupled(
-        self, key: Array, n: int, *, start: int | Array = 0, dtype: DTypeLike | None = None
-    ) -> Coupled:
-        if route_for(self.measure, self.dim).has_paths_at_one:
-            return super().sample_coupled(key, n, start=start, dtype=dtype)
-        self.check()
-        model = Points(self.measure, self.p)
-        return sample_coupled(model, self.dim, key, n, start, dtype, is_traced(self))
+    def _sampler(self, method: Method, max_points: int | None) -> tuple[Sampler, MaxId]:
+        allowed = self.p_range if method == "auto" else AT_LEAST_ONE
+        sampler = MaxIdSampler(self.dim, method, max_points, allowed, output=Reciprocal())
+        return sampler, MaxId(self.measure, self.p)
 
     def cdf_kernel(self, u: Array) -> Array:
         log_y = self.measure.log_inverse(-log(jnp.where(u == 1, 0.5, u)), self.dim)

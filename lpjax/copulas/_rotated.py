@@ -1,6 +1,7 @@
 """Any copula with some of its columns turned into 1 - u."""
 
 import copy
+import dataclasses
 import reprlib
 import textwrap
 from collections.abc import Iterable
@@ -25,7 +26,6 @@ from lpjax.copulas import _evaluation as evaluation
 from lpjax.copulas._base import Copula, require_copula
 from lpjax.copulas._contract import FitMethod
 from lpjax.copulas._nested import with_unit_diagonal
-from lpjax.sampling._flipped import FlippedSampler
 from lpjax.sampling._sampler import Sampler
 
 MAX_FLIPS_IN_CDF = 16
@@ -133,7 +133,7 @@ class RotatedCopula(Copula):
     def _sampler(self, method: Method, max_points: int | None) -> tuple[Sampler, Any]:
         inner, flip = self.unflipped()
         sampler, model = inner._sampler(method, max_points)
-        return FlippedSampler(self.dim, sampler, flip) if flip else sampler, model
+        return dataclasses.replace(sampler, flip=flip), model
 
     def draw_row(self, key: Array, dtype: np.dtype) -> Array:
         return self.sample(key, dtype=dtype)

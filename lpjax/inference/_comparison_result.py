@@ -9,11 +9,10 @@ from typing import Any, NamedTuple, cast, overload
 import jax
 import numpy as np
 
-from lpjax._base.frozen import static
+from lpjax._base.frozen import parameters, static
 from lpjax._base.messages import printable
 from lpjax._base.nest import Nest, columns_as_text
 from lpjax.copulas import Copula
-from lpjax.copulas._parameters import parameters
 from lpjax.families import describe
 from lpjax.inference._findings import Finding, Label
 from lpjax.inference._fitting import Fit

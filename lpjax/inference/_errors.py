@@ -137,8 +137,8 @@ def look_around(
 # Standard errors of a pseudo-likelihood fit, which allow for the ranks.
 #
 # A row pulls on the estimate through its own score, and through the ranks of the rows above it
-# (Genest, Ghoudi and Rivest, 1995). With censoring it pulls through the Kaplan-Meier estimates (Shih
-# and Louis, 1995).
+# (Genest, Ghoudi and Rivest, 1995). With censoring it pulls through the Kaplan-Meier estimates
+# (Shih and Louis, 1995).
 
 
 def _later_sums(column: Array, values: Array) -> Array:

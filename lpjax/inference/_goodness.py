@@ -13,10 +13,11 @@ from lpjax._base.checks import as_count, is_traced
 from lpjax._base.exporting import exportable
 from lpjax._numerics.elementary import choose, or_nan
 from lpjax.copulas import Copula
+from lpjax.copulas._contract import FitMethod
 from lpjax.inference._data import own_settings, varying_together
 from lpjax.inference._data_checks import heavy_ties, is_degenerate, trends
 from lpjax.inference._findings import Finding, warn_of
-from lpjax.inference._fitting import FitMethod, labels_of, pose, solve, used_rows
+from lpjax.inference._fitting import labels_of, pose, solve, used_rows
 from lpjax.inference._problem import Problem
 from lpjax.inference._ranks import pseudo_observations, unused_codes
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from lpjax._backend import loops
-from lpjax._backend.tuning import own_buffer, fusion_barrier
+from lpjax._backend.tuning import fusion_barrier, own_buffer
 from lpjax._numerics.elementary import leading, log_factorials
 from lpjax._numerics.logsums import LOG_ZERO
 from lpjax._numerics.wide import Wide, product_of_polynomials, sum_of_products, window

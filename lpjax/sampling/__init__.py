@@ -1,19 +1,3 @@
-"""The paper's random objects: V_p, the sphere, Z and Y."""
+"""Exact draws: noise, then a transform that gives the rows and what their derivative needs."""
 
-from lpjax.sampling._functions import (
-    MaxIdSample,
-    sample_maxid,
-    sample_sphere,
-    sample_survival,
-    sample_vp,
-    vp_weights,
-)
-
-__all__ = [
-    "MaxIdSample",
-    "sample_maxid",
-    "sample_sphere",
-    "sample_survival",
-    "sample_vp",
-    "vp_weights",
-]
+__all__: list[str] = []

@@ -16,8 +16,8 @@ from jax import Array
 from lpjax._backend import loops
 from lpjax._backend.logarithm import log
 from lpjax._numerics.elementary import log_gap, log_softplus
-from lpjax._numerics.random import Stream
 from lpjax.norms._trees import Powers, Tree
+from lpjax.sampling._noise import TailNoise
 
 
 class _Nests(NamedTuple):
@@ -50,19 +50,22 @@ def _log_added(log_norm: Array, log_growth: Array, p: Array) -> Array:
     return log_norm + jnp.exp(log_growth) + log_gap(log_rise) / p
 
 
-def _descend(stream: Stream, log_added: Array, levels: _Level) -> tuple[Array, Array]:
+def _descend(exponentials: Array, log_added: Array, levels: _Level) -> tuple[Array, Array]:
     """From what the generator would add to the root's norm: log z, and the level that won."""
 
-    def down(state: tuple[Array, Array], at: _Level) -> tuple[tuple[Array, Array], None]:
+    def down(state: tuple[Array, Array], step: tuple[_Level, Array]) -> tuple[tuple, None]:
+        at, exponential = step
         (log_added, winner), (log_norm, m, n), (p, parent) = state, at.nest, at.powers
         offered = _log_growth(log_norm, log_added, parent)
-        own = log(stream.exponential(at.number + 1)) - jnp.log((m - n) * p + n * (p - parent))
+        own = log(exponential) - jnp.log((m - n) * p + n * (p - parent))
         filled = at.real & (m > 0)
         wins = filled & (own < offered)
         found = _log_added(log_norm, jnp.where(wins, own, offered), p)
         return (jnp.where(filled, found, log_added), jnp.where(wins, at.number, winner)), None
 
-    return loops.scan(down, (log_added, jnp.full(log_added.shape, -1, np.int32)), levels)[0]
+    return loops.scan(
+        down, (log_added, jnp.full(log_added.shape, -1, np.int32)), (levels, exponentials)
+    )[0]
 
 
 def _ascend(log_z: Array, winner: Array, levels: _Level) -> _Nests:
@@ -87,23 +90,23 @@ def log_z_given_one(
     log_length: Callable[[Array, Array, Array], Array],
     tree: Tree,
     powers: Powers,
-    stream: Stream,
-    column: Array,
+    noise: TailNoise,
     log_given: Array,
 ) -> Array:
     """log Z as (columns, rows). `log_length` is the generator's `log_decay_length`."""
+    column = noise.column
     place, starts = jnp.asarray(tree.positions)[column], tree.starts()[:, None]
     holds = ((place >= starts) & (place < starts + tree.sizes[:, None])).astype(log_given.dtype)
 
     def draw(nests: _Nests, step: tuple[Array, Array]) -> tuple[_Nests, Array]:
         (index, path), given = step, step[0] == column
-        draws, rows = stream.split(index), jnp.minimum(path, tree.nests - 1)
+        draws, rows = noise.exponentials(index, len(path)), jnp.minimum(path, tree.nests - 1)
         above = _Nests(*(part[rows] for part in nests))
         numbers = np.arange(len(path), dtype=np.int32)
         levels = _Level(above, Powers(*(p[rows] for p in powers)), numbers, path < tree.nests)  # pyright: ignore[reportArgumentType]
         order = jnp.minimum(nests.own[0], tree.dim - 1)
-        offered = log_length(nests.log_norm[0], order, draws.exponential(0))
-        log_z, winner = _descend(draws, offered, levels)
+        offered = log_length(nests.log_norm[0], order, draws[0])
+        log_z, winner = _descend(draws[1:], offered, levels)
         parts = zip(nests, above, _ascend(log_z, winner, levels), strict=True)
         after = (
             all.at[path].set(jnp.where(given, old, new), mode="drop") for all, old, new in parts

@@ -5,6 +5,7 @@ of them have finished, those write out their rows and start the next ones.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -15,9 +16,11 @@ from jax.core import max_dim, min_dim
 
 from lpjax._backend import loops
 from lpjax._backend.blocks import Layout
-from lpjax._backend.tuning import count_set, number_set, packable, fusion_barrier
+from lpjax._backend.tuning import count_set, fusion_barrier, number_set, packable
 from lpjax._numerics.elementary import choose
-from lpjax._numerics.random import Stream, any_left
+from lpjax._numerics.random import any_left
+from lpjax.measures import Measure
+from lpjax.sampling._noise import PointNoise
 from lpjax.sampling._sampler import Block
 
 # A block ends with most lanes idle, for as long as about four rows take.
@@ -29,10 +32,21 @@ def depth(dim: int) -> float:
     return math.log(dim) + 45
 
 
+class MaxId(NamedTuple):
+    """The model of Y."""
+
+    measure: Measure
+    p: Array
+
+
+ChooseCap = Callable[[Array], Array]
+"""From a bound on the mean number of points that a row needs, to the most that it may use."""
+
+
 class Progress(NamedTuple):
     """How far each lane's row has come."""
 
-    stream: Stream
+    noise: PointNoise
     points: Array
     floor: Array
     """The least coordinate so far, or -inf before the first point."""
@@ -50,7 +64,7 @@ class Step(NamedTuple):
     bound: Array
     """No later point has a coordinate above this."""
     parts: tuple[Array, ...]
-    """What the gradient needs to know of a point that wins a coordinate."""
+    """The residuals: what the gradient needs of a point that wins a coordinate."""
 
 
 class Walk(Protocol):
@@ -61,7 +75,7 @@ class Walk(Protocol):
         """The most points for a row."""
         ...
 
-    def start(self, stream: Stream) -> Any:
+    def start(self, noise: PointNoise) -> Any:
         """The memory of a new row: a pytree with one number a lane in each leaf."""
 
     def advance(self, layout: Layout, lane: Progress) -> Step: ...
@@ -98,11 +112,11 @@ class _Shift(NamedTuple):
     """log Y, the parts, and the points times the outcome: each write is costly."""
 
 
-def _one_round(walk: Walk, layout: Layout, stream: Stream, lanes: _Lanes) -> _Lanes:
+def _one_round(walk: Walk, layout: Layout, noise: PointNoise, lanes: _Lanes) -> _Lanes:
     busy = lanes.outcome == 0
     floor, before = (jnp.where(lanes.points == 0, -jnp.inf, x) for x in (lanes.floor, lanes.values))
     step = walk.advance(
-        layout, Progress(stream, lanes.points, floor, lanes.memory, bool(lanes.parts))
+        layout, Progress(noise, lanes.points, floor, lanes.memory, bool(lanes.parts))
     )
     # A point of NaN wins, and so ends its row.
     wins = busy & ~(step.point <= before)
@@ -123,21 +137,23 @@ def _lane_count(block: Block) -> int:
 def run_lanes(block: Block, walk: Walk, parts: int) -> Maxima:
     """Add points to each row until none can matter, or the cap is reached."""
     layout, dtype, count = block.layout, block.source.dtype, _lane_count(block)
-    parts = parts if block.needs_path else 0  # XLA does not drop unused state from nested loops.
+    parts = (
+        parts if block.needs_residuals else 0
+    )  # XLA does not drop unused state from nested loops.
 
     def one_shift(shift: _Shift) -> _Shift:
         lanes, free = shift.lanes, shift.lanes.outcome != 0
         places, taken = number_set(free)
         row = jnp.where(free, jnp.minimum(shift.started + places, block.rows), shift.row)
-        stream = fusion_barrier(block.source.split(row))
+        noise = PointNoise(fusion_barrier(block.source.split(row)))
         started = jnp.minimum(shift.started + taken, block.rows)
-        points, memory = choose(free, (0, walk.start(stream)), (lanes.points, lanes.memory))
+        points, memory = choose(free, (0, walk.start(noise)), (lanes.points, lanes.memory))
         outcome = (row == block.rows).astype(np.int32)
         lanes = lanes._replace(points=points, memory=memory, outcome=outcome)
         enough = jnp.where(started < block.rows, count // 2, 0)
         lanes = loops.while_loop(
             lambda now: any_left(count_set(now.outcome == 0) > enough),
-            lambda now: _one_round(walk, layout, stream, now),
+            lambda now: _one_round(walk, layout, noise, now),
             lanes,
         )
         target = jnp.where(lanes.outcome == 0, block.rows, row).ravel()
@@ -153,7 +169,7 @@ def run_lanes(block: Block, walk: Walk, parts: int) -> Maxima:
 
     none = layout.per_row(jnp.zeros(count, np.int32))
     values = layout.flip(jnp.zeros((count, layout.dim), dtype))
-    memory = jax.tree.map(jnp.zeros_like, walk.start(block.source.split(none)))
+    memory = jax.tree.map(jnp.zeros_like, walk.start(PointNoise(block.source.split(none))))
     lanes = _Lanes(none, none.astype(dtype), memory, none + 1, values, (values,) * parts)
     # One spare row takes what the unfinished lanes write.
     blank = jnp.zeros((block.rows + 1, layout.dim), dtype)

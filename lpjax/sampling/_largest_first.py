@@ -16,12 +16,11 @@ from lpjax._backend import loops
 from lpjax._backend.blocks import Layout
 from lpjax._backend.logarithm import fast_exp, log_positive
 from lpjax._backend.tuning import fusion_barrier
-from lpjax._base.checks import Method
 from lpjax._numerics.elementary import at_most, decay, log1mexp, tiny
-from lpjax._numerics.random import Stream, both_tails, minus_log
+from lpjax._numerics.random import minus_log
 from lpjax.measures._negative_logistic import MAX_Q
-from lpjax.sampling._lanes import Maxima, Progress, Step, depth, run_lanes
-from lpjax.sampling._radial_points import ChooseCap, Points
+from lpjax.sampling._lanes import ChooseCap, MaxId, Maxima, Progress, Step, depth, run_lanes
+from lpjax.sampling._noise import PointNoise
 from lpjax.sampling._sampler import Block
 
 
@@ -30,7 +29,7 @@ def _log_intensity(m: Array, log_m: Array, q: Array, dim: int) -> Array:
     return q * log_m - m + (dim - 1) * log1mexp(-m)
 
 
-def _log_intensity_slopes(m: Array, q: Array, dim: int) -> tuple[Array, Array]:
+def _log_intensity_derivatives(m: Array, q: Array, dim: int) -> tuple[Array, Array]:
     odds = 1 / jnp.expm1(m)
     return q / m - 1 + (dim - 1) * odds, -q / m**2 - (dim - 1) * odds * (1 + odds)
 
@@ -48,16 +47,16 @@ class Envelope(NamedTuple):
     @staticmethod
     def of(q: Array, dim: int) -> "Envelope":
         def newton(m: Array) -> Array:
-            slope, curvature = _log_intensity_slopes(m, q, dim)
+            slope, curvature = _log_intensity_derivatives(m, q, dim)
             return m - slope / curvature
 
         # The slope is convex and this start is left of its root, so the steps only rise.
         mode = loops.repeat(10, newton, jnp.maximum(q, math.log(dim)))
-        width = lax.rsqrt(-_log_intensity_slopes(mode, q, dim)[1])
+        width = lax.rsqrt(-_log_intensity_derivatives(mode, q, dim)[1])
         at = jnp.stack([mode, mode * jnp.exp(-1.3 * width / mode), mode + 1.6 * width])
         height, slope = (
             _log_intensity(at, jnp.log(at), q, dim),
-            _log_intensity_slopes(at, q, dim)[0],
+            _log_intensity_derivatives(at, q, dim)[0],
         )
         meets = at[1:] + (height[0] - height[1:]) / slope[1:]
         return Envelope(height[0], meets[0], meets[1], 1 / slope[1], -1 / slope[2])
@@ -77,7 +76,7 @@ class Envelope(NamedTuple):
         return jnp.where(drop < 0, tail, flat), self.log_top + drop
 
 
-def _power(p: Array) -> Array:
+def capped_q(p: Array) -> Array:
     return at_most(1 / p, MAX_Q)
 
 
@@ -116,36 +115,32 @@ class LargestFirst(NamedTuple):
     log_mass: Array
     cap: Array
 
-    has_paths_at_one = True
-
     @staticmethod
-    def of(model: Points, dim: int, method: Method, choose_cap: ChooseCap) -> "LargestFirst":
-        q = _power(model.p)
+    def of(model: MaxId, dim: int, choose_cap: ChooseCap) -> "LargestFirst":
+        q = capped_q(model.p)
         envelope = Envelope.of(q, dim)
         log_mass = jnp.log(envelope.width() * dim) + envelope.log_top - lax.lgamma(1 + q)
         return LargestFirst(q, envelope, log_mass, choose_cap(jnp.exp(log_mass) * depth(dim)))
 
-    def start(self, stream: Stream) -> _Clock:
-        return _Clock.at(stream.exponential(0))
+    def start(self, noise: PointNoise) -> _Clock:
+        return _Clock.at(noise.wait(0))
 
     def advance(self, layout: Layout, lane: Progress) -> Step:
         q, dim, columns = self.q, layout.dim, layout.columns()
-        point = fusion_barrier(lane.stream.split(lane.points))
-        proposal, log_envelope = fusion_barrier(self.envelope.propose(*both_tails(point.bits(dim))))
+        point = lane.noise.largest_first(lane.points, layout)
+        proposal, log_envelope = fusion_barrier(self.envelope.propose(*point.proposal))
         m = jnp.maximum(proposal, tiny(proposal))
         beyond, within = fusion_barrier(decay(m))
         log_intensity = q * log_positive(m) - m - (dim - 1) * minus_log(within, beyond)
-        kept = fusion_barrier(
-            (proposal > 0) & (point.exponential(dim + 1) >= log_envelope - log_intensity)
-        )
-        largest = at_most(jnp.floor(point.uniform(dim + 2) * dim), dim - 1)
+        kept = fusion_barrier((proposal > 0) & (point.acceptance >= log_envelope - log_intensity))
+        largest = at_most(jnp.floor(point.column * dim), dim - 1)
         scale, m, largest = fusion_barrier((jnp.where(kept, lane.memory.level / m, 0), m, largest))
         # The other exponentials are conditioned to lie below m.
-        u, complement = both_tails(point.bits(columns))
+        u, complement = point.others
         others = minus_log(complement + u * beyond, u * within)
         e = jnp.where((columns.astype(m.dtype) == largest) | (others > m), m, others)
         e = fusion_barrier(e) if lane.needs_parts else e
-        wait = lane.stream.exponential(lane.points + 1)
+        wait = lane.noise.wait(lane.points + 1)
         clock = lane.memory.after(wait, q, kept | (lane.floor > 0))
         return Step(lane.points + 1, clock, scale * e, clock.level, (e,))
 
@@ -156,11 +151,6 @@ class LargestFirst(NamedTuple):
     def maxima(self, block: Block) -> Maxima:
         return run_lanes(block, self, 1)
 
-    def path(self, model: Points, rows: Maxima, block: Block) -> Array:
-        """Neither E nor T depends on q, so the winner's own path is the derivative."""
-        q = _power(model.p)
-        return q * log_positive(rows.parts[0]) - lax.lgamma(1 + q)
-
 
 class Bivariate(NamedTuple):
     """In two dimensions the points (1 + q) (W, 1 - W)^q/T, with W uniform, cost a third as much."""
@@ -168,25 +158,23 @@ class Bivariate(NamedTuple):
     q: Array
     cap: Array
 
-    has_paths_at_one = True
-
     @staticmethod
-    def of(model: Points, dim: int, method: Method, choose_cap: ChooseCap) -> "Bivariate":
-        q = _power(model.p)
+    def of(model: MaxId, dim: int, choose_cap: ChooseCap) -> "Bivariate":
+        q = capped_q(model.p)
         return Bivariate(q, choose_cap((1 + q) * depth(dim)))
 
-    def start(self, stream: Stream) -> Array:
+    def start(self, noise: PointNoise) -> Array:
         """The latest arrival. A row has too few points to repay the scale of `_Clock`."""
-        return stream.zeros()
+        return noise.stream.zeros()
 
     def advance(self, layout: Layout, lane: Progress) -> Step:
         first = layout.columns() == 0
-        waits = fusion_barrier(lane.stream.exponential(2 * (lane.points + layout.columns())))
+        waits, shares = lane.noise.bivariate(lane.points, layout)
         arrival = lane.memory + waits[:1]
         log_radii = jnp.log1p(self.q) - log_positive(
             fusion_barrier(arrival + jnp.where(first, 0, waits))
         )
-        log_w = log_positive(jnp.where(first, *both_tails(lane.stream.bits(2 * lane.points + 1))))
+        log_w = log_positive(jnp.where(first, *shares))
         log_radii, log_w = fusion_barrier((log_radii, log_w))
         log_point = log_radii[:1] + self.q * log_w
         return Step(lane.points + 1, arrival, log_point, log_radii[1:], (log_w,))
@@ -196,7 +184,3 @@ class Bivariate(NamedTuple):
 
     def maxima(self, block: Block) -> Maxima:
         return run_lanes(block, self, 1)
-
-    def path(self, model: Points, rows: Maxima, block: Block) -> Array:
-        q = _power(model.p)
-        return q * rows.parts[0] + jnp.log1p(q)

@@ -1,23 +1,23 @@
-"""What a sampler supplies.
-
-A sampler draws by any exact means. Beside the draw it returns a path: a smooth function of the
-model that moves as the draw should. Nothing is differentiated through the draw itself.
-"""
+"""What a sampler is, and the maps that turn its raw draw into a user's values."""
 
 import abc
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import math
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lpjax._backend import loops
 from lpjax._backend.blocks import Layout, block_rows
+from lpjax._backend.logarithm import fast_exp, log_positive
 from lpjax._backend.tuning import Tuning, fusion_barrier
-from lpjax._numerics.elementary import or_nan
+from lpjax._numerics.elementary import decay, eps, inside_unit_interval, log_huge
 from lpjax._numerics.random import Stream
+from lpjax.generators import Generator
+from lpjax.sampling._noise import row_keys
 
 
 class Block(NamedTuple):
@@ -28,81 +28,62 @@ class Block(NamedTuple):
     rows: int
     layout: Layout
     tuning: Tuning
-    needs_path: bool = True
-    """If not, the draw's `path` is never called."""
+    needs_residuals: bool = True
 
     def streams(self) -> Stream:
-        return fusion_barrier(
-            self.source.split(self.layout.per_row(jnp.arange(self.rows, dtype=np.int32)))
+        numbers = self.layout.per_row(jnp.arange(self.rows, dtype=np.int32))
+        return fusion_barrier(self.source.split(numbers))
+
+
+class Factors(NamedTuple):
+    """Z as scale E^(1/p). Where the scales are in range, φ can take Z itself and spare its log."""
+
+    log_scale: Array
+    exponentials: Array
+    p: Array
+
+    def apply_to(self, generator: Generator) -> Array:
+        in_range = jnp.max(jnp.abs(self.log_scale)) < log_huge(self.p) + 2 * math.log(eps(self.p))
+        return ((self.p == 1) | generator.has_plain_slopes) & generator.has_plain_phi() & in_range
+
+    def log_z(self) -> Array:
+        return self.log_scale + (1 / self.p) * fusion_barrier(log_positive(self.exponentials))
+
+    def phi(self, model: Any, shift: Array | float = 0) -> Array:
+        """`shift` is one of log Z. It is zero, and is there for its derivative."""
+        z = loops.cond(
+            self.p == 1 if model.generator.has_plain_slopes else True,
+            lambda: fusion_barrier(jnp.exp(self.log_scale)) * self.exponentials,
+            lambda: fast_exp(self.log_z()),
         )
-
-
-class Shortcut(NamedTuple):
-    """A cheaper way to the finished values of some blocks."""
-
-    applies: Array
-    finish: Callable[[Any, Array], Array]
-    """Of the model and a shift of `raw`, which is zero and is there for its derivative."""
-    has_slopes: bool
-    """If not, `finish` is never differentiated."""
-    raw: Callable[[], Array]
-    """`raw` afresh, so that only the other blocks pay for it."""
+        return model.generator.plain_phi(z * (1 + shift))
 
 
 class Draw(NamedTuple):
-    """A block's result, in the block's layout."""
+    """A block's result, as plain arrays in the block's layout."""
 
     raw: Array
-    """What `finish` turns into the values: their logs, for the paper's objects."""
-    path: Callable[[Any], Array]
-    """A function of the model with the derivative that `raw` should have. Its value is unused."""
+    """What the output turns into values: their logs, for the paper's objects."""
+    residuals: Any
+    """What the derivative of `raw` needs."""
     extras: Any = ()
-    """A pytree of further results that have no derivative."""
-    shortcut: Shortcut | None = None
+    """Further results that have no derivative."""
+    factors: Factors | None = None
 
 
 @dataclasses.dataclass(frozen=True)
-class Sampler(abc.ABC):
-    """The static description of a draw. Its model is any pytree of real parameters."""
+class Output:
+    """The map from a raw draw to values, which is differentiated as it stands. This one is exp."""
 
-    dim: int
+    def is_valid(self, model: Any, dim: int) -> bool | Array:
+        return True
 
-    @property
-    def rows_first(self) -> bool:
-        """Whether a draw's arrays are (rows, values), whatever the block's layout."""
-        return False
-
-    @abc.abstractmethod
-    def is_valid(self, model: Any) -> Array:
-        """Whether the parameters are in range. If not, the values are NaN."""
-
-    @abc.abstractmethod
-    def draw(self, model: Any, shared: Any, block: Block) -> Draw:
-        """One block. `shared` comes from `prepare`."""
-
-    def prepare(self, model: Any) -> Any:
-        """The work that all blocks share."""
-        return None
-
-    def prepare_paths(self, model: Any, shared: Any, rows: Any) -> Any:
-        """`shared`, with any further work that only the paths of so many rows need."""
-        return shared
-
-    def lacks_path(self, model: Any) -> Any:
-        """In the model's structure: whether no path gives the slope, which is then NaN."""
-        return jax.tree.map(lambda _: False, model)
-
-    def without_path(self, lacking: Any, move: Array) -> Array:
-        """A leaf's tangent, with NaN where it lacks a path."""
-        return or_nan(jnp.logical_not(lacking), move)
-
-    def finish(self, model: Any, raw: Array) -> Array:
-        """The values that the user gets. It is differentiated as it stands."""
+    def value(self, model: Any, raw: Array, dim: int) -> Array:
         return fusion_barrier(jnp.exp(raw))
 
-    def complement(self, model: Any, raw: Array) -> Array:
-        """1 less the values, with all the digits near 0 that the draw has."""
-        return 1 - self.finish(model, raw)
+    def complement(self, model: Any, raw: Array, dim: int) -> Array:
+        """1 less the value, with all the digits near 0 that the draw has."""
+        return 1 - self.value(model, raw, dim)
 
     def complement_cost(self, model: Any) -> int:
         """How many times more room that takes than the draw."""
@@ -112,5 +93,133 @@ class Sampler(abc.ABC):
         """A last correction of rounding, which derivatives ignore."""
         return value
 
+
+class Identity(Output):
+    def value(self, model: Any, raw: Array, dim: int) -> Array:
+        return raw
+
+
+class _UnitCube(Identity):
+    def round(self, value: Array) -> Array:
+        """A value that is plainly outside the cube becomes NaN."""
+        return jnp.where(jnp.abs(value - 0.5) < 0.5001, inside_unit_interval(value), jnp.nan)
+
+
+class Archimedean(Output):
+    """The outer power copula φ(Z)."""
+
+    def is_valid(self, model: Any, dim: int) -> bool | Array:
+        return model.generator.has_margins(dim)
+
+    def value(self, model: Any, raw: Array, dim: int) -> Array:
+        return fusion_barrier(model.generator.phi(raw, dim))
+
+    def complement(self, model: Any, raw: Array, dim: int) -> Array:
+        return fusion_barrier(model.generator.complement(raw, dim))
+
+    def complement_cost(self, model: Any) -> int:
+        # Without a closed form it is an integral for each value.
+        return 100 if type(model.generator).log_inverse is Generator.log_inverse else 1
+
+    def round(self, value: Array) -> Array:
+        return inside_unit_interval(value)
+
+
+class Reciprocal(Output):
+    """The reciprocal copula exp(-φ(Y))."""
+
+    def is_valid(self, model: Any, dim: int) -> bool | Array:
+        return model.measure.has_margins(dim)
+
+    def _of_phi(self, function: Any, model: Any, raw: Array, dim: int) -> Array:
+        log_y = fusion_barrier(raw.ravel())  # A narrow last axis would not be vectorised.
+        u = jnp.where(jnp.isnan(log_y), jnp.nan, function(model.measure.phi(log_y, dim)))
+        return fusion_barrier(u).reshape(raw.shape)
+
+    def value(self, model: Any, raw: Array, dim: int) -> Array:
+        return self._of_phi(lambda phi: fast_exp(-phi), model, raw, dim)
+
+    def complement(self, model: Any, raw: Array, dim: int) -> Array:
+        return self._of_phi(lambda phi: decay(phi)[1], model, raw, dim)
+
+    def round(self, value: Array) -> Array:
+        return inside_unit_interval(value)
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampler(abc.ABC):
+    """The static description of a draw. Its model is any pytree of real parameters.
+
+    It draws by any exact means, since nothing is differentiated through it: `lpjax.gradients` has
+    a rule for each sampler.
+    """
+
+    dim: int
+    output: Output = dataclasses.field(default_factory=Output, kw_only=True)
+    flip: tuple[int, ...] = dataclasses.field(default=(), kw_only=True)
+    """The columns that are turned into 1 - u."""
+
+    rows_first: ClassVar[bool] = False
+    """Whether a draw's arrays are (rows, values), whatever the block's layout."""
+
+    @abc.abstractmethod
+    def is_valid(self, model: Any) -> Array:
+        """Whether the parameters are in range. If not, the values are NaN."""
+
+    def prepare(self, model: Any) -> Any:
+        """The work that all blocks share."""
+        return None
+
+    @abc.abstractmethod
+    def noise(self, block: Block) -> Any:
+        """The block's random numbers."""
+
+    @abc.abstractmethod
+    def transform(self, model: Any, shared: Any, noise: Any) -> Draw:
+        """`shared` comes from `prepare`."""
+
     def block_rows(self, model: Any, rows: int, tuning: Tuning) -> int:
         return block_rows(rows, tuning, self.dim)
+
+    def finish(self, model: Any, raw: Array) -> Array:
+        """The output, with its flips."""
+        if len(self.flip) in (0, self.dim):
+            return (self.output.complement if self.flip else self.output.value)(
+                model, raw, self.dim
+            )
+        flipped = np.isin(np.arange(self.dim), self.flip)
+        return jnp.where(
+            flipped if self.rows_first else Layout(self.dim).along(flipped),
+            self.output.complement(model, raw, self.dim),
+            self.output.value(model, raw, self.dim),
+        )
+
+    def values(self, model: Any, draw: Draw) -> Array:
+        if (factors := draw.factors) is None:
+            return self.output.round(self.finish(model, draw.raw))
+        # Z's log comes afresh from the factors, so that only the blocks that need it pay for it.
+        routes = lambda: factors.phi(model), lambda: self.finish(model, factors.log_z())
+        return self.output.round(loops.cond(factors.apply_to(model.generator), *routes))
+
+
+@dataclasses.dataclass(frozen=True)
+class RowSampler(Sampler):
+    """For a copula that only says how to draw one row. Its model is the copula."""
+
+    output: Output = dataclasses.field(default_factory=_UnitCube, kw_only=True)
+
+    rows_first: ClassVar[bool] = True
+
+    def is_valid(self, model: Any) -> Array:
+        return model.is_valid()
+
+    def noise(self, block: Block) -> tuple[Array, Array]:
+        """The rows' keys, and an array of their dtype."""
+        return row_keys(block.streams()), jnp.zeros((), block.source.dtype)
+
+    def transform(self, model: Any, shared: None, noise: tuple[Array, Array]) -> Draw:
+        keys, dtype = jax.random.wrap_key_data(noise[0], impl="threefry2x32"), noise[1].dtype
+        rows = jax.vmap(lambda key: jnp.asarray(model.draw_row(key, dtype), dtype))(keys)
+        if rows.shape[1:] != (self.dim,):
+            raise ValueError(f"draw_row gave the shape {rows.shape[1:]}, not ({self.dim},)")
+        return Draw(rows, noise)

@@ -7,10 +7,12 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple, get_args
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from lpjax._base.checks import NotApplicableError
-from lpjax.copulas._tail import least_depth, sample_logits
+from lpjax.gradients._pathwise import draw
+from lpjax.sampling._tail import Tilted, logit_sampler
 from lpjax.scenarios._margins import Margin, Side
 from lpjax.scenarios._model import Model
 
@@ -104,14 +106,16 @@ class ScenarioRows:
         self, model: Model, exposures: list[Exposure], tail: float, rows: int, seed: int
     ) -> None:
         self.copula, self.exposures, self.rows = model.copula, exposures, rows
-        self.key = jax.random.key(seed)
+        self.copula.check()
+        upper = tuple(j for j, exposure in enumerate(exposures) if exposure.factor >= 0)
+        self.key, self.sampler = jax.random.key(seed), logit_sampler(self.copula, upper)
         self.size = math.ceil(rows / math.ceil(rows / max(_CHUNK_VALUES // len(exposures), 1)))
         self._chunk = functools.lru_cache(_KEPT_CHUNKS)(self._draw)
         self._logits = functools.lru_cache(1)(self._draw_logits)
         self._first_losses: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         has_mean = all(exposure.shape < 1 for exposure in exposures)
         depths = [exposure.depth(tail) for exposure in exposures if has_mean and exposure.factor]
-        deepest = max(min([tail / 100, *depths]), least_depth(self.copula))
+        deepest = max(min([tail / 100, *depths]), self.sampler.least_depth)
         for depth in (deepest, max(deepest, _SAFE_DEPTH), None):
             self.depth = depth
             """That of the weighted rows, or None if they are plain."""
@@ -125,8 +129,8 @@ class ScenarioRows:
         if depth is None:
             u = np.asarray(self.copula.sample(self.key, self.size, start=first))
             return np.log(u) - np.log1p(-u), np.ones(self.size)
-        upper = [j for j, exposure in enumerate(self.exposures) if exposure.factor >= 0]
-        joined = np.asarray(sample_logits(self.copula, self.key, self.size, first, upper, depth))
+        model = Tilted(self.copula.unflipped()[0], jnp.asarray(depth))
+        joined = np.asarray(draw(self.sampler, model, self.key, self.size, np.float64, first)[0])
         return joined[:, :-1], joined[:, -1]
 
     def _draw(self, first: int) -> Chunk:

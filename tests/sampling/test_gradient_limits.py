@@ -8,7 +8,7 @@ import pytest
 import lpjax
 from experiments.gradient_grid import Point, points, slopes
 from lpjax.generators import Clayton, Extremal, Frank, FromFunction, Joe
-from lpjax.sampling._radius_rule import RadiusRule
+from lpjax.gradients._implicit import ImplicitRule
 
 KEY = jax.random.key(43)
 
@@ -42,7 +42,7 @@ def test_through_sample_a_slope_is_right_or_nan(family, dim, rows):
 def test_the_flow_at_independence_is_the_limit_of_that_beside_it():
     @jax.jit
     def flow(theta):
-        rule = RadiusRule.of(jnp.asarray(1.01, theta.dtype), 200, 200)
+        rule = ImplicitRule.of(jnp.asarray(1.01, theta.dtype), 200, 200)
         log_rho = jnp.log(jnp.array([5, 20, 60, 150], theta.dtype))
         return jax.jacfwd(lambda theta: rule.flows(Joe(theta), log_rho)[0])(theta)
 

@@ -7,11 +7,11 @@ import pytest
 from scipy import special
 
 import lpjax
+from lpjax import paper
 from lpjax.extend import Stream
 from lpjax.families import FAMILIES
 from lpjax.generators import Clayton, Extremal
 from lpjax.measures import FromTail, Harmonic, NegativeLogistic
-from lpjax.sampling import _paper as paper
 from tests.support.cases import Case, cases_of
 from tests.support.slopes import (
     GROUPS,

@@ -8,7 +8,7 @@ from scipy import integrate, optimize, stats
 
 import lpjax
 from lpjax import Model
-from lpjax.scenarios import _simulation as _streamed_figures
+from lpjax.scenarios import _simulation
 from tests.support.data import real_file
 from tests.support.stats import Z_LIMIT
 
@@ -167,7 +167,7 @@ def test_a_run_too_long_for_a_bin_a_row_gives_the_same_figures(law, monkeypatch)
     """Chunks of 1,000 rows, of which the first alone sets the edges."""
     monkeypatch.setattr("lpjax.scenarios._simulation._CHUNK_VALUES", 2000)
     whole, steps = figures(law, [1, 1]), []
-    monkeypatch.setattr(_streamed_figures, "_EDGES", 10)
+    monkeypatch.setattr(_simulation, "_EDGES", 10)
     binned = figures(law, [1, 1], progress=lambda *step: steps.append(step))
     for name in ("value_at_risk", "expected_shortfall"):
         errors = getattr(whole, f"{name}_stderr")

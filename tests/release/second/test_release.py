@@ -132,3 +132,9 @@ def test_the_command_writes_the_released_rows(name):
 @pytest.mark.parametrize("name", IN_PARTS)
 def test_a_released_run_resumes_under_a_new_version(name, monkeypatch, capsys):
     assert_resumes(RELEASE, name, IN_PARTS[name], monkeypatch, capsys)
+
+
+@pytest.mark.parametrize("path", (RELEASE / "classes.txt").read_text().split())
+def test_a_pickle_finds_each_class_where_the_release_had_it(path):
+    module, _, name = path.rpartition(".")
+    assert pickle.loads(f"c{module}\n{name}\n.".encode()).__name__ == name

@@ -1,43 +1,26 @@
 """The paper's objects as pure functions, in the manner of `jax.random`."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from lpjax._backend.compiling import compiled
 from lpjax._base.checks import MAX_DIM, Method, Shape, as_count, as_method
-from lpjax._base.exporting import exportable
 from lpjax._base.frozen import as_parameter
 from lpjax._base.interval import AT_LEAST_ONE
-from lpjax._base.nest import Nest, check_tree, powers_of
+from lpjax._base.nest import Nest, check_tree
 from lpjax.generators import Generator
 from lpjax.generators._base import check_generator
+from lpjax.gradients._pathwise import draw
 from lpjax.measures import Measure
 from lpjax.measures._base import check_measure
 from lpjax.norms._counts import count_weights
-from lpjax.norms._trees import tree_of
-from lpjax.sampling._engine import run
+from lpjax.paper import MaxIdSample
+from lpjax.sampling._flat import SphereSampler, VpSampler
+from lpjax.sampling._lanes import MaxId
 from lpjax.sampling._maxid import MaxIdSampler, as_max_points
-from lpjax.sampling._nested import Nested, NestedSampler
-from lpjax.sampling._radial_points import Points
-from lpjax.sampling._radius_rule import Radial
-from lpjax.sampling._sphere import SphereSampler
-from lpjax.sampling._survival import SurvivalSampler
-from lpjax.sampling._vp import VpSampler
-
-
-@exportable
-class MaxIdSample(NamedTuple):
-    """The result of `sample_maxid`."""
-
-    value: Array
-    """Y, of shape `(*shape, dim)`. A row that is not exact is a lower bound."""
-    exact: Array
-    """For each row, whether it was finished within the cap."""
-    points: Array
-    """For each row, the number of Poisson points that it used."""
+from lpjax.sampling._nested import survival_sampler
+from lpjax.sampling._sampler import Output
 
 
 @compiled(1)
@@ -77,7 +60,7 @@ def sample_vp(
     dim = as_count("dim", dim, 2, MAX_DIM)
     order = dim if order is None else as_count("order", order, 1, dim)
     sampler = VpSampler(dim, order, as_method(method))
-    return run(sampler, as_parameter("p", p, AT_LEAST_ONE), key, shape, dtype, start)[0]
+    return draw(sampler, as_parameter("p", p, AT_LEAST_ONE), key, shape, dtype, start)[0]
 
 
 def sample_sphere(
@@ -94,7 +77,7 @@ def sample_sphere(
     Times a radius, it gives every density that is a function of the p-norm.
     """
     sampler = SphereSampler(as_count("dim", dim, 2, MAX_DIM))
-    return run(sampler, as_parameter("p", p, AT_LEAST_ONE), key, shape, dtype, start)[0]
+    return draw(sampler, as_parameter("p", p, AT_LEAST_ONE), key, shape, dtype, start)[0]
 
 
 def sample_survival(
@@ -121,12 +104,10 @@ def sample_survival(
     """
     dim, method = check_generator(generator, dim), as_method(method)
     if isinstance(p, Nest):
-        sampler = NestedSampler(check_tree(p, dim), tree_of(p.outline), method)
-        model = Nested(generator, powers_of(p))
-    else:
-        sampler = SurvivalSampler(dim, method)
-        model = Radial(generator, as_parameter("p", p, AT_LEAST_ONE))
-    return run(sampler, model, key, shape, dtype, start)[0]
+        check_tree(p, dim)
+    power = p if isinstance(p, Nest) else as_parameter("p", p, AT_LEAST_ONE)
+    sampler, model = survival_sampler(generator, power, dim, method, Output())
+    return draw(sampler, model, key, shape, dtype, start)[0]
 
 
 def sample_maxid(
@@ -157,5 +138,5 @@ def sample_maxid(
         check_measure(measure, dim), as_method(method), as_max_points(max_points)
     )
     p = as_parameter("p", p, AT_LEAST_ONE)
-    value, flags = run(sampler, Points(measure, p), key, shape, dtype, start)
+    value, flags = draw(sampler, MaxId(measure, p), key, shape, dtype, start)
     return MaxIdSample(value, *flags)

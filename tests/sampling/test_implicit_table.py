@@ -8,8 +8,8 @@ import pytest
 import lpjax
 from lpjax._base.frozen import cast
 from lpjax.generators import AMH, Frank, Joe
-from lpjax.sampling._radius_rule import Radial, RadiusRule
-from lpjax.sampling._radius_table import TOLERANCE, RadiusTable, is_worth_a_table
+from lpjax.gradients._implicit import TOLERANCE, ImplicitRule, ImplicitTable, is_worth_a_table
+from lpjax.sampling._flat import Survival
 
 KEY = jax.random.key(5)
 THETAS = {Frank: (0, 5, 80), Joe: (1, 2.5, 30), AMH: (0, 0.5, 0.9)}
@@ -20,12 +20,12 @@ def both(model, dim):
     """At drawn norms: the table's three functions, and the rule's."""
     z = lpjax.sample_survival(KEY, *model, dim, 1000, dtype=model.p.dtype)
     log_rho = jax.nn.logsumexp(model.p * jnp.log(z), axis=1) / model.p
-    rule = RadiusRule.of(model.p, dim, dim)
+    rule = ImplicitRule.of(model.p, dim, dim)
     ones = jax.tree.map(jnp.ones_like, model.generator)
     (_, by_p, density), (by_theta, *_) = jax.jvp(
         lambda generator: rule.flows(generator, log_rho), (model.generator,), (ones,)
     )
-    return RadiusTable.of(rule, model).interpolate(log_rho), jnp.stack([density, by_theta, by_p])
+    return ImplicitTable.of(rule, model).interpolate(log_rho), jnp.stack([density, by_theta, by_p])
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
@@ -37,7 +37,7 @@ def test_the_table_is_within_its_tolerance_wherever_it_answers(family, dim, dtyp
     for theta in THETAS[family] if dim < 1000 else THETAS[family][1:2]:
         for p in (1, 1.01, 4) if dim < 1000 else (1.01,):
             near, exact = map(
-                np.asarray, both(cast(Radial(family(theta), p), np.dtype(dtype)), dim)
+                np.asarray, both(cast(Survival(family(theta), p), np.dtype(dtype)), dim)
             )
             held = ~np.isnan(near[0])
             # Slopes are the last two over the first. These norms bound the bias of their mean.
@@ -61,7 +61,7 @@ def test_a_long_sample_has_the_gradient_of_its_short_parts(family):
 
     for theta in (*THETAS[family], 1 - 1e-6 if family is AMH else 2000):
         copula = lpjax.OuterPowerCopula(family(theta), 1.5, 6)
-        model = Radial(copula.generator, copula.p)
+        model = Survival(copula.generator, copula.p)
         assert is_worth_a_table(model, 6, rows) and not is_worth_a_table(model, 6, rows // parts)
         short = [gradient(copula, rows // parts, k * rows // parts) for k in range(parts)]
         expected = np.mean([jax.tree.leaves(part) for part in short], axis=0)

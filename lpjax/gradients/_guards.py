@@ -1,0 +1,106 @@
+"""Where the mean of a pathwise derivative would be wrong, so that it must be NaN or an error."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lpjax._backend import loops
+from lpjax._backend.tuning import CPU
+from lpjax.generators import Generator
+from lpjax.gradients._implicit import ImplicitRule
+from lpjax.norms._trees import Tree
+from lpjax.sampling._flat import Survival
+
+# As a parameter moves, probability flows past each ρ at the rate |∂S|. These are the limits on the
+# share of that flow, over all log ρ, that passes where draws are rare. The law of ρ has such places
+# far to the left, and between the peaks of a discrete frailty. Each pair is a
+# probability for one unit of the logit of a quantile, and the share allowed below it: first of
+# the flow itself, then of the flow weighted by how far it moves a coordinate of the copula.
+_RARE, _ALLOWED = (1e-6, 1e-4), (0.02, 0.006)
+_GRID_POINTS, _GRID_REACH = 256, 15
+
+
+def for_every_number(flag: Any, model: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(flag, leaf.shape), model)
+
+
+def placeholder(moved: Any, like: Array) -> Array:
+    """Stands for a path where there is none. It hands a NaN on, to and from every parameter."""
+    return like * sum(jnp.sum(leaf) for leaf in jax.tree.leaves(moved))
+
+
+@jax.custom_jvp
+def first_order_only(tree: Any) -> Any:
+    """The identity, placed inside a derivative rule that must not be differentiated again."""
+    # Reverse mode through `scan` can drop the rule below. `nextafter` has no derivative either.
+    return jax.tree.map(lambda x: jnp.nextafter(x, x), tree)
+
+
+@first_order_only.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError(
+        "lpjax gives first derivatives through a sample, not second ones: they would be biased. "
+        "Take differences of gradients, or use cdf and logpdf, which have second derivatives"
+    )
+
+
+def level_powers(tree: Tree, written: Array) -> Array:
+    """Where a nest has its parent's p, neither of the two has a pathwise derivative."""
+    powers = tree.powers(written)
+    level = powers.own <= powers.parent
+    both = level.at[tree.parents[1:]].max(level[1:])
+    return jnp.zeros(len(written), bool).at[tree.kept].set(both)
+
+
+def of_implicit_rule(model: Survival, dim: int, order: int) -> Survival:
+    """For each number in the model, whether the mean of the implicit derivatives would be wrong."""
+    generator, plain = model.generator, model.p == 1
+    # At p = 1 an atom holds all the mass, and mass that leaves it follows no path.
+    on_atom = plain & generator.has_atom(dim) & (order == dim)
+    broken = on_atom | jnp.logical_not(generator.has_paths(dim))
+    unseen = loops.cond(
+        plain,
+        lambda: _flow_is_unseen(ImplicitRule.at_one(dim, order, model.p.dtype), model),
+        lambda: for_every_number(False, model),
+    )
+    # Below the least R, p = 1 has no draws that could stand for the new mass.
+    unseen = unseen._replace(p=unseen.p | (plain & (not generator.reaches_zero)))
+    return jax.tree.map(lambda flag: flag | broken, unseen)
+
+
+def _flow_is_unseen(rule: ImplicitRule, model: Survival) -> Survival:
+    """For each number in the model, whether much of its ∂S passes where no draw lands."""
+    # At p = 1, ρ is about d times a coordinate, so these follow its quantiles.
+    logits, step = np.linspace(-_GRID_REACH, _GRID_REACH, _GRID_POINTS, retstep=True)
+    levels = jnp.asarray(1 / (1 + np.exp(logits)), model.p.dtype)
+    log_x = model.generator.log_inverse(levels, rule.dim)
+    widths = jnp.abs(jnp.asarray(jnp.gradient(log_x, float(step))))
+
+    def flows(points: tuple[Array, Array, Array]) -> Survival:
+        log_rho, width, level = points
+
+        def survival(generator: Generator) -> tuple[Array, list[Array]]:
+            moving, *rest = rule.flows(generator, log_rho)
+            return moving, rest
+
+        if jax.tree.leaves(model.generator):
+            by_own, (by_p, density) = jax.jacfwd(survival, has_aux=True)(model.generator)
+        else:
+            by_own, (by_p, density) = model.generator, survival(model.generator)[1]
+        derivatives = Survival(by_own, by_p)
+        whole = jnp.stack([width, level * (1 - level)])
+        rare = density * width < np.array(_RARE, width.dtype)[:, None]
+        excess = jnp.where(rare, whole, 0) - np.array(_ALLOWED, width.dtype)[:, None] * whole
+        total = functools.partial(jnp.tensordot, excess, axes=1, precision="highest")
+        return jax.tree.map(lambda derivative: total(jnp.abs(derivative)), derivatives)
+
+    cost = model.generator.term_cost(rule.dim) * sum(x.size for x in jax.tree.leaves(model))
+    batch = math.gcd(_GRID_POINTS, 1 << (CPU.block // cost).bit_length())
+    points = (log_x + math.log(rule.dim), widths, levels)
+    excesses = lax.map(flows, tuple(part.reshape(-1, batch) for part in points))
+    return jax.tree.map(lambda excess: ~jnp.all(excess.sum(axis=0) <= 0, axis=0), excesses)
