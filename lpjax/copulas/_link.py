@@ -43,7 +43,7 @@ class _Range(NamedTuple):
     def to_line(self, value: Array) -> Array:
         if self.low is None and self.high is None:
             return jnp.arcsinh(value)
-        above = 0 if self.low is None else jnp.log(value - self.low)
+        above = jnp.zeros_like(value) if self.low is None else jnp.log(value - self.low)
         return above - (0 if self.high is None else jnp.log(self.high - value))
 
     def reach(self) -> tuple[float, float]:
@@ -53,12 +53,14 @@ class _Range(NamedTuple):
 
     def from_line(self, place: Array) -> Array:
         low, high = self
-        if low is None and high is None:
-            return jnp.sinh(place)
-        if low is None or high is None:
-            value, half = (high - jnp.exp(-place) if low is None else low + jnp.exp(place)), jnp.inf
-        else:
+        if low is not None and high is not None:
             value, half = low + (high - low) * jax.nn.sigmoid(place), (high - low) / 2
+        elif low is not None:
+            value, half = low + jnp.exp(place), jnp.inf
+        elif high is not None:
+            value, half = high - jnp.exp(-place), jnp.inf
+        else:
+            return jnp.sinh(place)
         # Beside a large end, a small distance would be lost to rounding.
         ends = [
             side * jnp.inf

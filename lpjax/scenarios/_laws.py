@@ -143,7 +143,7 @@ def _far_stable_quantile(alpha: float, beta: float, beyond: np.ndarray) -> np.nd
     """
     skew, k = beta * math.tan(math.pi * alpha / 2), np.arange(1, 9)
     factors = [(-1) ** (n + 1) * math.gamma(n * alpha) / math.factorial(n) for n in k.tolist()]
-    terms = factors * np.sin(k * (math.pi * alpha / 2 + math.atan(skew))) / math.pi
+    terms = np.array(factors) * np.sin(k * (math.pi * alpha / 2 + math.atan(skew))) / math.pi
     first = beyond / terms[0]  # The series is one in powers of x^-alpha.
     power = first = np.where((first > 0) & (first < 1e-3), first, np.nan)
     for _ in k:
