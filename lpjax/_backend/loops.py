@@ -112,3 +112,18 @@ def recomputed(function: Callable[..., State]) -> Callable[..., State]:
     """For the body of a loop: reverse mode runs it again in place of keeping its arrays."""
     # Without `jit`, `checkify` fails on a body that holds constants.
     return jax.checkpoint(jax.jit(function), prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+
+
+@jax.custom_batching.custom_vmap
+def any_left(pending: Array) -> Array:
+    """`any`, taken over the axes of `vmap` too.
+
+    For loops whose body leaves finished entries alone. With a batched condition, `while_loop`
+    would copy its whole state in every round.
+    """
+    return jnp.any(pending)
+
+
+@any_left.def_vmap
+def _any_left_vmap(size: int, batched: Any, pending: Array) -> tuple[Array, bool]:
+    return any_left(pending), False

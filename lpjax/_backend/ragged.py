@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from lpjax._backend import loops
-from lpjax._numerics.random import any_left
+from lpjax._backend.loops import any_left
 
 State = TypeVar("State")
 

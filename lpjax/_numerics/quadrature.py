@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from lpjax._backend import loops
+from lpjax._backend.loops import any_left
 from lpjax._numerics.derivatives import tangent_only
 from lpjax._numerics.elementary import choose, eps
 from lpjax._numerics.logsums import LOG_ZERO
-from lpjax._numerics.random import any_left
 
 
 class Rule(NamedTuple):

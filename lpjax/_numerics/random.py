@@ -177,21 +177,6 @@ class Stream(Frozen):
         return to_exponential(self.bits(counter))
 
 
-@jax.custom_batching.custom_vmap
-def any_left(pending: Array) -> Array:
-    """`any`, taken over the axes of `vmap` too.
-
-    For loops whose body leaves finished entries alone. With a batched condition, `while_loop`
-    would copy its whole state in every round.
-    """
-    return jnp.any(pending)
-
-
-@any_left.def_vmap
-def _any_left_vmap(size: int, batched: Any, pending: Array) -> tuple[Array, bool]:
-    return any_left(pending), False
-
-
 def _log1p_remainder(t: Array) -> Array:
     """(log(1 + t) - t + t^2/2 - t^3/3)/t^2, which cancels badly for small t."""
     radius, terms = (1 / 32, 9) if t.dtype == np.float64 else (1 / 8, 6)
@@ -221,7 +206,7 @@ def log_unit_gamma(stream: Stream, variance: Array) -> Array:
     shape = jnp.broadcast_shapes(stream.state.low.shape, variance.shape)
     pending = jnp.full(shape, -1, stream.dtype)
     _, t = loops.while_loop(
-        lambda state: any_left(state[1] == -1), propose, (jnp.int32(0), pending)
+        lambda state: loops.any_left(state[1] == -1), propose, (jnp.int32(0), pending)
     )
     return jnp.log1p(variance * (2 / 3)) + 3 * log1p(t) - variance * stream.exponential(0)
 

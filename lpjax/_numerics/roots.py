@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from lpjax._backend import loops
 from lpjax._backend.logarithm import log
+from lpjax._backend.loops import any_left
 from lpjax._numerics.derivatives import tangent_only
 from lpjax._numerics.elementary import at_least, at_most, eps, tiny
-from lpjax._numerics.random import any_left
 
 _MAX_STEPS = 200
 

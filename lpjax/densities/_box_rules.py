@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from lpjax._backend import loops
+from lpjax._backend.loops import any_left
 from lpjax._base.checks import MAX_COSTLY
 from lpjax._numerics.elementary import eps, log_decay_ratio
 from lpjax._numerics.logsums import LOG_ZERO
-from lpjax._numerics.random import any_left
 from lpjax.densities._partials import Nesting
 
 MOST_NODES = 32

@@ -13,12 +13,12 @@ import numpy as np
 from jax import Array, lax
 
 from lpjax._backend import loops
+from lpjax._backend.loops import any_left
 from lpjax._backend.ragged import Items, Ragged
 from lpjax._base.checks import MAX_COSTLY
 from lpjax._numerics.derivatives import tangent_only
 from lpjax._numerics.elementary import at_most, choose, eps, or_nan
 from lpjax._numerics.logsums import LOG_ZERO, floored, safe_log
-from lpjax._numerics.random import any_left
 from lpjax.densities._box_rules import MOST_NODES, Box, Rule, worst_differences
 from lpjax.densities._partials import Nesting, Noisy, Partials
 

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lpjax._backend import loops
+from lpjax._backend.loops import any_left
 from lpjax._base.frozen import Frozen
 from lpjax._numerics.derivatives import refusal
 from lpjax._numerics.elementary import eps, inside_unit_interval, log_minus_log, or_nan
 from lpjax._numerics.logsums import Tails, floored, safe_log
-from lpjax._numerics.random import any_left
 
 
 class Noisy(NamedTuple):

@@ -16,9 +16,9 @@ from jax.core import max_dim, min_dim
 
 from lpjax._backend import loops
 from lpjax._backend.blocks import Layout
+from lpjax._backend.loops import any_left
 from lpjax._backend.tuning import count_set, fusion_barrier, number_set, packable
 from lpjax._numerics.elementary import choose
-from lpjax._numerics.random import any_left
 from lpjax.measures import Measure
 from lpjax.sampling._noise import PointNoise
 from lpjax.sampling._sampler import Block

@@ -6,13 +6,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from lpjax._backend import logarithm
-from lpjax._backend import tuning as backend
-from lpjax._backend import tuning as flags
+from lpjax._backend import logarithm, tuning
 from lpjax._backend.logarithm import fast_exp
-from lpjax._numerics import elementary
-from lpjax._numerics import random as streams
-from lpjax._numerics import random as variates
+from lpjax._numerics import elementary, random
 from lpjax.measures import FromTail, Harmonic
 from lpjax.sampling._largest_first import Envelope
 from tests.support import laws
@@ -24,19 +20,19 @@ DTYPES = pytest.mark.parametrize("dtype", [np.dtype("float32"), np.dtype("float6
 
 
 def row_streams(count, dtype):
-    return streams.Stream.from_key(jax.random.key(5), dtype).split(np.arange(count))
+    return random.Stream.from_key(jax.random.key(5), dtype).split(np.arange(count))
 
 
 @DTYPES
 def test_stream_gives_the_published_splitmix64_outputs(dtype):
     published = [6457827717110365317, 3203168211198807973, 9817491932198370423]
-    stream = streams.Stream(streams.Word.of(1234567), dtype)
+    stream = random.Stream(random.Word.of(1234567), dtype)
     dropped = 33 if dtype == np.float32 else 1
     for counters in (np.arange(1, 4), jnp.arange(1, 4)):
         assert stream.bits(counters).tolist() == [value >> dropped for value in published]
 
 
-@pytest.mark.parametrize("multiply", [backend.high_product, backend.high_product_by_halves])
+@pytest.mark.parametrize("multiply", [tuning.high_product, tuning.high_product_by_halves])
 def test_high_product_on_a_cpu_and_elsewhere(multiply):
     words = np.append(np.random.default_rng(0).integers(0, 2**32, 1000), [0, 2**32 - 1])
     for constant in (0x1CE4E5B9, 0xFFFFFFFF):
@@ -47,7 +43,7 @@ def test_high_product_on_a_cpu_and_elsewhere(multiply):
 
 def test_neighbouring_keys_rows_and_counters_are_independent():
     def block(seed):
-        source = streams.Stream.from_key(jax.random.key(seed), np.dtype("float32"))
+        source = random.Stream.from_key(jax.random.key(seed), np.dtype("float32"))
         return source.split(np.arange(100)[:, None]).uniform(np.arange(100))
 
     cells = (np.asarray(jax.jit(jax.vmap(block))(jnp.arange(100))) * 16).astype(int)
@@ -61,11 +57,11 @@ def test_neighbouring_keys_rows_and_counters_are_independent():
 def test_extreme_bit_patterns_stay_inside_the_range(integer):
     largest = np.iinfo(integer).max
     bits = jnp.array([0, 1, largest - 1, largest], integer)
-    u = jax.jit(streams.to_uniform)(bits)
+    u = jax.jit(random.to_uniform)(bits)
     assert np.all((u > 0) & (u < 1))
     step = 1 / (largest + 1.0)
     expected = [-np.log(0.5 * step), -np.log(1.5 * step), 1.5 * step, 0.5 * step]
-    np.testing.assert_allclose(jax.jit(streams.to_exponential)(bits), expected, rtol=1e-6)
+    np.testing.assert_allclose(jax.jit(random.to_exponential)(bits), expected, rtol=1e-6)
 
 
 @DTYPES
@@ -95,7 +91,7 @@ def test_elementary_functions_keep_their_digits(dtype):
 
 @DTYPES
 def test_gamma_variates(dtype):
-    draw = jax.jit(variates.log_unit_gamma)
+    draw = jax.jit(random.log_unit_gamma)
     rows = row_streams(200_000, dtype)
     for shape in (0.001, 0.5, 1, 7, 1e6):
         logs = np.asarray(draw(rows, dtype.type(1 / shape)), float) + np.log(shape)
@@ -105,9 +101,11 @@ def test_gamma_variates(dtype):
 
 @DTYPES
 def test_stable_variates_have_their_laplace_transform(dtype):
-    draw = jax.jit(variates.log_stable_power)
+    draw = jax.jit(random.log_stable_power)
     for q in (0.02, 0.4, 0.99):
-        powers = np.asarray(draw(row_streams(200_000, dtype), dtype.type(q)), float)
+        powers = np.asarray(
+            draw(random.Kanter.of(row_streams(200_000, dtype)), dtype.type(q)), float
+        )
         for s in (0.3, 2):
             assert_mean(np.exp(-s * np.exp(np.minimum(powers / q, 700))), np.exp(-(s**q)))
 
@@ -153,6 +151,6 @@ def test_the_polynomial_exponential_is_within_two_ulp_and_right_at_its_ends():
 @pytest.mark.parametrize("share", [0, 0.4, 1])
 def test_set_flags_are_counted_and_each_gets_a_number_of_its_own(shape, share):
     chosen = np.random.default_rng(3).random(shape) < share
-    numbers, count = jax.jit(flags.number_set)(chosen)
-    assert count == jax.jit(flags.count_set)(chosen) == chosen.sum()
+    numbers, count = jax.jit(tuning.number_set)(chosen)
+    assert count == jax.jit(tuning.count_set)(chosen) == chosen.sum()
     np.testing.assert_array_equal(np.sort(np.asarray(numbers)[chosen]), np.arange(chosen.sum()))

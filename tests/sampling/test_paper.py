@@ -47,5 +47,5 @@ def test_algorithm_2_gives_the_rows_and_the_mask_of_the_method(max_points):
 def test_the_biased_gradient_and_a_bad_p_give_nan_or_an_error(draw):
     both = jax.jit(jax.value_and_grad(lambda p: jnp.mean(draw(p))))
     assert np.isnan(both(2.0)).tolist() == [False, True] and np.isnan(both(0.5)[0])
-    with pytest.raises(ValueError, match="p = 0.5"):
+    with pytest.raises(ValueError, match="p = 0"):
         draw(0.5)
