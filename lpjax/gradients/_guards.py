@@ -35,18 +35,28 @@ def placeholder(moved: Any, like: Array) -> Array:
 
 
 @jax.custom_jvp
-def first_order_only(tree: Any) -> Any:
-    """The identity, placed inside a derivative rule that must not be differentiated again."""
-    # Reverse mode through `scan` can drop the rule below. `nextafter` has no derivative either.
-    return jax.tree.map(lambda x: jnp.nextafter(x, x), tree)
+def _without_derivative(tree: Any) -> Any:
+    return tree
 
 
-@first_order_only.defjvp
+@_without_derivative.defjvp
 def _refuse(primals: Any, tangents: Any) -> Any:
     raise NotImplementedError(
         "lpjax gives first derivatives through a sample, not second ones: they would be biased. "
         "Take differences of gradients, or use cdf and logpdf, which have second derivatives"
     )
+
+
+@jax.custom_batching.custom_vmap
+def first_order_only(tree: Any) -> Any:
+    """The identity, placed inside a derivative rule that must not be differentiated again.
+
+    Reverse mode through `scan` drops a bare `custom_jvp`, but leaves one inside `custom_vmap`.
+    """
+    return _without_derivative(tree)
+
+
+first_order_only.def_vmap(lambda size, batched, tree: (first_order_only(tree), batched[0]))
 
 
 def level_powers(tree: Tree, written: Array) -> Array:

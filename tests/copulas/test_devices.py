@@ -119,8 +119,15 @@ def test_an_accelerator_gets_whole_arrays_and_no_cpu_tricks():
 
     assert "stablehlo.while" in exported(draw, ["cpu"])
     assert "stablehlo.while" not in exported(draw, ["cuda"])
-    lanes = exported(lambda key, p: lpjax.GalambosCopula(p, 10).sample(key, 1_000_000), ["cuda"])
-    assert "tensor<10x41664xf32>" in lanes and "tensor<10x4000xf32>" not in lanes
+
+
+def test_an_accelerators_max_id_loop_has_work_for_every_thread():
+    def values_a_round(platform):
+        text = exported(lambda key, p: lpjax.GalambosCopula(p, 10).sample(key, 10**6), [platform])
+        return 10 * max(map(int, re.findall(r"tensor<10x(\d+)xf32>", text)))
+
+    # An A100 holds 2,048 threads on each of 108 processors. A CPU's round must fit in its cache.
+    assert values_a_round("cuda") > 108 * 2048 > 4 * values_a_round("cpu")
 
 
 @pytest.fixture

@@ -219,8 +219,13 @@ def test_forward_and_reverse_agree_under_vmap_and_scan_and_keep_the_values():
     ],
 )
 def test_second_derivatives_are_refused(mean):
-    for second in (jax.hessian(mean), jax.grad(jax.grad(mean))):
-        with pytest.raises(NotImplementedError, match=r"second|nextafter"):
+    batched = jax.vmap(jax.grad(mean))
+    for second in (
+        jax.hessian(mean),
+        jax.grad(jax.grad(mean)),
+        jax.grad(lambda p: batched(p + jnp.arange(2.0)).sum()),
+    ):
+        with pytest.raises(NotImplementedError, match="not second ones"):
             jax.eval_shape(second, 2.0)
 
 

@@ -1,4 +1,4 @@
-"""Interpolated slopes of the norm, against the rule that they stand in for."""
+"""Interpolated derivatives of the norm, against the rule that they stand in for."""
 
 import jax
 import jax.numpy as jnp
@@ -40,12 +40,12 @@ def test_the_table_is_within_its_tolerance_wherever_it_answers(family, dim, dtyp
                 np.asarray, both(cast(Survival(family(theta), p), np.dtype(dtype)), dim)
             )
             held = ~np.isnan(near[0])
-            # Slopes are the last two over the first. These norms bound the bias of their mean.
-            slopes = [(rows[1:] / rows[0])[:, held] for rows in (near, exact)]
-            error, size = np.abs(slopes[0] - slopes[1]).mean(1), np.abs(slopes[1]).mean(1)
+            # The derivatives are the last two over the first. These norms bound the bias of their mean.
+            read, right = ((rows[1:] / rows[0])[:, held] for rows in (near, exact))
+            error, size = np.abs(read - right).mean(1), np.abs(right).mean(1)
             assert np.all(error < limit * size), (theta, p, error / size)
             np.testing.assert_allclose(near[0, held], exact[0, held], rtol=limit)
-            assert held.mean() > (0.998 if theta == THETAS[family][1] and dim < 1000 else 0.1)
+            assert held.mean() > (0.9 if theta == THETAS[family][2] else 0.995)
 
 
 @pytest.mark.parametrize("family", [AMH, Frank], ids=lambda family: family.__name__)
