@@ -1,6 +1,7 @@
 import os
 import re
 import tempfile
+import zlib
 from pathlib import Path
 
 import jax
@@ -9,6 +10,10 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 os.environ["LPJAX_CACHE"] = "off"
+
+
+def pytest_addoption(parser):
+    parser.addoption("--slice", metavar="K/N", help="run only slice K mod N, of N equal slices")
 
 
 def pytest_configure(config):
@@ -22,7 +27,10 @@ def pytest_configure(config):
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--slice"):
+        index, count = map(int, config.getoption("--slice").split("/"))
+        items[:] = [i for i in items if zlib.crc32(i.nodeid.encode()) % count == index % count]
     for item in items:
         usual = item.get_closest_marker("thorough_unless")
         if usual and not re.search(usual.args[0], item.callspec.id):

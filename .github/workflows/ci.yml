@@ -27,3 +27,20 @@ jobs:
             3.x
             3.11
       - run: .ci/run
+
+  thorough:
+    runs-on: ubuntu-latest
+    timeout-minutes: 90
+    strategy:
+      fail-fast: false
+      matrix:
+        slice: [0, 1, 2, 3]
+    steps:
+      - uses: actions/checkout@v5
+        with:
+          persist-credentials: false
+      - uses: actions/setup-python@v6
+        with:
+          python-version: "3.11"
+      - run: pip install -e ".[test]"
+      - run: pytest -q -n auto -m thorough --slice ${{ matrix.slice }}/4

@@ -1,4 +1,4 @@
-"""What a copula hands to `expectation`."""
+"""The terms of a weak derivative, which a copula hands to `expectation`."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -25,7 +25,7 @@ class Jump(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Coupled:
-    """Exact rows with the derivatives of their paths, and the terms that complete the slope.
+    """Exact rows with their pathwise derivatives, and the terms that complete a weak derivative.
 
     The arrays of each term have one entry for each row, and no derivative.
     """

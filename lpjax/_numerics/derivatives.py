@@ -43,7 +43,7 @@ def nan_if_moved(tangent: Array, unknown: Array) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def refusal(unknown: Callable[[Any], Array], tree: Any) -> Any:
-    """Zeros like the tree, with derivatives of NaN if `unknown(tree)`. Only they call that."""
+    """Zeros like the tree, with derivatives of NaN if `unknown(tree)`. A value never calls it."""
     return jax.tree.map(jnp.zeros_like, tree)
 
 
@@ -67,9 +67,9 @@ def _on_edge(ends: tuple[float, ...], points: Array) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def edge_term(
-    slopes: Callable[[Any, Array], Array], ends: tuple[float, ...], model: Any, points: Array
+    gradient: Callable[[Any, Array], Array], ends: tuple[float, ...], model: Any, points: Array
 ) -> Array:
-    """Zero for each row, with `slopes(model, points)` in the coordinates that lie on an end.
+    """Zero for each row, with the derivative `gradient(model, points)` in coordinates on an end.
 
     It completes a function that treats those coordinates as constants. Differentiating a first
     derivative in one of them gives NaN.
@@ -80,16 +80,16 @@ def edge_term(
 @functools.partial(edge_term.defjvp, symbolic_zeros=True)
 @standard_promotion()
 def _edge_term_jvp(
-    slopes: Callable[[Any, Array], Array], ends: tuple[float, ...], primals: Any, tangents: Any
+    gradient: Callable[[Any, Array], Array], ends: tuple[float, ...], primals: Any, tangents: Any
 ) -> tuple[Array, Array]:
     (model, points), move = primals, tangents[1]
     edge = _on_edge(ends, points)
-    bend = jnp.sum(refusal(functools.partial(_on_edge, ends), points), axis=-1)
+    refused = jnp.sum(refusal(functools.partial(_on_edge, ends), points), axis=-1)
     moves = [part for part in jax.tree.leaves(tangents[0]) if not isinstance(part, SymbolicZero)]
-    tangent = bend * sum(jnp.sum(part) for part in moves)
+    tangent = refused * sum(jnp.sum(part) for part in moves)
     if not isinstance(move, SymbolicZero):
-        rates = slopes(model, points)
-        unknown = edge & jnp.isnan(rates)
-        rates = jnp.where(edge & ~unknown, rates, 0) + bend[..., None]
-        tangent += jnp.sum(rates * move + nan_if_moved(move, unknown), axis=-1)
-    return edge_term(slopes, ends, model, points), tangent
+        partials = gradient(model, points)
+        unknown = edge & jnp.isnan(partials)
+        partials = jnp.where(edge & ~unknown, partials, 0) + refused[..., None]
+        tangent += jnp.sum(partials * move + nan_if_moved(move, unknown), axis=-1)
+    return edge_term(gradient, ends, model, points), tangent

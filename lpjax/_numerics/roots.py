@@ -27,16 +27,16 @@ _State = tuple[Array, Array, Array, Array, Array, Array, Array]
 def _search(
     function: Callable[[Array], Array], start: Array, low: Array, high: Array
 ) -> tuple[Array, Array]:
-    """The root and the slope there, by Newton's method inside a shrinking bracket.
+    """The root and the derivative there, by Newton's method inside a shrinking bracket.
 
     Each entry stops on its own.
     """
 
     def step(state: _State) -> _State:
-        count, x, low, high, last_move, active, last_slope = state
-        value, slope = value_and_derivative(function, x)
+        count, x, low, high, last_move, active, last_derivative = state
+        value, derivative = value_and_derivative(function, x)
         low, high = jnp.where(value > 0, x, low), jnp.where(value > 0, high, x)
-        newton = x - value / slope
+        newton = x - value / derivative
         scale = 1 + jnp.abs(x)
         # Until the root is bracketed closely, each move at most triples the distance from 0.
         middle = jnp.clip((low + high) / 2, x - 2 * scale, x + 2 * scale)
@@ -46,12 +46,15 @@ def _search(
         )
         # Beside a singularity the step is tiny although the root is far.
         converging = move <= eps(x) ** 0.75 * scale
-        useful &= jnp.isfinite(slope) & ~(converging & (jnp.abs(value) > 0.01))
+        useful &= jnp.isfinite(derivative) & ~(converging & (jnp.abs(value) > 0.01))
         following = jnp.where(value == 0, x, jnp.where(useful, newton, middle))
         move = jnp.abs(following - x)
         going = jnp.where(useful, ~converging, move > 2 * eps(x) * scale)
-        x, slope = jnp.where(active, following, x), jnp.where(active, slope, last_slope)
-        return count + 1, x, low, high, move, active & going, slope
+        x, derivative = (
+            jnp.where(active, following, x),
+            jnp.where(active, derivative, last_derivative),
+        )
+        return count + 1, x, low, high, move, active & going, derivative
 
     far = jnp.full_like(start, jnp.inf)
     state = (jnp.zeros((), np.int32), start, low, high, far, start == start, far)
@@ -76,13 +79,13 @@ def find_root(
     closed, inputs = jax.closure_convert(function, start)
     ends = (jnp.full_like(start, end) for end in (low, high))
     inputs, start, low, high = lax.stop_gradient((inputs, start, *ends))
-    root, slope = _search(lambda x: closed(x, *inputs), start, low, high)
+    root, derivative = _search(lambda x: closed(x, *inputs), start, low, high)
     at = root
     if anchor is not None:
         at = lax.stop_gradient(anchor(root))
-        slope = value_and_derivative(lambda x: closed(x, *inputs), at)[1]
-    usable = (slope < 0) & jnp.isfinite(slope)
-    step = jnp.where(usable, -1 / jnp.where(usable, slope, 1), 0)
+        derivative = value_and_derivative(lambda x: closed(x, *inputs), at)[1]
+    usable = (derivative < 0) & jnp.isfinite(derivative)
+    step = jnp.where(usable, -1 / jnp.where(usable, derivative, 1), 0)
     # Each of these steps leaves the value as it is, and puts one more order of derivatives right.
     moved = tangent_only(step * function(at))
     return root + moved + tangent_only(step * function(at + moved))

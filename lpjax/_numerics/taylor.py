@@ -69,9 +69,9 @@ def _integer_power(a: Array, y: int) -> Array:
     return _multiply(half, a) if y % 2 else half
 
 
-def _chain(a: Array, slope: Array) -> Array:
+def _chain(a: Array, outer: Array) -> Array:
     """f(a) less its constant term, given the series of f'(a)."""
-    return _multiply(a * _degrees(a), slope) / jnp.maximum(_degrees(a), 1)
+    return _multiply(a * _degrees(a), outer) / jnp.maximum(_degrees(a), 1)
 
 
 def _log(a: Array) -> Array:
@@ -89,9 +89,11 @@ def _erf(a: Array) -> Array:
 
 def _lgamma(a: Array) -> Array:
     k, rest = _degrees(a)[1:], a.at[0].set(0)
-    slopes = jnp.where(k == 1, lax.digamma(a[0]), (-1) ** k * zeta(jnp.maximum(k, 2), a[0]) / k)
-    horner = lambda total, slope: (_multiply(total.at[0].add(slope), rest), None)  # noqa: E731
-    return loops.scan(horner, jnp.zeros_like(a), slopes, reverse=True)[0]
+    coefficients = jnp.where(
+        k == 1, lax.digamma(a[0]), (-1) ** k * zeta(jnp.maximum(k, 2), a[0]) / k
+    )
+    horner = lambda total, c: (_multiply(total.at[0].add(c), rest), None)  # noqa: E731
+    return loops.scan(horner, jnp.zeros_like(a), coefficients, reverse=True)[0]
 
 
 # The constant term of each result is replaced by the primitive's own value, so these rules need

@@ -1,4 +1,4 @@
-"""What the families that users define by a function have in common."""
+"""Checks of the functions by which users define families, and a search for their kinks."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -63,12 +63,8 @@ def concrete_result(test: Callable[[Any, int], Array], core: Any, dim: int, *, t
     return traced if is_traced(result) else result.item()
 
 
-# Where a user's function passes from one formula to another.
-#
-# A grid of values misses a rare cap or a narrow step. But each is a comparison that changes its
-# outcome, so the search follows the comparisons, and bisection finds the point to rounding.
-
-
+# A grid of a function's values misses a rare cap or a narrow step. But at each a comparison
+# changes its outcome, so the search below follows the comparisons, and bisects for the point.
 _CELLS = 128
 # Operations on floats that hide a comparison. The others that compare give booleans or integers.
 _CHOICES: dict[str, Callable[..., list[Array]]] = {
@@ -178,11 +174,13 @@ def joints(
 ) -> Joints:
     """Compare both sides, for a function that changes little over distances far below `scale`."""
     sides = jnp.stack([breaks.left, breaks.right])
-    values, slopes = value_and_derivative(lambda x: apply(function, x, params), sides)
+    values, derivatives = value_and_derivative(lambda x: apply(function, x, params), sides)
     width, rounding = breaks.right - breaks.left, eps(values) ** 0.5
-    steepest = jnp.max(jnp.abs(slopes), axis=0)
-    kink = jnp.abs(slopes[1] - slopes[0]) > (30 * rounding + 30 * width / scale) * steepest
+    steepest = jnp.max(jnp.abs(derivatives), axis=0)
+    kink = (
+        jnp.abs(derivatives[1] - derivatives[0]) > (30 * rounding + 30 * width / scale) * steepest
+    )
     allowed = rounding * jnp.max(jnp.abs(values), axis=0) + 2 * width * steepest
     jump = jnp.abs(values[1] - values[0]) > allowed
-    flat = jnp.any((slopes == 0) & (values > 0), axis=0)
+    flat = jnp.any((derivatives == 0) & (values > 0), axis=0)
     return Joints(*(flags & breaks.found for flags in (flat, kink | flat, jump)))

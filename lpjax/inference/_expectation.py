@@ -14,21 +14,13 @@ from jax.typing import DTypeLike
 from lpjax._backend import loops
 from lpjax._base.checks import MAX_ROWS, as_count, is_traced
 from lpjax._base.weak_terms import Coupled, Jump, Nudge
+from lpjax._numerics.derivatives import tangent_only
 from lpjax.copulas import Copula
 from lpjax.copulas._base import require_copula
 
 # In values: the most that are drawn at once, and beyond that the most in each block.
 _AT_ONCE, _BLOCK = 2**22, 2**20
 _SHRINK = 2.0**-32
-
-
-@jax.custom_jvp
-def _derivative_only(x: Array) -> Array:
-    """Zero, with the derivative of x."""
-    return jnp.zeros_like(x)
-
-
-_derivative_only.defjvps(lambda tangent, _, x: tangent)
 
 
 def _mean(values: Array) -> Array:
@@ -40,31 +32,31 @@ def _mean(values: Array) -> Array:
     return jnp.where(jnp.isfinite(mean), mean, scaled)
 
 
-def _nudge_term(each: Callable[[Array], Any], nudge: Nudge) -> Any:
-    change = _derivative_only(jnp.asarray(nudge.parameter, nudge.rows.dtype))
+def _directional_term(f_of_rows: Callable[[Array], Any], nudge: Nudge) -> Any:
+    change = tangent_only(jnp.asarray(nudge.parameter, nudge.rows.dtype))
     # The second call takes out the derivatives in whatever f closes over.
-    moved, still = each(nudge.rows + change * nudge.direction), each(nudge.rows)
+    moved, still = f_of_rows(nudge.rows + change * nudge.direction), f_of_rows(nudge.rows)
     return jax.tree.map(lambda a, b: _mean(a) - _mean(b), moved, still)
 
 
-def _jump_term(each: Callable[[Array], Any], jump: Jump) -> Any:
+def _difference_term(f_of_rows: Callable[[Array], Any], jump: Jump) -> Any:
     def term(on: Array, off: Array) -> Array:
         dtype = _mean(on).dtype
         steps, weight = on.astype(dtype) - off.astype(dtype), jump.weight.astype(dtype)
         total = jnp.tensordot(weight, steps, 1, precision="highest") / len(weight)
         return lax.stop_gradient(total) * jnp.asarray(jump.parameter, dtype)
 
-    return jax.tree.map(term, each(jump.on), each(jump.off))
+    return jax.tree.map(term, f_of_rows(jump.on), f_of_rows(jump.off))
 
 
-def _mean_of_block(each: Callable[[Array], Any], copula: Copula, drawn: Coupled) -> Any:
+def _mean_of_block(f_of_rows: Callable[[Array], Any], copula: Copula, drawn: Coupled) -> Any:
     if not is_traced((drawn.rows, copula)) and jnp.isnan(drawn.rows).any():
         raise RuntimeError(f"some rows of {copula} passed the cap on points")
-    terms = [_nudge_term(each, nudge) for nudge in drawn.nudges]
-    terms += [_jump_term(each, jump) for jump in drawn.jumps]
+    terms = [_directional_term(f_of_rows, nudge) for nudge in drawn.nudges]
+    terms += [_difference_term(f_of_rows, jump) for jump in drawn.jumps]
     return jax.tree.map(
-        lambda values, *more: _mean(values) + sum(map(_derivative_only, more)),
-        each(drawn.rows),
+        lambda values, *more: _mean(values) + sum(map(tangent_only, more)),
+        f_of_rows(drawn.rows),
         *terms,
     )
 
@@ -102,8 +94,8 @@ def expectation(
     Examples:
         >>> def mean_of_larger(copula):
         ...     return lpjax.expectation(jax.random.key(0), jnp.max, copula, 100_000)
-        >>> slope = jax.grad(mean_of_larger)(lpjax.GumbelCopula(1.0, dim=2))
-        >>> print(f"{slope.p:.2f}")  # It is -2 log(2)/9.
+        >>> gradient = jax.grad(mean_of_larger)(lpjax.GumbelCopula(1.0, dim=2))
+        >>> print(f"{gradient.p:.2f}")  # It is -2 log(2)/9.
         -0.15
     """
     n = as_count("n", n, 1, MAX_ROWS)
@@ -121,11 +113,11 @@ def expectation(
         start = index * np.uint32(size)
         wanted = jnp.arange(size, dtype=np.uint32) + start < n
 
-        def each(rows: Array) -> Any:
+        def f_of_rows(rows: Array) -> Any:
             return jax.tree.map(functools.partial(_zero_unless, wanted), jax.vmap(f)(rows))
 
         return _mean_of_block(
-            each, copula, copula.sample_coupled(key, size, start=start, dtype=dtype)
+            f_of_rows, copula, copula.sample_coupled(key, size, start=start, dtype=dtype)
         )
 
     # A loop in Python compiles nothing new. Only a trial shows whether f closes over a tracer.

@@ -47,10 +47,10 @@ class Envelope(NamedTuple):
     @staticmethod
     def of(q: Array, dim: int) -> "Envelope":
         def newton(m: Array) -> Array:
-            slope, curvature = _log_intensity_derivatives(m, q, dim)
-            return m - slope / curvature
+            first, second = _log_intensity_derivatives(m, q, dim)
+            return m - first / second
 
-        # The slope is convex and this start is left of its root, so the steps only rise.
+        # The derivative is convex and this start is left of its root, so the steps only rise.
         mode = loops.repeat(10, newton, jnp.maximum(q, math.log(dim)))
         width = lax.rsqrt(-_log_intensity_derivatives(mode, q, dim)[1])
         at = jnp.stack([mode, mode * jnp.exp(-1.3 * width / mode), mode + 1.6 * width])

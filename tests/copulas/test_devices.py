@@ -181,13 +181,13 @@ def test_the_accelerators_blocks_bound_the_memory(copula, work, as_accelerator):
 
 
 def test_no_product_runs_at_default_precision():
-    def slope(key, x):
+    def derivative(key, x):
         return jax.grad(lambda x: DRAWS["expectation"](key, x) + by_points(key, x))(x)
 
     def by_points(key, x):
         return lpjax.expectation(key, jnp.sort, _family("harmonic")(x), 64).sum()
 
-    products = re.findall(r"stablehlo.dot_general.*", exported(slope, ["cuda"]))
+    products = re.findall(r"stablehlo.dot_general.*", exported(derivative, ["cuda"]))
     assert products and all("HIGHEST" in product for product in products)
 
 

@@ -77,7 +77,7 @@ def test_every_loop_passes_the_checks_of_shard_map_and_strict_promotion(name):
 
 
 @pytest.mark.quick
-def test_draws_and_slopes_inside_shard_map_are_those_outside():
+def test_draws_and_derivatives_inside_shard_map_are_those_outside():
     def work(p, key):
         copula = lpjax.GalambosCopula(p, 2)
         return copula.logpdf(copula.inverse_rosenblatt(copula.sample(key, 200))).mean()

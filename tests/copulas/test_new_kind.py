@@ -18,7 +18,7 @@ PRODUCT = Product(lpjax.GumbelCopula(3.0, 2), lpjax.GumbelCopula(1.5, 2), 0.3)
 ROWS = 20_000
 
 
-def slopes_of(mean, copula):
+def derivatives_of(mean, copula):
     gradient = jax.jit(jax.grad(mean))
     return np.array([jax.tree.leaves(gradient(copula, k)) for k in jax.random.split(KEY, 40)])
 
@@ -39,7 +39,7 @@ def test_it_is_sampled_under_the_contracts_of_sample():
 )
 def test_it_is_differentiated(mean):
     """E U V is 1/4 + a/36 + b/144."""
-    drawn, exact = slopes_of(mean, TRUTH), np.array([1 / 144, 1 / 36])
+    drawn, exact = derivatives_of(mean, TRUTH), np.array([1 / 144, 1 / 36])
     assert z_score(drawn, exact) < Z_LIMIT < z_score(drawn, 1.1 * exact)
 
 
@@ -107,11 +107,11 @@ def test_parameters_have_unique_names_in_any_tree():
         lpjax.with_parameters(deeper, {"first.second.p": 0.5})
 
 
-def test_a_copula_that_wraps_others_has_their_slopes():
+def test_a_copula_that_wraps_others_has_their_derivatives():
     def exact(copula):
         t = (jnp.arange(2000) + 0.5) / 2000
         return 1 - copula.cdf(jnp.stack([t, t], axis=1)).mean()
 
-    drawn = slopes_of(lambda copula, key: copula.sample(key, 2000).max(axis=1).mean(), PRODUCT)
+    drawn = derivatives_of(lambda copula, key: copula.sample(key, 2000).max(axis=1).mean(), PRODUCT)
     expected = np.array(jax.tree.leaves(jax.jit(jax.grad(exact))(PRODUCT)))
     assert z_score(drawn, expected) < Z_LIMIT < z_score(drawn, 1.1 * expected)

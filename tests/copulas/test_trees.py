@@ -89,7 +89,7 @@ def test_unconstrained_numbers_cannot_leave_the_valid_trees():
             jax.tree.leaves(jax.vmap(lambda one: lpjax.from_unconstrained(GUMBEL, one))(numbers))
         )
 
-    # Strictly, and in float32 too: equal powers have no slope through `sample`.
+    # Strictly, and in float32 too: equal powers have no derivative through `sample`.
     root, middle, inner, other = powers(dict(zip(free, z, strict=True))).astype("float32")
     assert np.all((root > 1) & (middle > root) & (inner > middle) & (other > root))
     root, middle, *held = powers(dict(zip(list(free)[:2], z, strict=False)))
@@ -173,8 +173,10 @@ def test_every_method_traces_inside_a_users_shard_map():
         return sum(part.sum() for part in [*parts, paper, mean])[None]
 
     mapped = jax.shard_map(everything, mesh=mesh, in_specs=(P(), P("x")), out_specs=P("x"))
-    slopes = jax.eval_shape(jax.grad(lambda c: mapped(c, jax.random.split(KEY, 4)).sum()), copula)
-    assert jax.tree.structure(slopes) == jax.tree.structure(copula)
+    derivatives = jax.eval_shape(
+        jax.grad(lambda c: mapped(c, jax.random.split(KEY, 4)).sum()), copula
+    )
+    assert jax.tree.structure(derivatives) == jax.tree.structure(copula)
 
 
 def test_an_export_for_any_number_of_rows_and_for_accelerators():

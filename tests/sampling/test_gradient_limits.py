@@ -1,4 +1,4 @@
-"""Slopes at the documented limits. `experiments.gradient_grid` runs the whole grid."""
+"""Derivatives at the documented limits. `experiments.gradient_grid` runs the whole grid."""
 
 import jax
 import jax.numpy as jnp
@@ -19,24 +19,24 @@ KEY = jax.random.key(43)
 @pytest.mark.thorough_unless("clayton|joe")
 def test_expectation_is_right_with_a_bounded_variance(family, dim):
     for point in points(family, dim):
-        for slope in slopes(point, "expectation", 8000 if dim < 1000 else 2400):
-            assert slope.is_right and slope.spread < 0.5, (point, slope)
+        for found in slopes(point, "expectation", 8000 if dim < 1000 else 2400):
+            assert found.is_right and found.spread < 0.5, (point, found)
 
 
 @pytest.mark.thorough
 def test_expectation_of_the_harmonic_measure_in_many_dimensions():
-    for slope in slopes(Point("harmonic", 1.125, 1.0, 32), "expectation", 8000):
-        assert slope.is_right and slope.spread < 6, slope
+    for found in slopes(Point("harmonic", 1.125, 1.0, 32), "expectation", 8000):
+        assert found.is_right and found.spread < 6, found
 
 
 @pytest.mark.parametrize(
     ("family", "dim", "rows"), [("gumbel", 5, 400_000), ("clayton", 100, 40_000)]
 )
-def test_through_sample_a_slope_is_right_or_nan(family, dim, rows):
+def test_through_sample_a_derivative_is_right_or_nan(family, dim, rows):
     for point in points(family, dim):
-        for slope in slopes(point, "sample", rows):
+        for found in slopes(point, "sample", rows):
             must_be_finite = point.p > 1 or point.theta in (None, 2)
-            assert slope.is_right or (np.isnan(slope.mean) and not must_be_finite), (point, slope)
+            assert found.is_right or (np.isnan(found.mean) and not must_be_finite), (point, found)
 
 
 def test_the_flow_at_independence_is_the_limit_of_that_beside_it():
@@ -51,9 +51,9 @@ def test_the_flow_at_independence_is_the_limit_of_that_beside_it():
 
 @pytest.mark.thorough
 def test_mass_that_sets_out_from_independence_counts_where_its_terms_underflow():
-    """Without those terms the slope in theta is -0.070, against an exact -0.090."""
-    slope = slopes(Point("joe", 1.0, 1.01, 200), "sample", 80_000)[0]
-    assert slope.is_right and slope.error < 0.003, slope
+    """Without those terms the derivative in theta is -0.070, against an exact -0.090."""
+    found = slopes(Point("joe", 1.0, 1.01, 200), "sample", 80_000)[0]
+    assert found.is_right and found.error < 0.003, found
 
 
 @pytest.mark.parametrize(
@@ -66,7 +66,7 @@ def test_mass_that_sets_out_from_independence_counts_where_its_terms_underflow()
 )
 def test_flow_that_no_draw_sees_gives_nan_in_that_parameter_alone(point, lacking):
     drawn = slopes(point, "sample", 40_000)
-    assert [slope.name for slope in drawn if np.isnan(slope.mean)] == lacking
+    assert [found.name for found in drawn if np.isnan(found.mean)] == lacking
 
 
 @pytest.mark.parametrize(
@@ -88,7 +88,7 @@ def test_unconstrained_numbers_never_meet_the_nan(template):
 
 @pytest.mark.parametrize(("dim", "rows"), [(2, 100_000), (200, 4000)])
 @pytest.mark.thorough
-def test_float32_slopes_are_those_of_float64_over_the_whole_range(dim, rows):
+def test_float32_derivatives_are_those_of_float64_over_the_whole_range(dim, rows):
     """Both precisions draw the same rows, up to rounding."""
 
     def closeness(copula, dtype):
@@ -118,7 +118,7 @@ def _mixture(x, rates):
     return jnp.mean(jnp.exp(-rates * x))
 
 
-def test_a_gradient_in_many_parameters_is_right_and_keeps_no_slopes():
+def test_a_gradient_in_many_parameters_is_right_and_keeps_no_derivatives():
     def mean_minimum(rates, p, key, rows=4000):
         z = lpjax.sample_survival(key, FromFunction(_mixture, (rates,)), p, 2, rows)
         return z.min(axis=1).mean()

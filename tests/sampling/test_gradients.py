@@ -199,12 +199,12 @@ def test_forward_and_reverse_agree_under_vmap_and_scan_and_keep_the_values():
     def scanned(batch):
         return jax.lax.scan(lambda total, one: (total + draw(one).sum(), None), 0.0, batch)[0]
 
-    values, slopes = jax.jit(jax.vmap(lambda one: jax.jvp(draw, (one,), (jnp.array([1.0, 2.0]),))))(
-        batch
-    )
+    values, derivatives = jax.jit(
+        jax.vmap(lambda one: jax.jvp(draw, (one,), (jnp.array([1.0, 2.0]),)))
+    )(batch)
     np.testing.assert_allclose(values[1], draw(batch[1]), rtol=1e-14)
     np.testing.assert_allclose(
-        jax.grad(scanned)(batch) @ np.array([1, 2]), slopes.sum((1, 2)), rtol=1e-10
+        jax.grad(scanned)(batch) @ np.array([1, 2]), derivatives.sum((1, 2)), rtol=1e-10
     )
 
 

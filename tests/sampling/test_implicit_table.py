@@ -40,7 +40,7 @@ def test_the_table_is_within_its_tolerance_wherever_it_answers(family, dim, dtyp
                 np.asarray, both(cast(Survival(family(theta), p), np.dtype(dtype)), dim)
             )
             held = ~np.isnan(near[0])
-            # The derivatives are the last two over the first. These norms bound the bias of their mean.
+            # A derivative is a later row over the first. These norms bound the bias of its mean.
             read, right = ((rows[1:] / rows[0])[:, held] for rows in (near, exact))
             error, size = np.abs(read - right).mean(1), np.abs(right).mean(1)
             assert np.all(error < limit * size), (theta, p, error / size)

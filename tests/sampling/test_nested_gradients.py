@@ -48,7 +48,7 @@ def assert_unbiased(drawn, exact):
     ],
 )
 @pytest.mark.thorough_unless("gumbel|frank")
-def test_slopes_in_theta_and_every_p(route, dtype, family, thetas):
+def test_derivatives_in_theta_and_every_p(route, dtype, family, thetas):
     for theta in thetas:
         case = NestedCase(family, theta)
         assert_unbiased(estimates(gradient, route, dtype, case.copula()), case.spread_gradient())
@@ -65,7 +65,7 @@ def test_expectation_is_right_where_a_nest_has_its_parents_p(powers):
     ("route", "theta"), [("sample", 2.0), ("sample", -0.1), ("expectation", -0.1)]
 )
 @pytest.mark.thorough
-def test_two_equal_powers_lose_their_own_slopes_alone(route, theta):
+def test_two_equal_powers_lose_their_own_derivatives_alone(route, theta):
     case = NestedCase("clayton", theta, (1.3, 1.9, 1.9, 2.4))
     drawn = estimates(gradient, route, "float64", case.copula())
     assert np.isnan(drawn[[2, 3]]).all()
@@ -74,7 +74,7 @@ def test_two_equal_powers_lose_their_own_slopes_alone(route, theta):
 
 @pytest.mark.thorough
 def test_forward_mode_on_the_closed_form_with_a_constant_radius():
-    """E min(Z_i, Z_j) is 2^(-1/p)/d. The root stays at p = 1, where it has no slope itself."""
+    """E min(Z_i, Z_j) is 2^(-1/p)/d. The root stays at p = 1, where it has no derivative itself."""
 
     def least(p, key):
         z = lpjax.sample_survival(key, Extremal(), Nest(1.0, [1, Nest(p, [0, 2])]), 3, ROWS)
@@ -121,8 +121,10 @@ def test_nested_logit_has_the_closed_form_gradients():
         best = jax.vmap(lambda shift: inclusive_value(tree(*powers), UTILITIES + shift))
         return (best(np.eye(DIM) * width / 2) - best(np.eye(DIM) * -width / 2)) / width
 
-    slopes = jax.jit(jax.jacfwd(shares))
-    drawn = np.array([slopes(powers, key) for key in jax.random.split(KEY, 40)]).reshape(40, -1)
+    derivatives = jax.jit(jax.jacfwd(shares))
+    drawn = np.array([derivatives(powers, key) for key in jax.random.split(KEY, 40)]).reshape(
+        40, -1
+    )
     exact = np.ravel(jax.jit(jax.jacfwd(exact_shares))(powers))
     assert z_score(drawn, exact) < Z_LIMIT < z_score(drawn, 1.1 * exact)
     sharp = jax.jit(jax.jacfwd(choice_probabilities))(powers)
@@ -140,7 +142,7 @@ def test_nested_logit_has_the_closed_form_gradients():
     ids=str,
 )
 @pytest.mark.thorough_unless("sample-galambos")
-def test_flipping_one_of_two_columns_turns_the_slopes(route, case):
+def test_flipping_one_of_two_columns_turns_the_derivatives(route, case):
     drawn = estimates(gradient, route, "float64", RotatedCopula(case.copula(), [1]), groups=60)
     assert_unbiased(drawn, -15 * np.array(exact_spread_gradient(case)))
 

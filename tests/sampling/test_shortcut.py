@@ -20,7 +20,7 @@ THETAS = {
 
 
 @functools.cache
-def values_and_slopes(family, dtype):
+def values_and_derivatives(family, dtype):
     def draw(theta, p):
         copula = lpjax.OuterPowerCopula(family(theta), p, DIM)
         values = copula.sample(jax.random.key(4), 500, dtype=dtype)
@@ -32,20 +32,24 @@ def values_and_slopes(family, dtype):
 @pytest.mark.thorough_unless("Frank-float32")
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 1e-4), ("float64", 1e-11)])
 @pytest.mark.parametrize("family", THETAS, ids=lambda family: family.__name__)
-def test_values_and_slopes_are_those_of_the_general_formula(family, dtype, tolerance):
+def test_values_and_derivatives_are_those_of_the_general_formula(family, dtype, tolerance):
     class General(family):
         def has_plain_phi(self):
             return False
 
     for theta in THETAS[family]:
         for p in (1.0, 1.01, 30.0):
-            (slopes, values), (wanted_slopes, wanted) = (
-                values_and_slopes(kind, dtype)(float(theta), p) for kind in (family, General)
+            (derivatives, values), (wanted_derivatives, wanted) = (
+                values_and_derivatives(kind, dtype)(float(theta), p) for kind in (family, General)
             )
             case = f"theta = {theta}, p = {p}"
             np.testing.assert_allclose(values, wanted, rtol=tolerance, err_msg=case)
-            # A slope is judged against its value, so that the lower tail counts too.
-            for slope, wanted_slope in zip(slopes, wanted_slopes, strict=True):
+            # A derivative is judged against its value, so that the lower tail counts too.
+            for derivative, wanted_derivative in zip(derivatives, wanted_derivatives, strict=True):
                 np.testing.assert_allclose(
-                    slope / wanted, wanted_slope / wanted, tolerance, tolerance, err_msg=case
+                    derivative / wanted,
+                    wanted_derivative / wanted,
+                    tolerance,
+                    tolerance,
+                    err_msg=case,
                 )

@@ -138,7 +138,7 @@ def test_laws_without_conditionals_are_refused():
             copula.sample_tail(KEY, 3)
 
 
-def test_at_p_one_the_slope_in_p_is_nan():
+def test_at_p_one_the_derivative_in_p_is_nan():
     def mean(copula):
         u, weights = copula.sample_tail(KEY, 100)
         return jnp.mean(weights * u.max(axis=1))
