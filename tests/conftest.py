@@ -48,4 +48,5 @@ def _stay_below_the_limit_on_memory_maps():
 @pytest.fixture(autouse=True)
 def _compile_quickly(request):
     """Where large programs run on a few rows, optimising them is most of the time."""
-    jax.config.update("jax_disable_most_optimizations", "compile_bound" in request.keywords)
+    mark = request.node.get_closest_marker("compile_bound")
+    jax.config.update("jax_disable_most_optimizations", bool(mark) and mark.args != (False,))

@@ -46,13 +46,13 @@ def draw(
     rows = as_shape(shape)
     request = Request(sampler, rows, as_dtype(dtype), as_sharding(out_sharding, rows))
     model, key, first = cast(model, request.dtype), as_key(key), as_start(start)
-    whole = functools.partial(_compiled, request, model, key, first)
+    whole = functools.partial(_compiled_draw, request, model, key, first)
     if request.sharding is not None:
         return whole()
 
     def part(shape: tuple[int, ...], skipped: int) -> Any:
         words = divmod((int(first[0]) << 32) + int(first[1]) + skipped, 2**32)
-        return _compiled(
+        return _compiled_draw(
             request._replace(shape=shape), model, key, np.array([*words, 0], np.uint32)
         )
 
@@ -62,7 +62,7 @@ def draw(
 
 
 @compiled(0)
-def _compiled(request: Request, model: Any, key: Array, start: Any) -> Any:
+def _compiled_draw(request: Request, model: Any, key: Array, start: Any) -> Any:
     return _differentiable(request, model, key, start)
 
 

@@ -1,10 +1,8 @@
 """Every family, method and precision against closed forms."""
 
-import chex
 import jax
 import numpy as np
 import pytest
-from absl.testing import parameterized
 
 import lpjax
 from lpjax.families import FAMILIES
@@ -13,31 +11,26 @@ from tests.support.stats import Z_LIMIT, assert_conforms, departures
 
 KEY = jax.random.key(2021)
 ROWS = 100_000
-OTHER_SETTINGS = [("auto", "float64"), ("paper", "float32"), ("paper", "float64")]
 
 
-def assert_family_conforms(family, method, dtype, variant):
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("method", ["auto", "paper"])
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.thorough_unless("auto|(clayton|galambos)-paper-float32")
+def test_law(family, method, dtype):
     rows = ROWS if method == "auto" else ROWS // 4
-    draw = variant(lambda copula: copula.sample(KEY, rows, method=method, dtype=dtype))
     for case in cases_of(family):
-        u = draw(case.copula())
-        chex.assert_shape(u, (rows, case.dim))
-        assert u.dtype == dtype
+        u = case.copula().sample(KEY, rows, method=method, dtype=dtype)
+        assert (u.shape, u.dtype) == ((rows, case.dim), dtype)
         assert_conforms(u, case.cdf, case.tau())
 
 
-class Conformance(chex.TestCase):
-    @chex.variants(with_jit=True, without_jit=True)
-    @parameterized.parameters(*FAMILIES)
-    def test_law_in_float32(self, family):
-        assert_family_conforms(family, "auto", "float32", self.variant)
-
-
-@pytest.mark.parametrize(("method", "dtype"), OTHER_SETTINGS)
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.thorough_unless("auto|clayton|galambos")
-def test_law(family, method, dtype):
-    assert_family_conforms(family, method, dtype, lambda function: function)
+@pytest.mark.thorough_unless("gumbel|galambos")
+def test_law_under_jit(family):
+    draw = jax.jit(lambda copula: copula.sample(KEY, ROWS, dtype="float32"))
+    for case in cases_of(family):
+        assert_conforms(draw(case.copula()), case.cdf, case.tau())
 
 
 @pytest.mark.parametrize("family", ["clayton", "harmonic"])

@@ -12,6 +12,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import lpjax
+from experiments.benchmark.work import count_work
 from lpjax.families import FAMILIES
 from lpjax.generators import Clayton, FromFunction, FromRadial
 from lpjax.measures import FromTail
@@ -128,6 +129,11 @@ def test_an_accelerators_max_id_loop_has_work_for_every_thread():
 
     # An A100 holds 2,048 threads on each of 108 processors. A CPU's round must fit in its cache.
     assert values_a_round("cuda") > 108 * 2048 > 4 * values_a_round("cpu")
+
+
+def test_rows_on_an_accelerator_do_not_wait_for_the_slowest():
+    work = count_work(2.5, 10, 200_000)
+    assert 1 < work.in_lanes < 1.8 and work.in_step > 4
 
 
 @pytest.fixture

@@ -16,7 +16,7 @@ KEY = jax.random.key(43)
 @pytest.mark.parametrize(
     ("family", "dim"), [("clayton", 1000), ("frank", 300), ("joe", 200), ("amh", 200)]
 )
-@pytest.mark.thorough_unless("clayton|joe")
+@pytest.mark.thorough_unless("clayton")
 def test_expectation_is_right_with_a_bounded_variance(family, dim):
     for point in points(family, dim):
         for found in slopes(point, "expectation", 8000 if dim < 1000 else 2400):
@@ -39,6 +39,7 @@ def test_through_sample_a_derivative_is_right_or_nan(family, dim, rows):
             assert found.is_right or (np.isnan(found.mean) and not must_be_finite), (point, found)
 
 
+@pytest.mark.thorough
 def test_the_flow_at_independence_is_the_limit_of_that_beside_it():
     @jax.jit
     def flow(theta):
@@ -64,6 +65,7 @@ def test_mass_that_sets_out_from_independence_counts_where_its_terms_underflow()
     ],
     ids=str,
 )
+@pytest.mark.thorough_unless("clayton")
 def test_flow_that_no_draw_sees_gives_nan_in_that_parameter_alone(point, lacking):
     drawn = slopes(point, "sample", 40_000)
     assert [found.name for found in drawn if np.isnan(found.mean)] == lacking
@@ -118,6 +120,7 @@ def _mixture(x, rates):
     return jnp.mean(jnp.exp(-rates * x))
 
 
+@pytest.mark.compile_bound
 def test_a_gradient_in_many_parameters_is_right_and_keeps_no_derivatives():
     def mean_minimum(rates, p, key, rows=4000):
         z = lpjax.sample_survival(key, FromFunction(_mixture, (rates,)), p, 2, rows)

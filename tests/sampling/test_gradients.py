@@ -10,7 +10,7 @@ import lpjax
 from lpjax import paper
 from lpjax.extend import Stream
 from lpjax.families import FAMILIES
-from lpjax.generators import Clayton, Extremal
+from lpjax.generators import Clayton, Exponential, Extremal
 from lpjax.measures import FromTail, Harmonic, NegativeLogistic
 from tests.support.cases import Case, cases_of
 from tests.support.slopes import (
@@ -57,7 +57,7 @@ def test_sample_gradient(family, method, dtype):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.thorough_unless("^(?!harmonic|amh|joe)")
+@pytest.mark.thorough_unless("^(?!harmonic|amh|joe|frank)")
 def test_expectation_gradient_down_to_p_one(family):
     cases = cases_of(family) + [Case("clayton", -1 / 3, 1.0, 4)] * (family == "clayton")
     for case in cases[:: 2 if family == "harmonic" else 1]:
@@ -145,27 +145,32 @@ def _power_tail(t, alpha):
     return t ** (-1 / alpha)
 
 
+@jax.jit
+@jax.grad
+def maxid_gradient(model, key):
+    y = lpjax.sample_maxid(key, *model, 3, ROWS).value
+    return (1 / y[:, :2].max(axis=1)).mean()
+
+
+def exact_maxid_mean(alpha, p, scale):
+    """max(Y1, Y2) is Fréchet, with φ(y) = scale * y^-alpha."""
+    return special.gamma(1 + 1 / alpha) * (scale * (2 - 2 ** (-alpha / p))) ** (-1 / alpha)
+
+
 def test_maxid_gradient():
-    @jax.jit
-    @jax.grad
-    def gradient(model, key):
-        y = lpjax.sample_maxid(key, *model, 3, ROWS).value
-        return (1 / y[:, :2].max(axis=1)).mean()
-
-    def exact(alpha, p, scale):
-        """max(Y1, Y2) is Fréchet, with φ(y) = scale * y^-alpha."""
-        return special.gamma(1 + 1 / alpha) * (scale * (2 - 2 ** (-alpha / p))) ** (-1 / alpha)
-
     for p in (1.0, 2.5):
-        (drawn,) = estimates(gradient, (NegativeLogistic(), p))
-        assert is_unbiased(drawn, derivative(lambda p: exact(1, p, 1), p))
+        (drawn,) = estimates(maxid_gradient, (NegativeLogistic(), p))
+        assert is_unbiased(drawn, derivative(lambda p: exact_maxid_mean(1, p, 1), p))
 
-    def tail(alpha, p):
-        return exact(alpha, p, 2 / ((1 + alpha) * (2 + alpha)))
 
-    by_alpha, by_p = estimates(gradient, (FromTail(_power_tail, (0.8,)), 2.0))
-    assert is_unbiased(by_alpha, derivative(lambda alpha: tail(alpha, 2.0), 0.8))
-    assert is_unbiased(by_p, derivative(lambda p: tail(0.8, p), 2.0))
+@pytest.mark.thorough
+def test_maxid_gradient_with_a_tail_of_ones_own():
+    def exact(alpha, p):
+        return exact_maxid_mean(alpha, p, 2 / ((1 + alpha) * (2 + alpha)))
+
+    by_alpha, by_p = estimates(maxid_gradient, (FromTail(_power_tail, (0.8,)), 2.0))
+    assert is_unbiased(by_alpha, derivative(lambda alpha: exact(alpha, 2.0), 0.8))
+    assert is_unbiased(by_p, derivative(lambda p: exact(0.8, p), 2.0))
 
 
 @pytest.mark.thorough
@@ -190,9 +195,11 @@ def test_no_path_gives_nan():
     assert np.isnan(jax.grad(lambda p: lpjax.sample_vp(KEY, p, 3))(1.0))
 
 
-def test_forward_and_reverse_agree_under_vmap_and_scan_and_keep_the_values():
+@pytest.mark.parametrize("generator", [lambda _: Exponential(), Clayton], ids=["gumbel", "clayton"])
+@pytest.mark.thorough_unless("gumbel")
+def test_forward_and_reverse_agree_under_vmap_and_scan_and_keep_the_values(generator):
     def draw(parameters):
-        return lpjax.OuterPowerCopula(Clayton(parameters[0]), parameters[1], 3).sample(KEY, 50)
+        return lpjax.OuterPowerCopula(generator(parameters[0]), parameters[1], 3).sample(KEY, 50)
 
     batch = jnp.array([[2.0, 1.5], [-0.3, 2.0]])
 
@@ -251,7 +258,7 @@ def test_float32_gradients_stay_unbiased_far_out(theta, p, dim):
 
 
 @pytest.mark.parametrize(("family", "theta"), [("frank", -4.0), ("amh", -0.9), ("galambos", None)])
-@pytest.mark.thorough_unless("frank")
+@pytest.mark.thorough_unless("galambos")
 def test_gradient_on_the_routes_for_two_dimensions(family, theta):
     case = Case(family, theta, 1.5, 2)
     drawn = estimates(sample_gradient, "auto", "float32", case.copula(), groups=100)

@@ -29,6 +29,7 @@ def assert_margins_and_tau(u, tau):
     [(5000, 1, 2), (100, 50, 2), (1e-30, 1, 2), (-1e-30, 2, 2), (1e-7, 1, 2), (-0.5, 1, 2),
      (-0.999, 1, 2), (-0.2, 1, 6), (-0.19999, 1.001, 6), (0, 2000, 6)],
 )  # fmt: skip
+@pytest.mark.thorough_unless("-2-float|float32")
 def test_clayton(theta, p, dim, dtype):
     u = lpjax.OuterPowerCopula(Clayton(theta), p, dim).sample(KEY, 50_000, dtype=dtype)
     assert_margins_and_tau(u, 1 - 2 / (p * (theta + 2)))
@@ -49,13 +50,14 @@ def test_clayton_at_minus_one_is_countermonotone(dtype):
 
 
 @DTYPES
-@pytest.mark.thorough_unless("32")
+@pytest.mark.thorough
 def test_galambos_in_300_dimensions(dtype):
     case = Case("galambos", None, 2.5, 300)
     assert_margins_and_tau(case.copula().sample(KEY, 10_000, dtype=dtype), case.tau())
 
 
 @DTYPES
+@pytest.mark.thorough_unless("float32")
 def test_galambos_at_the_ends_of_its_range(dtype):
     assert_margins_and_tau(lpjax.GalambosCopula(1e-9, 2).sample(KEY, 50_000, dtype=dtype), 0)
     u = lpjax.GalambosCopula(1e9, 2).sample(KEY, 50_000, dtype=dtype)
@@ -106,6 +108,7 @@ def test_vp_beyond_the_table():
      (Joe(200), 1), (Joe(1.001), 1), (AMH(0.999999), 1), (AMH(-1), 1), (AMH(-0.5), 2)],
     ids=str,
 )  # fmt: skip
+@pytest.mark.thorough_unless("float32")
 def test_frank_joe_and_amh(generator, p, dtype):
     theta = float(generator.theta)
     if isinstance(generator, Frank):

@@ -31,7 +31,7 @@ def both(model, dim):
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("dim", [5, 100, 1000])
 @pytest.mark.parametrize("family", THETAS, ids=lambda family: family.__name__)
-@pytest.mark.thorough_unless("Joe-100-float64|AMH-100-float32")
+@pytest.mark.thorough_unless("AMH-100-float32")
 def test_the_table_is_within_its_tolerance_wherever_it_answers(family, dim, dtype):
     limit = 2 * TOLERANCE[np.dtype(dtype)]
     for theta in THETAS[family] if dim < 1000 else THETAS[family][1:2]:

@@ -60,7 +60,7 @@ def assert_has_the_law(u, case, flip=()):
         ("joe", "paper", "float64"),
     ],
 )
-@pytest.mark.thorough_unless("float32")
+@pytest.mark.thorough_unless("(gumbel|clayton|frank)-auto-float32")
 def test_law(family, method, dtype):
     cases = [NestedCase(family, theta) for theta in THETAS[family]]
     for case in [*cases, cases[-1]._replace(powers=LEVEL)]:
@@ -88,6 +88,7 @@ def test_each_pair_has_the_flat_copula_of_its_smallest_nest(theta):
         assert_conforms(u[:, pair], *flat_law(case, *pair))
 
 
+@pytest.mark.thorough
 def test_a_generator_of_ones_own():
     generator = FromFunction(lambda x, theta: (1 + theta * x) ** (-1 / theta), (2.0,))
     u = NestedCopula(generator, tree(*POWERS)).sample(KEY, 10_000)
@@ -104,9 +105,11 @@ def test_the_survival_function_is_phi_of_the_nested_norm():
     np.testing.assert_allclose(lpjax.survival_function(point, Extremal(), nest), chance, 1e-12)
 
 
-def test_a_row_depends_on_its_index_alone():
-    copula, start = NestedCase("clayton", 2.0).copula(), 2**32 - 9
-    for model in (copula, lpjax.with_parameters(copula, {"theta": -0.1})):
+@pytest.mark.parametrize("family", ["gumbel", "clayton"])
+@pytest.mark.thorough_unless("gumbel")
+def test_a_row_depends_on_its_index_alone(family):
+    start = 2**32 - 9
+    for model in (NestedCase(family, theta).copula() for theta in THETAS[family]):
         whole = model.sample(KEY, ROWS, dtype="float64", start=start)
         part = model.sample(KEY, (2, 5), dtype="float64", start=start + 5)
         np.testing.assert_allclose(part.reshape(10, DIM), whole[5:15], rtol=1e-11)
@@ -133,7 +136,7 @@ def chain(depth):
     ],
     ids=["the deepest tree", "wide rows without a frailty", "past the weights"],
 )
-@pytest.mark.thorough_unless("deepest|past")
+@pytest.mark.thorough_unless("deepest")
 def test_large_trees(family, theta, nest, pairs):
     values = {} if theta is None else {"theta": theta}
     copula = lpjax.families.FAMILIES[family].nest(nest, **values)
@@ -152,15 +155,17 @@ def test_the_most_columns_in_a_thousand_nests():
 
 
 @pytest.mark.parametrize("flip", [(0, 4), tuple(range(DIM))], ids=str)
-@pytest.mark.thorough_unless("0, 4")
-def test_rotated_law(flip):
-    for case in (NestedCase("clayton", 2.0), NestedCase("clayton", -0.1)):
+@pytest.mark.parametrize("family", ["gumbel", "clayton"])
+@pytest.mark.thorough_unless("gumbel.*0, 4")
+@pytest.mark.compile_bound(False)
+def test_rotated_law(family, flip):
+    for case in (NestedCase(family, theta) for theta in THETAS[family][::2]):
         u = RotatedCopula(case.copula(), flip).sample(KEY, ROWS, dtype="float32")
         assert_has_the_law(u, case, flip)
 
 
 @pytest.mark.parametrize("family", [*THETAS, "galambos", "harmonic"])
-@pytest.mark.thorough_unless("gumbel|clayton|frank|galambos")
+@pytest.mark.thorough_unless("clayton|galambos")
 def test_rotated_rows_keep_their_digits_near_zero(family):
     """The law of 1 - u is right on a grid far finer than that of float32 near 1."""
     parameter = {"harmonic": 1.125, "galambos": None}.get(family, THETAS.get(family, [0])[0])

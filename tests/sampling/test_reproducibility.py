@@ -79,6 +79,6 @@ def test_new_parameter_values_do_not_recompile(caplog):
     with jax.log_compiles():
         for theta, p in [(-0.3, 1), (np.float64(5), jnp.array(2.0)), (0, np.int64(3))]:
             lpjax.OuterPowerCopula(Clayton(theta), p, 3).sample(KEY, (2, 3), start=2**35)
-        assert "Compiling jit(_run)" not in caplog.text
+        assert "Compiling jit(_compiled_draw)" not in caplog.text
         lpjax.GumbelCopula(2, 17).sample(KEY, 11)
-    assert "Compiling jit(_run)" in caplog.text
+    assert "Compiling jit(_compiled_draw)" in caplog.text

@@ -56,7 +56,7 @@ NESTS = [tree(1.3, 1.9, 3.5, 2.4), tree(1, 1, 6, 2)]
         ("amh", [0.0, 0.9], NESTS, "lower", "float64"),
     ],
 )
-@pytest.mark.thorough_unless("clayton.*upper|joe|galambos")
+@pytest.mark.thorough_unless("clayton.*upper|galambos")
 def test_the_weighted_law_is_the_copulas(family, thetas, trees, tail, dtype):
     far = 1e-4 if (tail, dtype) == ("upper", "float32") else 1e-7
     for model in ((family, theta, nest) for theta in thetas for nest in trees):
@@ -81,6 +81,7 @@ def test_the_check_rejects_a_p_that_is_a_twentieth_off():
     ],
 )
 @pytest.mark.thorough_unless("^5")
+@pytest.mark.compile_bound(False)
 def test_published_probabilities_of_a_sum(dim, theta, published):
     copula = copula_of("clayton", theta, [1, list(range(dim))])
     u, weights = map(np.asarray, copula.sample_tail(KEY, 400_000))

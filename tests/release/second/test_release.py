@@ -23,7 +23,7 @@ from tests.support.stats import Z_LIMIT
 RELEASE = Path(__file__).parent
 QUICK = {"sample-nested-gumbel-5-auto-float64", "sample_tail-flat-gumbel-3-upper-float64"}
 # Every route of a draw. The rest repeat one with another family or precision.
-USUAL = r"^(sample(_tail)?-\w+-(gumbel|clayton)-[35]-\w+-float64|with|own|streams)"
+USUAL = r"^(sample(_tail)?-[a-z]+-(gumbel|clayton)-[35]-\w+-float64|with|own|streams)"
 # A search may stop elsewhere within its tolerance.
 SEARCHES = {"kind_of_ones_own", "censored_fits", "comparisons", "found_structure", "fitted_margins"}
 
