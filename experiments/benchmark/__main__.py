@@ -1,7 +1,7 @@
 """Time lpjax against its peers, and print Markdown tables."""
 
-import contextlib
 from collections.abc import Callable, Sequence
+from pathlib import Path
 
 import jax
 
@@ -12,8 +12,8 @@ from experiments.benchmark import (
     fitting,
     gradient,
     nested,
-    page,
     report,
+    results,
     scaling,
     tails,
     work,
@@ -21,8 +21,7 @@ from experiments.benchmark import (
 )
 from experiments.benchmark.timing import Options
 
-# A section prints its tables, and returns how many cases it ran.
-SECTIONS: dict[str, Callable[[Options], int]] = {
+SECTIONS: dict[str, Callable[[Options], list[report.Table]]] = {
     "draw": draw.run,
     "work": work.run,
     "gradient": gradient.run,
@@ -46,13 +45,18 @@ def main(argv: Sequence[str] | None = None) -> None:
         "--filter", default="", metavar="TEXT", help="only cases whose name holds TEXT, as 'd=10)'"
     )
     parser.add_argument(
-        "--write",
-        action="store_true",
-        help="rewrite the manual's tables and chart",
+        "--write", action="store_true", help=f"store each section in {results.NAME}, with the chart"
+    )
+    parser.add_argument(
+        "--out", type=Path, default=results.FOLDER, help="the folder for --write (default: docs)"
     )
     args = parser.parse_args(argv)
-    if args.write and (args.sections or args.quick or args.filter):
-        parser.error("--write takes a whole run: no section, --quick or --filter")
+    if args.write and args.filter:
+        parser.error("--write stores whole sections, so it takes no --filter")
+    if args.write and args.quick and args.out.resolve() == results.FOLDER:
+        parser.error("--quick measures nothing for the manual: give --write another --out")
+    if args.write and not args.out.is_dir():
+        parser.error(f"--out {args.out} is not a folder")
     for name in args.sections:
         if name not in SECTIONS:
             parser.error(f"no section is named {name!r}; choose from {names}")
@@ -60,11 +64,19 @@ def main(argv: Sequence[str] | None = None) -> None:
     jax.config.update("jax_enable_x64", True)
     # A compilation read from disk would pass for a fast one.
     jax.config.update("jax_enable_compilation_cache", False)
-    options = Options(args.quick, args.filter)
-    with page.written() if args.write else contextlib.nullcontext():
-        if not sum(SECTIONS[name](options) for name in args.sections or SECTIONS):
-            parser.error(f"no case has {args.filter!r} in its name")
-        report.print_setup(options)
+    options, found = Options(args.quick, args.filter), False
+    setup = report.setup(options)
+    for name in args.sections or SECTIONS:
+        if tables := [table for table in SECTIONS[name](options) if table.rows]:
+            found = True
+            print(f"## {name}\n")
+            for table in tables:
+                report.print_table(table)
+            if args.write:
+                results.store(args.out, name, setup, tables)
+    if not found:
+        parser.error(f"no case has {args.filter!r} in its name")
+    print("## Setup\n", *(f"- {name}: {value}" for name, value in setup.items()), sep="\n")
 
 
 if __name__ == "__main__":

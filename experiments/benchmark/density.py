@@ -9,7 +9,7 @@ import numpy as np
 
 from experiments.benchmark import peers
 from experiments.benchmark.draw import DTYPES
-from experiments.benchmark.report import number, print_table, progress
+from experiments.benchmark.report import Table, number, pair, progress
 from experiments.benchmark.timing import Contender, Options, race
 from lpjax import Copula, GalambosCopula, GumbelCopula, OuterPowerCopula
 from lpjax.generators import AMH, Clayton, Frank, Joe
@@ -110,7 +110,12 @@ def measure(case: Case, options: Options) -> Result:
 
 
 def _pair(by_dtype: dict[str, float]) -> str:
-    return " / ".join(number(by_dtype[dtype]) for dtype in DTYPES)
+    return pair(by_dtype[dtype] for dtype in DTYPES)
+
+
+def _own(r: Result) -> list[str]:
+    pairs = map(_pair, (r.ns, r.first_seconds))
+    return [r.name, f"{r.values:,}", *pairs, f"{r.gaps['float32']:.0e}"]
 
 
 def _against_peer(r: Result) -> list[str]:
@@ -118,34 +123,24 @@ def _against_peer(r: Result) -> list[str]:
     return [r.name, number(r.ns[PEER]), _pair(speed_ups), f"{r.gaps[PEER]:.0e}"]
 
 
-def run(options: Options) -> int:
+def run(options: Options) -> list[Table]:
     results = [measure(case, options) for case in _selected(options)]
-    if results:
-        print("## Densities\n")
-        print_table(
+    skipped = [[r.name, PEER, r.skipped] for r in results if r.skipped]
+    return [
+        Table(
             "logpdf",
             "Each pair is float64 / float32, and a value is one coordinate of a point drawn from "
             "the copula. Calls are eager, so they include the checks of the input. A first call "
             "starts from empty caches. A gap is the largest difference from lpjax in float64, "
             "relative to max(1, |log-density|).",
             ["Case", "Values a call", "ns a value", "First call, s", "Gap of float32"],
-            (
-                [
-                    r.name,
-                    f"{r.values:,}",
-                    *map(_pair, (r.ns, r.first_seconds)),
-                    f"{r.gaps['float32']:.0e}",
-                ]
-                for r in results
-            ),
-        )
-    if compared := [_against_peer(r) for r in results if PEER in r.ns]:
-        print_table(
+            list(map(_own, results)),
+        ),
+        Table(
             f"Against {PEER}",
             "It computes in float64, on the same points. A speed-up is its time over lpjax's.",
             ["Case", "ns a value", "Speed-up", "Gap"],
-            compared,
-        )
-    if skipped := [[r.name, PEER, r.skipped] for r in results if r.skipped]:
-        print_table("Skipped", "These were not timed.", ["Case", "Against", "Reason"], skipped)
-    return len(results)
+            [_against_peer(r) for r in results if PEER in r.ns],
+        ),
+        Table("Skipped", "These were not timed.", ["Case", "Against", "Reason"], skipped),
+    ]

@@ -11,11 +11,12 @@ import numpy as np
 
 from experiments.benchmark import law
 from experiments.benchmark.cases import Case, selected
-from experiments.benchmark.report import number, print_table, progress
-from experiments.benchmark.timing import Contender, Options, compiled, race
+from experiments.benchmark.report import Table, number, pair, progress
+from experiments.benchmark.timing import Contender, Options, compiled, race, sampler
 
 DTYPES = ("float64", "float32")
 PAPER = 'method="paper"'
+RIVALS = "Against other samplers"
 
 
 class Result(NamedTuple):
@@ -39,14 +40,9 @@ class Result(NamedTuple):
         )
 
 
-@functools.cache
-def _sample(rows: int, dtype: str, method: Any) -> Callable[..., jax.Array]:
-    return lambda key, copula: copula.sample(key, rows, method=method, dtype=dtype)
-
-
-def _lpjax(case: Case, rows: int, dtype: str, method: Any = "auto") -> Contender:
+def _lpjax(case: Case, rows: int, dtype: str, method: str = "auto") -> Contender:
     values = rows * case.copula.dim
-    return compiled(_sample(rows, dtype, method), case.copula, values=values, dtype=dtype)
+    return compiled(sampler(rows, dtype, method), case.copula, values=values, dtype=dtype)
 
 
 @functools.cache
@@ -97,7 +93,7 @@ def measure(case: Case, options: Options) -> Result:
     return Result(case.name, contenders, ns, rivals, skipped, case.pool)
 
 
-def _print_lpjax(results: list[Result]) -> None:
+def _own_table(results: list[Result]) -> Table:
     def cells(r: Result) -> list[str]:
         columns = (
             [r.ns[dtype] for dtype in DTYPES],
@@ -106,20 +102,20 @@ def _print_lpjax(results: list[Result]) -> None:
             [r.contenders[dtype].compile_seconds for dtype in DTYPES],
             [r.contenders[dtype].memory_ratio for dtype in DTYPES],
         )
-        return [" / ".join(map(number, pair)) for pair in columns]
+        return list(map(pair, columns))
 
     pairs = ["ns a value", "Uniform, ns", "Time ÷ uniform", "Compile, s", "Memory ÷ output"]
-    print_table(
+    return Table(
         "lpjax",
         "Each pair is float64 / float32. Uniform is `jax.random.uniform` of the same shape and "
         "dtype. Compile is the tracing and compilation of a first call. Memory is output plus "
         "temporary buffers, from XLA's `memory_analysis` of the compiled call.",
         ["Case", "Values a call", *pairs],
-        ([r.name, f"{r.contenders['float64'].values:,}", *cells(r)] for r in results),
+        [[r.name, f"{r.contenders['float64'].values:,}", *cells(r)] for r in results],
     )
 
 
-def _print_rivals(results: list[Result]) -> None:
+def _rival_tables(results: list[Result]) -> list[Table]:
     rows, by_rival = [], {}
     for r in results:
         for rival in r.rivals:
@@ -129,8 +125,8 @@ def _print_rivals(results: list[Result]) -> None:
         for mean, rival in r.counted().items():
             by_rival.setdefault(mean, []).append([r.ns[rival] / r.ns[dtype] for dtype in DTYPES])
     speed_ups = [f"Speed-up, {dtype}" for dtype in DTYPES]
-    print_table(
-        "Against other samplers",
+    cases = Table(
+        RIVALS,
         "The others compute in float64. A speed-up is their time for a value over lpjax's. Each "
         f"sample matched lpjax's within {law.MAX_STANDARD_ERRORS:g} standard errors in margins, "
         "strength of dependence and tail asymmetry. NumPy is the paper's algorithm, vectorised.",
@@ -142,24 +138,24 @@ def _print_rivals(results: list[Result]) -> None:
         mean, low, high = map(number, (statistics.geometric_mean(ratios), min(ratios), max(ratios)))
         return f"{mean} ({low} to {high})"
 
-    print_table(
+    means = Table(
         "Geometric means",
         "Over the cases above, with the range. A row that names families holds those alone, and "
         "their peers count in no other row.",
         ["Against", "Cases", *speed_ups],
-        (
+        [
             [rival, str(len(ratios)), *map(spread, zip(*ratios, strict=True))]
             for rival, ratios in by_rival.items()
-        ),
+        ],
     )
+    return [cases, means]
 
 
-def run(options: Options) -> int:
+def run(options: Options) -> list[Table]:
     results = [measure(case, options) for case in selected(options)]
-    if results:
-        print("## Draws\n")
-        _print_lpjax(results)
-        _print_rivals(results)
-    if skipped := [[r.name, *entry] for r in results for entry in r.skipped.items()]:
-        print_table("Skipped", "These are in no mean.", ["Case", "Against", "Reason"], skipped)
-    return len(results)
+    skipped = [[r.name, *entry] for r in results for entry in r.skipped.items()]
+    return [
+        _own_table(results),
+        *_rival_tables(results),
+        Table("Skipped", "These are in no mean.", ["Case", "Against", "Reason"], skipped),
+    ]

@@ -11,8 +11,8 @@ import numpy as np
 
 from experiments.benchmark.cases import Case, cases
 from experiments.benchmark.draw import DTYPES
-from experiments.benchmark.report import number, print_table, progress
-from experiments.benchmark.timing import Contender, Options, compiled, race
+from experiments.benchmark.report import Table, pair, progress
+from experiments.benchmark.timing import Contender, Options, compiled, race, sampler
 from lpjax import Copula
 
 DIMS = (10, 100)
@@ -31,8 +31,7 @@ class Result(NamedTuple):
 
 @functools.cache
 def _programs(rows: int, dtype: str) -> tuple[Callable[..., jax.Array], Callable[..., jax.Array]]:
-    def draw(key: jax.Array, copula: Copula) -> jax.Array:
-        return copula.sample(key, rows, dtype=dtype)
+    draw = sampler(rows, dtype)
 
     def gradient(key: jax.Array, copula: Copula) -> jax.Array:
         # One array, so that the size of the output is known.
@@ -71,8 +70,7 @@ def _cells(result: Result) -> list[str]:
         [gradient.compile_seconds for gradient in gradients],
         [gradient.memory_ratio for gradient in gradients],
     )
-    pairs = (" / ".join(map(number, pair)) for pair in columns)
-    return [result.name, f"{gradients[0].values:,}", *pairs]
+    return [result.name, f"{gradients[0].values:,}", *map(pair, columns)]
 
 
 def _selected(options: Options) -> list[Case]:
@@ -82,18 +80,13 @@ def _selected(options: Options) -> list[Case]:
     return [case for group in groups for case in group[: 1 if options.quick else None]]
 
 
-def run(options: Options) -> int:
-    results = [measure(case, options) for case in _selected(options)]
-    if results:
-        pairs = ["Draw, ns", "Gradient, ns", "Gradient ÷ draw", "Compile, s", "Memory ÷ draw"]
-        print("## Gradients\n")
-        print_table(
-            "Against the draw alone",
-            "Each pair is float64 / float32, and times are for one value. The gradient is "
-            "`jax.value_and_grad` of the draw's mean square in all the copula's parameters. "
-            "Compile and memory are the gradient's: its output and temporary buffers, over the "
-            "draw's output.",
-            ["Case", "Values a call", *pairs],
-            map(_cells, results),
-        )
-    return len(results)
+def run(options: Options) -> list[Table]:
+    rows = [_cells(measure(case, options)) for case in _selected(options)]
+    note = (
+        "Each pair is float64 / float32, and times are for one value. The gradient is "
+        "`jax.value_and_grad` of the draw's mean square in all the copula's parameters. "
+        "Compile and memory are the gradient's: its output and temporary buffers, over the "
+        "draw's output."
+    )
+    pairs = ["Draw, ns", "Gradient, ns", "Gradient ÷ draw", "Compile, s", "Memory ÷ draw"]
+    return [Table("Against the draw alone", note, ["Case", "Values a call", *pairs], rows)]

@@ -1,8 +1,7 @@
 """The section `nested`: draws, gradients, densities and first calls of nested copulas."""
 
 import functools
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,15 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from experiments.benchmark import law
-from experiments.benchmark.report import number, print_table, progress
-from experiments.benchmark.timing import Contender, Options, compiled, race
+from experiments.benchmark.report import Lines, Table, lines_of, number, pair
+from experiments.benchmark.timing import Contender, Options, compiled, race, sampler, seconds
 from lpjax import Copula, GumbelCopula, Nest, NestedCopula
 from lpjax.generators import Clayton, Exponential
 
 GENERATORS = {"Gumbel": Exponential, "Clayton 2": lambda: Clayton(2.0)}
 VALUES = 4_000_000
-
-Lines = Iterator[tuple[str, str]]
 
 
 def groups(count: int, size: int) -> Nest:
@@ -33,14 +30,9 @@ def chain(depth: int) -> Nest:
     return nest
 
 
-@functools.cache
-def _sample(rows: int) -> Callable[..., jax.Array]:
-    return lambda key, copula: copula.sample(key, rows)
-
-
 def _draw(copula: Copula, options: Options) -> Contender:
     rows = options.rows(VALUES, copula.dim)
-    return compiled(_sample(rows), copula, values=rows * copula.dim, dtype="float64")
+    return compiled(sampler(rows), copula, values=rows * copula.dim, dtype="float64")
 
 
 def _rcopula(nest: Nest) -> Any:
@@ -126,11 +118,9 @@ def _density(options: Options) -> Lines:
     yield "Gumbel `logpdf`: time a row, at d = 500 ÷ 100 (d² gives 25)", number(ns[500] / ns[100])
 
 
-def _cold_seconds(method: Callable[..., jax.Array], *arguments: Any) -> str:
+def _cold_seconds(method: Callable[..., jax.Array], *arguments: Any) -> float:
     jax.clear_caches()
-    start = time.perf_counter()
-    method(*arguments).block_until_ready()
-    return number(time.perf_counter() - start)
+    return seconds(functools.partial(method, *arguments))
 
 
 def _first_calls(options: Options) -> Lines:
@@ -140,7 +130,7 @@ def _first_calls(options: Options) -> Lines:
             copula = NestedCopula(generator(), tree)
             u = np.random.default_rng(0).uniform(size=(100, copula.dim))
             times = (_cold_seconds(copula.sample, key, 100), _cold_seconds(copula.logpdf, u))
-            yield f"{name}, {shape}: first `sample` / `logpdf` of 100 rows, s", " / ".join(times)
+            yield f"{name}, {shape}: first `sample` / `logpdf` of 100 rows, s", pair(times)
 
 
 def _first_gradients(options: Options) -> Lines:
@@ -149,8 +139,8 @@ def _first_gradients(options: Options) -> Lines:
 
     for name, generator in GENERATORS.items():
         copula = NestedCopula(generator(), groups(2, 3))
-        seconds = _cold_seconds(lambda at: jax.grad(mean)(at).tree.p, copula)
-        yield f"{name}, two nests of 3: first gradient in every parameter, s", seconds
+        elapsed = _cold_seconds(lambda at: jax.grad(mean)(at).tree.p, copula)
+        yield f"{name}, two nests of 3: first gradient in every parameter, s", number(elapsed)
 
 
 PARTS = {
@@ -163,14 +153,7 @@ PARTS = {
 }
 
 
-def run(options: Options) -> int:
-    lines = []
-    for name, part in PARTS.items():
-        if options.selects(name):
-            progress(name)
-            lines += part(options)
-    if lines:
-        print("## Nested copulas\n")
-        note = "In float64. The root has p = 1.5, and its nests have powers from 2 to 3."
-        print_table("Draws, gradients and densities", note, ["Work", "Result"], lines)
-    return len(lines)
+def run(options: Options) -> list[Table]:
+    note = "In float64. The root has p = 1.5, and its nests have powers from 2 to 3."
+    lines = lines_of(PARTS, options)
+    return [Table("Draws, gradients and densities", note, ["Work", "Result"], lines)]

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from experiments.benchmark.report import number, print_table, progress
-from experiments.benchmark.timing import Contender, Options, compiled, race, seconds
+from experiments.benchmark.report import Table, number, pair, progress
+from experiments.benchmark.timing import Contender, Options, compiled, race, sampler, seconds
 from lpjax import Copula, GalambosCopula, GumbelCopula, OuterPowerCopula, expectation
 from lpjax.generators import Clayton, Frank, Joe
 
@@ -30,11 +30,6 @@ EAGER_DIM = 6
 EXPECTATION_ROWS = (10**7, 10**8, 10**9)
 
 
-@functools.cache
-def _sample(rows: int) -> Callable[..., jax.Array]:
-    return lambda key, copula: copula.sample(key, rows)
-
-
 def _growth(name: str, options: Options) -> list[str]:
     progress(f"the scaling of {name}")
     values = 1_000_000 if "Galambos" in name else 4_000_000
@@ -48,7 +43,7 @@ def _growth(name: str, options: Options) -> list[str]:
     for label, (dim, count) in sizes.items():
         rows = options.rows(count, dim)
         calls[label] = compiled(
-            _sample(rows), MODELS[name](dim), values=rows * dim, dtype="float64"
+            sampler(rows), MODELS[name](dim), values=rows * dim, dtype="float64"
         )
     ns = race(calls, options.rounds)
     slowest = max(call.compile_seconds or 0 for call in calls.values())
@@ -86,7 +81,7 @@ def _eager_gains(name: str, options: Options) -> list[str]:
         ns = race(calls, 3 * options.rounds)
         return number(ns["jit"] / ns["eager"])
 
-    return [name, gain(_sample(rows), key, copula), gain(lambda c, u: c.logpdf(u), copula, points)]
+    return [name, gain(sampler(rows), key, copula), gain(lambda c, u: c.logpdf(u), copula, points)]
 
 
 def _new_sizes(name: str) -> list[str]:
@@ -97,7 +92,7 @@ def _new_sizes(name: str) -> list[str]:
         points = [np.asarray(copula.sample(key, size + 1)) for size in sizes]
         draws = [seconds(functools.partial(copula.sample, key, size)) for size in sizes]
         densities = [seconds(functools.partial(copula.logpdf, u)) for u in points]
-        cells.append(" / ".join(number(1000 * max(times)) for times in (draws, densities)))
+        cells.append(pair(1000 * max(times) for times in (draws, densities)))
     return [name, *cells]
 
 
@@ -110,19 +105,19 @@ def _expectation(rows: int) -> list[str]:
         arguments = (jax.random.key(0), GumbelCopula(2.0, 2))
         program = jax.jit(both).lower(*arguments).compile()
         start = time.perf_counter()
-        value, slope = map(float, jax.tree.leaves(program(*arguments)))
+        value, derivative = map(float, jax.tree.leaves(program(*arguments)))
         elapsed = time.perf_counter() - start
     a, memory = math.sqrt(2), program.memory_analysis()
-    errors = (value - a / (1 + a), slope + a * math.log(2) / (4 * (1 + a) ** 2))
+    errors = (value - a / (1 + a), derivative + a * math.log(2) / (4 * (1 + a) ** 2))
     megabytes = number(memory.temp_size_in_bytes / 1e6 if memory else None)
     return [f"{rows:,}", number(elapsed), megabytes, *(f"{abs(error):.0e}" for error in errors)]
 
 
-def run(options: Options) -> int:
+def run(options: Options) -> list[Table]:
     names = [name for name in MODELS if options.selects(name)]
-    if names:
-        print("## Scaling\n")
-        print_table(
+    sizes = () if options.filter else EXPECTATION_ROWS[: 1 if options.quick else None]
+    return [
+        Table(
             "Growth, and small calls",
             "In float64. The first two columns are ratios of the time for a value, the second at "
             "d = 10; log² d grows fourfold from 100 to 10,000. Compile is the "
@@ -131,28 +126,27 @@ def run(options: Options) -> int:
             ["Model", "d = 10,000 ÷ 100", "10⁶ ÷ 10⁵ rows", "Compile, s", "Memory ÷ output"]
             + [f"Small call at d = {dim}, µs" for dim in SMALL_DIMS],
             [_growth(name, options) + _small_calls(name, options) for name in names],
-        )
-        print_table(
+        ),
+        Table(
             "Eager calls",
             "Time inside a plain `jax.jit` over that of an eager call, which asks XLA for 512-bit "
             f"vectors and checks its input. In float64, at d = {EAGER_DIM}.",
             ["Model", "`sample`", "`logpdf`"],
             [_eager_gains(name, options) for name in names if name in SIMILAR_MODELS],
-        )
-        print_table(
+        ),
+        Table(
             "A new number of rows",
             "Eager calls at d = 4 in float64, after one call with the rows in the heading. Each "
             "pair is `sample` / `logpdf` in ms: the slowest of five new sizes, from 0.7 to 1.5 "
             "times as large.",
             ["Model", *(f"{rows:,}" for rows in SIMILAR_ROWS)],
             [_new_sizes(name) for name in names if name in SIMILAR_MODELS],
-        )
-    if not options.filter:
-        print_table(
+        ),
+        Table(
             "expectation",
-            "Value and slope in p of E max(U₁, U₂), for Gumbel 2 in float32. Memory is XLA's "
+            "Value and derivative in p of E max(U₁, U₂), for Gumbel 2 in float32. Memory is XLA's "
             "temporary buffers. The errors are against the closed form.",
-            ["Rows", "Time, s", "Memory, MB", "Error of the value", "Error of the slope"],
-            map(_expectation, EXPECTATION_ROWS[: 1 if options.quick else None]),
-        )
-    return len(names)
+            ["Rows", "Time, s", "Memory, MB", "Error of the value", "Error of the derivative"],
+            list(map(_expectation, sizes)),
+        ),
+    ]

@@ -1,16 +1,14 @@
 """The section `tails`: weighted rows, the survival function and censored likelihoods."""
 
 import functools
-import time
-from collections.abc import Iterator
 
 import jax
 import numpy as np
 
 from experiments import far_tail
 from experiments.benchmark.nested import groups
-from experiments.benchmark.report import number, print_table, progress
-from experiments.benchmark.timing import Contender, Options, compiled, race
+from experiments.benchmark.report import Lines, Table, lines_of, number, pair
+from experiments.benchmark.timing import Contender, Options, compiled, race, seconds
 from lpjax import Copula, GumbelCopula, NestedCopula
 from lpjax.generators import Clayton, Exponential, Frank
 
@@ -19,8 +17,6 @@ GENERATORS = {
     "Clayton 2": lambda: Clayton(2.0),
     "Frank 5": lambda: Frank(5.0),
 }
-
-Lines = Iterator[tuple[str, str]]
 
 
 def _sooner(options: Options) -> Lines:
@@ -47,14 +43,11 @@ def _sooner(options: Options) -> Lines:
 def _nested(options: Options) -> Lines:
     rows = options.rows(1_500_000, 15)
     for name, generator in GENERATORS.items():
-        copula, seconds = NestedCopula(generator(), groups(3, 5)), []
+        copula, keys = NestedCopula(generator(), groups(3, 5)), map(jax.random.key, range(2))
         jax.clear_caches()
-        for seed in range(2):
-            start = time.perf_counter()
-            jax.block_until_ready(copula.sample_tail(jax.random.key(seed), rows))
-            seconds.append(number(time.perf_counter() - start))
+        times = [seconds(functools.partial(copula.sample_tail, key, rows)) for key in keys]
         label = f"{name}, three nests of five: `sample_tail` of {rows:,} rows, first call / next, s"
-        yield label, " / ".join(seconds)
+        yield label, pair(times)
 
 
 def _censored_calls(copula: Copula, rows: int) -> dict[str, Contender]:
@@ -74,20 +67,13 @@ def _censored(options: Options) -> Lines:
             _censored_calls(GumbelCopula(1.5, dim), options.rows(200_000, dim)), options.rounds
         )
         label = f"Gumbel `logpdf` at d = {dim}, a third censored below / above: time ÷ uncensored"
-        yield label, " / ".join(number(ns[side] / ns["plain"]) for side in ("below", "above"))
+        yield label, pair(ns[side] / ns["plain"] for side in ("below", "above"))
 
 
 PARTS = {"tail sooner": _sooner, "tail nested": _nested, "tail censored": _censored}
 
 
-def run(options: Options) -> int:
-    lines = []
-    for name, part in PARTS.items():
-        if options.selects(name):
-            progress(name)
-            lines += part(options)
-    if lines:
-        print("## Tails\n")
-        note = "In float64. The losses have the shape 2.5, and their sum is timed with the draw."
-        print_table("Weighted rows and censoring", note, ["Work", "Result"], lines)
-    return len(lines)
+def run(options: Options) -> list[Table]:
+    note = "In float64. The losses have the shape 2.5, and their sum is timed with the draw."
+    lines = lines_of(PARTS, options)
+    return [Table("Weighted rows and censoring", note, ["Work", "Result"], lines)]

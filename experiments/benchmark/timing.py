@@ -3,13 +3,25 @@
 import dataclasses
 import functools
 import itertools
+import os
 import statistics
+import subprocess
+import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+
+# On Linux a child's peak memory starts from its parent's, so a small process stands between.
+_LAUNCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+status = subprocess.call(sys.argv[1:], stdout=subprocess.DEVNULL)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+sys.exit(status)
+"""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,6 +84,27 @@ def compiled(function: Callable[..., Any], *args: Any, values: int, dtype: str) 
     ratio = 1 + memory.temp_size_in_bytes / memory.output_size_in_bytes if memory else None
     next_keys = itertools.cycle(keys)
     return Contender(lambda: program(next(next_keys), *args), values, elapsed, ratio)
+
+
+@functools.cache
+def sampler(rows: int, dtype: str | None = None, method: str = "auto") -> Callable[..., jax.Array]:
+    """`sample` as a function of the key and the copula. Equal requests share their programs."""
+    return lambda key, copula: copula.sample(key, rows, method=method, dtype=dtype)
+
+
+def run_command(arguments: Sequence[str], cache: str = "off") -> tuple[float, float]:
+    """The seconds and the peak bytes of `lpjax ARGUMENTS`, with `cache` as its only stored code."""
+    settings = {name: value for name, value in os.environ.items() if "COMPILATION" not in name}
+    done = subprocess.run(
+        [sys.executable, "-c", _LAUNCHER, sys.executable, "-m", "lpjax", *arguments],
+        env=settings | {"LPJAX_CACHE": cache},
+        capture_output=True,
+        text=True,
+    )
+    if done.returncode:
+        raise RuntimeError(f"lpjax {' '.join(arguments)} failed: {done.stderr.strip()}")
+    elapsed, peak = map(float, done.stdout.split())
+    return elapsed, peak * (1 if sys.platform == "darwin" else 1024)
 
 
 def seconds(call: Callable[[], Any]) -> float:

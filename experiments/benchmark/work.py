@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from experiments.benchmark.report import number, print_table
+from experiments.benchmark.report import Table, number
 from experiments.benchmark.timing import Options
 from lpjax._backend.blocks import Layout
 from lpjax._backend.tuning import ACCELERATOR
@@ -19,7 +19,7 @@ VALUES = 4_000_000
 
 
 class Work(NamedTuple):
-    """MaxId computed, over the points that the rows need."""
+    """Points computed, over the points that the rows need."""
 
     in_lanes: float
     in_step: float
@@ -51,19 +51,15 @@ def count_work(p: float, dim: int, rows: int) -> Work:
     return Work(sum(walk.lanes) / points.sum(), points.max() / points.mean(), len(walk.lanes))
 
 
-def run(options: Options) -> int:
+def run(options: Options) -> list[Table]:
     rows = []
     for dim, p in ((2, 2.5), (10, 2.5), (10, 1), (100, 2.5), (100, 1))[: 1 if options.quick else 5]:
         if options.selects(name := f"Galambos {p:g} (d={dim})"):
             work = count_work(p, dim, options.rows(VALUES, dim))
             rows.append([name, number(work.in_lanes), number(work.in_step), f"{work.rounds:,}"])
-    if rows:
-        print("## Work on an accelerator\n")
-        print_table(
-            "Galambos",
-            f"MaxId computed over points needed, for {VALUES:,} values with an accelerator's "
-            "tuning. They are counted on this device, and say nothing of time.",
-            ["Case", "lpjax", "If every row waited for the slowest", "Rounds"],
-            rows,
-        )
-    return len(rows)
+    note = (
+        f"Points computed over points needed, for {VALUES:,} values with an accelerator's "
+        "tuning. They are counted on this device, and say nothing of time."
+    )
+    header = ["Case", "lpjax", "If every row waited for the slowest", "Rounds"]
+    return [Table("Galambos", note, header, rows)]

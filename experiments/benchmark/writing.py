@@ -1,16 +1,13 @@
 """The section `writing`: the time and memory of the whole `lpjax sample` command."""
 
 import importlib.util
-import os
 import statistics
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
-from experiments.benchmark.report import number, print_table, progress
-from experiments.benchmark.timing import Options
+from experiments.benchmark.report import Table, number, progress
+from experiments.benchmark.timing import Options, run_command
 
 DIM = 10
 MODEL = f"--family clayton --theta 2 --p 2.5 --dim {DIM}"
@@ -18,32 +15,18 @@ FORMATS = {"CSV": ".csv", "Parquet": ".parquet", "npy": ".npy"}
 EXPONENTS = (7, 8)
 ROUNDS = 3
 
-# A child's peak starts from its parent's, so a small process in between does the measuring.
-_MEASURE = """
-import os, sys, time
-start = time.perf_counter()
-_, status, usage = os.wait4(os.posix_spawn(sys.executable, sys.argv[1:], os.environ), 0)
-print(time.perf_counter() - start, usage.ru_maxrss)
-sys.exit(os.waitstatus_to_exitcode(status))
-"""
-
 
 class Run(NamedTuple):
     seconds: float
-    peak_bytes: int
+    peak_bytes: float
     file_bytes: int
 
 
 def measure(ending: str, rows: int) -> Run:
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false", "LPJAX_CACHE": "off"}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, f"draws{ending}")
-        command = ["-m", "lpjax", "sample", *MODEL.split(), "-n", str(rows), "-o", str(path)]
-        seconds, peak = subprocess.check_output(
-            [sys.executable, "-c", _MEASURE, sys.executable, *command], env=environment
-        ).split()
-        unit = 1 if sys.platform == "darwin" else 1024
-        return Run(float(seconds), int(peak) * unit, path.stat().st_size)
+        cost = run_command(["sample", *MODEL.split(), "-n", str(rows), "-o", str(path)])
+        return Run(*cost, path.stat().st_size)
 
 
 def _row(name: str, ending: str, values: int, options: Options) -> list[str]:
@@ -56,7 +39,7 @@ def _row(name: str, ending: str, values: int, options: Options) -> list[str]:
     return [name, f"{written:,}", *map(number, figures)]
 
 
-def run(options: Options) -> int:
+def run(options: Options) -> list[Table]:
     rows, skipped = [], []
     for kind, ending in FORMATS.items():
         sizes = {f"{kind}, 1e{e} values (d={DIM})": 10**e for e in EXPONENTS}
@@ -65,17 +48,14 @@ def run(options: Options) -> int:
                 skipped.append([name, "pyarrow is not installed"])
             else:
                 rows.append(_row(name, ending, sizes[name], options))
-    if rows or skipped:
-        print("## Writing files\n")
-    if rows:
-        print_table(
+    return [
+        Table(
             "The whole command",
             f"`lpjax sample {MODEL} -n ROWS -o FILE` in float64, into a temporary folder. Time "
             "includes start-up, compilation and the flush to disk, and is the median of "
             f"{min(options.rounds, ROUNDS)} runs. Memory is their largest resident set.",
             ["Case", "Values", "Time, s", "ns a value", "Bytes a value", "Peak memory, MiB"],
             rows,
-        )
-    if skipped:
-        print_table("Skipped", "These were not timed.", ["Case", "Reason"], skipped)
-    return len(rows) + len(skipped)
+        ),
+        Table("Skipped", "These were not timed.", ["Case", "Reason"], skipped),
+    ]

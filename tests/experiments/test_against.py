@@ -59,7 +59,7 @@ def test_the_cases_are_valid_models_with_distinct_names():
         assert (copula.dim, float(copula.p)) == (case.dim, case.model.p)
 
 
-def test_the_gradient_holds_the_value_and_a_slope_for_each_parameter():
+def test_the_gradient_holds_the_value_and_a_derivative_for_each_parameter():
     case = next(c for c in CASES if (c.task, c.model.family) == ("gradient", "Clayton"))
     result = jax.eval_shape(
         lambda c: worker._gradient(c, jax.random.key(0), 8), worker._copula(case)

@@ -1,9 +1,14 @@
+import datetime
+import json
+import shutil
+
 import jax
 import numpy as np
 import pytest
 
 import lpjax
-from experiments.benchmark import draw, law, page, peers, report, timing
+from experiments.benchmark import draw, law, peers, report, results, timing
+from experiments.benchmark.__main__ import SECTIONS
 from experiments.benchmark.__main__ import main as benchmark
 from experiments.benchmark.cases import Case
 from experiments.benchmark.numpy_paper import sample_clayton
@@ -57,7 +62,21 @@ def test_contenders_take_turns_after_a_warm_up():
     assert "".join(calls) == "abc" + "abc" + "bca"
 
 
-def test_missing_and_wrong_peers_are_reported_and_not_timed(monkeypatch, capsys):
+@pytest.fixture
+def benchmark_settings(monkeypatch):
+    """Other tests want the programs that they have compiled, and the cache that holds them."""
+    monkeypatch.setattr(jax, "clear_caches", lambda: None)
+    cached = jax.config.jax_enable_compilation_cache
+    yield
+    jax.config.update("jax_enable_compilation_cache", cached)
+
+
+def stored(folder):
+    return json.loads((folder / results.NAME).read_text("utf-8"))
+
+
+@pytest.mark.usefixtures("benchmark_settings")
+def test_a_quick_run_stores_its_section_and_times_no_missing_or_wrong_peer(monkeypatch, tmp_path):
     def missing(dim, rng):
         raise ModuleNotFoundError("No module named 'absent'")
 
@@ -69,41 +88,67 @@ def test_missing_and_wrong_peers_are_reported_and_not_timed(monkeypatch, capsys)
     copula = lpjax.OuterPowerCopula(lpjax.generators.Clayton(-1 / 1.75), 2.5, 2)
     case = Case("Example", copula, rivals, values=100_000, paper_values="too slow")
     monkeypatch.setattr(draw, "selected", lambda options: [case])
-    # Other tests want the programs that they have compiled.
-    monkeypatch.setattr(jax, "clear_caches", lambda: None)
-    assert draw.run(timing.Options(quick=True)) == 1
-    timed, skipped = capsys.readouterr().out.split("### Skipped")
-    assert "| Example (d=2) | NumPy | 5,000 |" in timed
-    assert "absent" not in timed and "independent" not in timed
-    assert "| absent | not installed" in skipped
-    assert "| independent | another law" in skipped
-    assert "too slow" in skipped
+    shutil.copy(results.FOLDER / results.NAME, tmp_path)
+    today = datetime.date.today().isoformat()
+    benchmark(["draw", "--quick", "--write", "--out", str(tmp_path)])
 
-
-def test_benchmark_refuses_an_unknown_section(capsys):
-    with pytest.raises(SystemExit):
-        benchmark(["drwa"])
-    assert "no section is named 'drwa'" in capsys.readouterr().err
-
-
-def test_the_benchmarks_page_is_replaced_only_by_a_whole_run(tmp_path):
-    path = tmp_path / "benchmark.md"
-    rows = [
-        ["Gumbel (d=2)", peer, "1", "1", double, single]
-        for peer, double, single in (
-            ("slow", "1,200", "2,400"),
-            ("fast", "3.5", "7"),
-            (draw.PAPER, "1", "2"),
-        )
-    ]
-    with page.written(path):
-        report.print_table("Against other samplers", "", list("abcdef"), rows)
-    with pytest.raises(RuntimeError), page.written(path):
-        raise RuntimeError
-    assert page.speed_ups(path.read_text()) == {"Gumbel (d=2), fast": (3.5, 7)}
+    before, after = stored(results.FOLDER), stored(tmp_path)
+    old, new = before.pop("draw"), after.pop("draw")
+    assert after == before
+    assert new["date"] >= today and f"jax {jax.__version__}," in new["versions"]
+    assert "smoke run" in new["timing"]
+    assert new.keys() == old.keys()
+    for title, table in old["tables"].items():
+        assert new["tables"][title]["note"] == table["note"]
+        assert new["tables"][title]["rows"][0].keys() == table["rows"][0].keys()
+    (timed,) = new["tables"][draw.RIVALS]["rows"]
+    assert (timed["Against"], timed["Values a call"]) == ("NumPy", 5000)
+    reasons = {row["Against"]: row["Reason"] for row in new["tables"]["Skipped"]["rows"]}
+    assert reasons["absent"].startswith("not installed")
+    assert reasons["independent"].startswith("another law")
+    assert reasons[draw.PAPER] == "too slow"
     assert (tmp_path / "images" / "speed.png").exists()
 
 
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["drwa"], "no section is named 'drwa'"),
+        (["--write", "--filter", "Gumbel"], "takes no --filter"),
+        (["--write", "--quick"], "another --out"),
+        (["--write", "--out", __file__], "is not a folder"),
+        (["--filter", "Gauss"], "no case has 'Gauss'"),
+    ],
+    ids=["section", "filter", "quick", "folder", "case"],
+)
+@pytest.mark.usefixtures("benchmark_settings")
+def test_the_benchmark_refuses_bad_options(arguments, message, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        benchmark(arguments)
+    assert message in capsys.readouterr().err
+
+
+def test_the_manuals_file_holds_a_measurement_of_every_section():
+    sections = stored(results.FOLDER)
+    assert list(sections) == list(SECTIONS)
+    assert all(section["timing"].startswith("median") for section in sections.values())
+
+
+def test_cells_are_stored_as_numbers_and_the_chart_takes_the_fastest_peer(tmp_path):
+    header = ["Case", "Against", "Pair", "Speed-up, float64", "Speed-up, float32"]
+    rows = [
+        ["Gumbel (d=2)", "slow", "7e-06 / –", "1,200", "2,400"],
+        ["Gumbel (d=2)", "fast", "below / above", "3.50", "7.00"],
+        ["Gumbel (d=2)", draw.PAPER, "0.500 / 110,000", "1.00", "2.00"],
+    ]
+    results.store(tmp_path, "draw", {}, [report.Table(draw.RIVALS, "", header, rows)])
+    section = stored(tmp_path)["draw"]
+    pairs = [row["Pair"] for row in section["tables"][draw.RIVALS]["rows"]]
+    assert pairs == [[7e-6, None], "below / above", [0.5, 110_000]]
+    assert results.speed_ups(section) == {"Gumbel (d=2), fast": (3.5, 7)}
+
+
+@pytest.mark.compile_bound
 def test_figures_script_draws_both_figures(tmp_path):
     image = pytest.importorskip("matplotlib.image")
     from experiments import figures

@@ -12,7 +12,7 @@ from experiments import command
 from experiments.benchmark.against import worker
 from experiments.benchmark.against.agreement import Agreement, agreement
 from experiments.benchmark.against.cases import CASES, Case
-from experiments.benchmark.report import number, print_table, progress
+from experiments.benchmark.report import Table, pair, print_table, progress
 from experiments.benchmark.timing import Options
 
 THIS_CHECKOUT = Path(__file__).resolve().parents[3]
@@ -64,9 +64,9 @@ def _cells(result: Result) -> list[str]:
     milliseconds = (1e3 * statistics.median(side) for side in zip(*result.rounds, strict=True))
     return [
         result.case.name,
-        " / ".join(map(number, milliseconds)),
+        pair(milliseconds),
         f"{result.ratio:.2f}",
-        " / ".join(map(number, first)) if first else "–",
+        pair(first) if first else "–",
         f"{first.ratio:.2f}" if first else "–",
         f"{'yes' if same else 'NO'} ({gap:.0e})",
     ]
@@ -77,22 +77,22 @@ def _mean_and_range(ratios: Sequence[float]) -> str:
 
 
 def print_results(results: Sequence[Result]) -> None:
-    print_table(
+    cases = Table(
         "Against the other checkout",
         "Each pair is this checkout / the other, and a ratio below 1 says that this one is faster. "
         f"Times and ratios are medians of {ROUNDS} interleaved rounds. A first call traces and "
         "compiles; it is timed once, and has a dash where an earlier case compiled the program.",
         ["Case", "Call, ms", "Ratio", "First call, s", "Ratio", "Same numbers (largest gap)"],
-        map(_cells, results),
+        list(map(_cells, results)),
     )
     groups: dict[str, list[Result]] = {}
     for result in results:
         groups.setdefault(f"{result.case.task}, {result.case.dtype}", []).append(result)
-    print_table(
+    means = Table(
         "Geometric means",
         "Of the ratios above, with their range.",
         ["Task", "Cases", "Call", "First call"],
-        (
+        [
             [
                 name,
                 str(len(group)),
@@ -100,8 +100,10 @@ def print_results(results: Sequence[Result]) -> None:
                 _mean_and_range([result.first_call.ratio for result in group if result.first_call]),
             ]
             for name, group in {**groups, "All": results}.items()
-        ),
+        ],
     )
+    print_table(cases)
+    print_table(means)
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -44,9 +44,9 @@ def _draw(copula: Any, key: jax.Array, rows: int) -> jax.Array:
 
 
 def _gradient(copula: Any, key: jax.Array, rows: int) -> jax.Array:
-    value, slope = jax.value_and_grad(lambda c: jnp.mean(c.sample(key, rows) ** 2))(copula)
+    value, gradient = jax.value_and_grad(lambda c: jnp.mean(c.sample(key, rows) ** 2))(copula)
     # By name, since the order of the leaves is no promise.
-    return jnp.stack([value, *jax.tree.leaves(dict(_lpjax().parameters(slope)))])
+    return jnp.stack([value, *jax.tree.leaves(dict(_lpjax().parameters(gradient)))])
 
 
 def _logpdf(copula: Any, u: jax.Array) -> jax.Array:
