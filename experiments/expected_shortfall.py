@@ -1,4 +1,4 @@
-"""The slope in p of a portfolio's expected shortfall: python -m experiments.expected_shortfall"""
+"""The gradient of an expected shortfall: python -m experiments.expected_shortfall"""
 
 import functools
 from collections.abc import Sequence
@@ -30,7 +30,7 @@ def shortfall(p: Array, key: Array, rows: int) -> Array:
 
 
 @functools.partial(jax.jit, static_argnames="rows")
-def shortfalls_and_slopes(p: float, keys: Array, rows: int) -> tuple[Array, Array]:
+def shortfalls_and_gradients(p: float, keys: Array, rows: int) -> tuple[Array, Array]:
     return jax.lax.map(lambda key: jax.value_and_grad(shortfall)(p, key, rows), keys)
 
 
@@ -47,7 +47,7 @@ def estimates(key: Array, steps: Sequence[float], groups: int, rows: int) -> Est
     keys, other_keys = jax.random.split(key, (2, groups))
 
     def at(p: float, keys: Array) -> np.ndarray:
-        return np.asarray(shortfalls_and_slopes(p, keys, rows))
+        return np.asarray(shortfalls_and_gradients(p, keys, rows))
 
     common, independent = [], []
     for step in steps:
@@ -58,11 +58,11 @@ def estimates(key: Array, steps: Sequence[float], groups: int, rows: int) -> Est
 
 
 def plot(drawn: Estimates) -> Figure:
-    figure, (slopes, errors) = plotting.panels(2, width=4.8, height=3.6)
-    figure.suptitle(f"The slope in $p$ of the {LEVEL:.1%} expected shortfall of {DIM} losses")
+    figure, (means, errors) = plotting.panels(2, width=4.8, height=3.6)
+    figure.suptitle(f"The derivative in $p$ of the {LEVEL:.1%} expected shortfall of {DIM} losses")
     mean, error = drawn.gradient.mean(), standard_error(drawn.gradient)
-    slopes.axhspan(mean - 2 * error, mean + 2 * error, color=plotting.COLOURS[0], alpha=0.2, lw=0)
-    slopes.axhline(mean, color=plotting.COLOURS[0])
+    means.axhspan(mean - 2 * error, mean + 2 * error, color=plotting.COLOURS[0], alpha=0.2, lw=0)
+    means.axhline(mean, color=plotting.COLOURS[0])
     errors.axhline(error, color=plotting.COLOURS[0], label="jax.grad")
     for label, values, colour, shift in (
         ("differences, common numbers", drawn.common, plotting.COLOURS[2], 0.93),
@@ -70,12 +70,12 @@ def plot(drawn: Estimates) -> Figure:
     ):
         spread = standard_error(values)
         beside = shift * np.array(STEPS)
-        slopes.errorbar(beside, values.mean(axis=1), 2 * spread, fmt="o", color=colour)
+        means.errorbar(beside, values.mean(axis=1), 2 * spread, fmt="o", color=colour)
         errors.plot(STEPS, spread, "o-", color=colour, label=label)
-    slopes.set(ylabel="Estimate ± 2 standard errors", ylim=(0.6 * mean, 1.6 * mean))
+    means.set(ylabel="Estimate ± 2 standard errors", ylim=(0.6 * mean, 1.6 * mean))
     errors.set(ylabel="Standard error", yscale="log")
     errors.legend(fontsize=9)
-    for axes in (slopes, errors):
+    for axes in (means, errors):
         axes.set(xlabel="Step of the central difference", xscale="log")
     return figure
 

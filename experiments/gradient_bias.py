@@ -21,7 +21,7 @@ POWERS = np.array([1, 1.01, 1.03, 1.1, 1.25, 1.5, 2, 2.5, 3, 4])
 GROUPS, ROWS = 1000, 1000
 
 
-def exact_slope(p: np.ndarray) -> np.ndarray:
+def exact_derivative(p: np.ndarray) -> np.ndarray:
     """The derivative of E min(Z1, Z2) = 2^(-1/p) / d."""
     return 2 ** (-1 / p) * np.log(2) / (p**2 * DIM)
 
@@ -39,48 +39,48 @@ def implicit(p: Array, key: Array, rows: int) -> Array:
     return lpjax.sample_survival(key, Extremal(), p, DIM, rows)[:, :2].min(axis=1).mean()
 
 
-def coupled(p: Array, key: Array, rows: int) -> Array:
+def weak(p: Array, key: Array, rows: int) -> Array:
     def smaller_z(u: Array) -> Array:
         return 1 - u[:2].max() ** (1 / (DIM - 1))
 
     return lpjax.expectation(key, smaller_z, lpjax.OuterPowerCopula(Extremal(), p, DIM), rows)
 
 
-MEANS = {"plain": plain, "implicit": implicit, "coupled": coupled}
+MEANS = {"plain": plain, "implicit": implicit, "weak": weak}
 
 
 @functools.partial(jax.jit, static_argnames=("groups", "rows"))
-def _slopes(key: Array, powers: Array, groups: int, rows: int) -> Array:
+def _gradients(key: Array, powers: Array, groups: int, rows: int) -> Array:
     def at(p: Array, key: Array) -> list[Array]:
         return [jax.grad(mean)(p, key, rows) for mean in MEANS.values()]
 
     keys = jax.random.split(key, len(powers) * groups)
-    slopes = jax.lax.map(lambda pair: at(*pair), (powers.repeat(groups), keys))
-    return jnp.stack(slopes).reshape(len(MEANS), len(powers), groups)
+    gradients = jax.lax.map(lambda pair: at(*pair), (powers.repeat(groups), keys))
+    return jnp.stack(gradients).reshape(len(MEANS), len(powers), groups)
 
 
 def estimates(key: Array, powers: np.ndarray, groups: int, rows: int) -> dict[str, np.ndarray]:
     """For each gradient, independent estimates from `rows` rows, of shape (powers, groups)."""
-    return dict(zip(MEANS, np.asarray(_slopes(key, powers, groups, rows)), strict=True))
+    return dict(zip(MEANS, np.asarray(_gradients(key, powers, groups, rows)), strict=True))
 
 
-def row_variance(slopes: np.ndarray) -> np.ndarray:
-    return ROWS * slopes.var(axis=-1, ddof=1)
+def row_variance(gradients: np.ndarray) -> np.ndarray:
+    return ROWS * gradients.var(axis=-1, ddof=1)
 
 
 def plot(drawn: dict[str, np.ndarray]) -> Figure:
     figure, (means, biases, variances) = plotting.panels(3, height=3.6)
     figure.suptitle(rf"The derivative of E min$(Z_1, Z_2)$ in $p$, for Extremal in $d$ = {DIM}")
-    fine, exact = np.linspace(1, POWERS[-1], 200), exact_slope(POWERS)
-    means.plot(fine, exact_slope(fine), color="black", linewidth=1, label="exact")
+    fine, exact = np.linspace(1, POWERS[-1], 200), exact_derivative(POWERS)
+    means.plot(fine, exact_derivative(fine), color="black", linewidth=1, label="exact")
     biases.axhline(0, color="black", linewidth=1)
     colours = plotting.COLOURS[1], plotting.COLOURS[0], plotting.COLOURS[2]
-    for (name, slopes), colour, marker in zip(drawn.items(), colours, "sox", strict=True):
+    for (name, gradients), colour, marker in zip(drawn.items(), colours, "sox", strict=True):
         style = {"color": colour, "marker": marker, "markersize": 5, "fillstyle": "none"}
-        means.plot(POWERS, slopes.mean(axis=1), linestyle="", label=name, **style)
-        percent = 100 * (slopes.mean(axis=1) / exact - 1)
-        biases.errorbar(POWERS, percent, 200 * standard_error(slopes) / exact, ls="", **style)
-        variances.plot(POWERS, row_variance(slopes), linewidth=1, **style)
+        means.plot(POWERS, gradients.mean(axis=1), linestyle="", label=name, **style)
+        percent = 100 * (gradients.mean(axis=1) / exact - 1)
+        biases.errorbar(POWERS, percent, 200 * standard_error(gradients) / exact, ls="", **style)
+        variances.plot(POWERS, row_variance(gradients), linewidth=1, **style)
     means.set(xlabel="$p$", ylabel="Mean gradient")
     means.legend()
     biases.set_yscale("symlog", linthresh=10, linscale=2)
@@ -97,9 +97,9 @@ def print_table(drawn: dict[str, np.ndarray]) -> None:
     for index, p in enumerate(POWERS):
         cells = (
             f"{mean_and_error(s, 5)} | {row_variance(s):.2g} |"
-            for s in (slopes[index] for slopes in drawn.values())
+            for s in (gradients[index] for gradients in drawn.values())
         )
-        print(f"| {p:g} | {exact_slope(p):.5f} |", *cells)
+        print(f"| {p:g} | {exact_derivative(p):.5f} |", *cells)
 
 
 def main(argv: Sequence[str] | None = None) -> None:

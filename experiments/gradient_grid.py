@@ -1,9 +1,8 @@
-"""Slopes of E max(U1, U2) against exact ones, over every family and to the limits of d.
+"""Derivatives of E max(U1, U2) against exact ones, over every family and to the limits of d.
 
 python -m experiments.gradient_grid [--dims 2,10] [--families frank] [--dtype float64]
 """
 
-import argparse
 import functools
 import itertools
 import math
@@ -17,6 +16,7 @@ import numpy as np
 from jax import Array
 
 import lpjax
+from experiments import command
 from lpjax.families import FAMILIES
 
 POWERS = (1.0, 1.01, 2.0)
@@ -37,7 +37,7 @@ class Point(NamedTuple):
         return family.build(self.p, self.dim, **dict.fromkeys(family.parameter_names, self.theta))
 
 
-class Slope(NamedTuple):
+class Derivative(NamedTuple):
     """A mean of independent estimates. `spread` is the standard deviation for one row."""
 
     name: str
@@ -97,7 +97,7 @@ def exact_mean(point: Point) -> float:
 
 
 @functools.cache
-def exact_slope(point: Point, field: str) -> float:
+def exact_derivative(point: Point, field: str) -> float:
     """By differences to one side, which also serve on a bound."""
     start = getattr(point, field)
     step = 1e-4 * max(1, start)
@@ -118,7 +118,7 @@ def _gradient(copula: lpjax.Copula, key: Array, estimator: str, rows: int, dtype
     return lpjax.expectation(key, _larger_of_pairs, copula, rows, dtype=dtype)
 
 
-def slopes(point: Point, estimator: str, rows: int, dtype: str = "float32") -> list[Slope]:
+def slopes(point: Point, estimator: str, rows: int, dtype: str = "float32") -> list[Derivative]:
     copula, drawn = point.copula(), []
     for key in jax.random.split(jax.random.key(0), GROUPS):
         drawn.append(lpjax.parameters(_gradient(copula, key, estimator, rows // GROUPS, dtype)))
@@ -128,8 +128,8 @@ def slopes(point: Point, estimator: str, rows: int, dtype: str = "float32") -> l
     for name in drawn[0]:
         values = np.array([one[name] for one in drawn], float)
         error = values.std() / math.sqrt(GROUPS - 1)
-        exact = exact_slope(point, "p" if name == "p" else "theta")
-        found.append(Slope(name, values.mean(), error, error * math.sqrt(rows), exact))
+        exact = exact_derivative(point, "p" if name == "p" else "theta")
+        found.append(Derivative(name, values.mean(), error, error * math.sqrt(rows), exact))
     return found
 
 
@@ -142,7 +142,7 @@ def rows_for(family: str, estimator: str, dim: int) -> int:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = command.parser("gradient_grid", __doc__)
     parser.add_argument("--dims", default=",".join(map(str, DIMS)))
     parser.add_argument("--families", default=",".join(FAMILIES))
     parser.add_argument("--estimators", default=",".join(ESTIMATORS))
@@ -156,15 +156,15 @@ def main() -> int:
         options.estimators.split(","),
     ):
         for point in points(family, dim):
-            for slope in slopes(point, estimator, rows_for(family, estimator, dim), options.dtype):
-                allowed = math.isnan(slope.mean) and estimator == "sample"
-                verdict = "right" if slope.is_right else "NaN" if allowed else "WRONG"
+            for found in slopes(point, estimator, rows_for(family, estimator, dim), options.dtype):
+                allowed = math.isnan(found.mean) and estimator == "sample"
+                verdict = "right" if found.is_right else "NaN" if allowed else "WRONG"
                 counts[verdict] += 1
                 theta = "" if point.theta is None else f"{point.theta:.3g}"
                 print(
                     f"{family:9}{theta:10}p = {point.p:<5}d = {dim:<5}{estimator:12}"
-                    f"{slope.name:6}{slope.mean:9.4f} ± {slope.error:.4f}  exact {slope.exact:8.4f}"
-                    f"  a row: {slope.spread:6.2f}  {verdict}",
+                    f"{found.name:6}{found.mean:9.4f} ± {found.error:.4f}  exact {found.exact:8.4f}"
+                    f"  a row: {found.spread:6.2f}  {verdict}",
                     flush=True,
                 )
     print(", ".join(f"{count} {verdict}" for verdict, count in counts.items()))

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -59,7 +59,7 @@ def _in_range(free: Parameters) -> Parameters:
 
 
 def _mean_distance(x: Array, y: Array) -> Array:
-    """Over pairs with i ≠ j: a row's distance to itself would bias the loss, and has no slope."""
+    """Over pairs with i ≠ j: a row's distance to itself would bias the loss, and is not smooth."""
     apart = ~np.eye(len(x), dtype=bool)
     squares = sum((a[:, None] - b) ** 2 for a, b in zip(x.T, y.T, strict=True))
     return jnp.sqrt(jnp.where(apart, squares, 1)).mean(where=apart)
@@ -70,25 +70,32 @@ def energy_distance(x: Array, y: Array) -> Array:
     return 2 * _mean_distance(x, y) - _mean_distance(x, x) - _mean_distance(y, y)
 
 
+def descend(
+    key: Array, build: Callable[[Any], lpjax.Copula], free: Any, data: Array, steps: int
+) -> Any:
+    """The path of `free` under Adam, with fresh draws and a fresh batch of data at each step."""
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.05, steps))
+
+    def loss(free: Any, key: Array) -> Array:
+        draw_key, batch_key = jax.random.split(key)
+        draws = build(free).sample(draw_key, BATCH)
+        return energy_distance(draws, jax.random.choice(batch_key, data, (BATCH,)))
+
+    def step(carry: tuple, key: Array) -> tuple[tuple, Any]:
+        free, state = carry
+        updates, state = optimiser.update(jax.grad(loss)(free, key), state)
+        return (optax.apply_updates(free, updates), state), free
+
+    return jax.lax.scan(step, (free, optimiser.init(free)), jax.random.split(key, steps))[1]
+
+
 @functools.partial(jax.jit, static_argnames=("model", "steps"))
 def train(
     key: Array, model: Callable[..., lpjax.Copula], start: Parameters, data: Array, steps: int
 ) -> Parameters:
-    """Each parameter's path under Adam, with fresh draws and a fresh batch of data each step."""
-    optimiser = optax.adam(optax.cosine_decay_schedule(0.05, steps))
-
-    def loss(free: Parameters, key: Array) -> Array:
-        draw_key, batch_key = jax.random.split(key)
-        draws = model(**_in_range(free)).sample(draw_key, BATCH)
-        return energy_distance(draws, jax.random.choice(batch_key, data, (BATCH,)))
-
-    def step(carry: tuple, key: Array) -> tuple[tuple, Parameters]:
-        free, state = carry
-        updates, state = optimiser.update(jax.grad(loss)(free, key), state)
-        return (optax.apply_updates(free, updates), state), _in_range(free)
-
+    """Each parameter's path."""
     free = {name: _TO_LINE[name](value) for name, value in start.items()}
-    return jax.lax.scan(step, (free, optimiser.init(free)), jax.random.split(key, steps))[1]
+    return _in_range(descend(key, lambda at: model(**_in_range(at)), free, data, steps))
 
 
 def solve(key: Array, problem: Problem) -> list[Parameters]:

@@ -3,18 +3,18 @@
 from collections.abc import Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 from matplotlib.figure import Figure
 
 import lpjax
 from experiments import plotting
-from experiments.train_through_sampler import energy_distance
+from experiments.train_through_sampler import DATA_ROWS, descend
 from lpjax import Nest, NestedCopula
 from lpjax.generators import Extremal
 
-DATA_ROWS, BATCH, STEPS = 50_000, 128, 2000
+STEPS = 2000
 NAMES = ("root", "columns 1 to 3", "columns 2 and 3", "columns 4 and 5")
 
 
@@ -24,27 +24,13 @@ def model(root: float, middle: float, inner: float, other: float) -> NestedCopul
     return NestedCopula(Extremal(), Nest(root, [0, *nests]))
 
 
-def train(key: Array, start: NestedCopula, data: Array) -> NestedCopula:
-    """The copula at each step of Adam, with fresh draws and a fresh batch of data each time."""
-    optimiser = optax.adam(optax.cosine_decay_schedule(0.05, STEPS))
-
-    def loss(free: dict[str, Array], key: Array) -> tuple[Array, NestedCopula]:
-        draw_key, batch_key = jax.random.split(key)
-        copula = lpjax.from_unconstrained(start, free)
-        batch = jax.random.choice(batch_key, data, (BATCH,))
-        return energy_distance(copula.sample(draw_key, BATCH), batch), copula
-
-    def step(carry: tuple, key: Array) -> tuple[tuple, NestedCopula]:
-        free, state = carry
-        gradient, copula = jax.grad(loss, has_aux=True)(free, key)
-        updates, state = optimiser.update(gradient, state)
-        return (optax.apply_updates(free, updates), state), copula
-
-    free = lpjax.to_unconstrained(start)
-    return jax.lax.scan(step, (free, optimiser.init(free)), jax.random.split(key, STEPS))[1]
+def train(key: Array, start: NestedCopula, data: Array) -> lpjax.Copula:
+    """The copula at each step."""
+    link = lpjax.Link(start)
+    return jax.vmap(link)(descend(key, link, jnp.zeros(link.size), data, STEPS))
 
 
-def plot(paths: NestedCopula, truth: NestedCopula) -> Figure:
+def plot(paths: lpjax.Copula, truth: NestedCopula) -> Figure:
     figure, (powers, taus) = plotting.panels(2, width=4.8, height=3.8)
     for name, path, true in zip(NAMES, *map(jax.tree.leaves, (paths, truth)), strict=True):
         (line,) = powers.plot(path, linewidth=0.9, label=name)

@@ -22,9 +22,9 @@ def errors(estimates, exact):
 def test_only_the_plain_gradient_is_biased():
     powers = np.array([1.0, 2.0])
     drawn = gradient_bias.estimates(KEY, powers, groups=100, rows=1000)
-    exact = gradient_bias.exact_slope(powers)
+    exact = gradient_bias.exact_derivative(powers)
     assert (errors(drawn["plain"], exact) > 50).all()
-    assert (errors(drawn["coupled"], exact) < 4).all()
+    assert (errors(drawn["weak"], exact) < 4).all()
     assert np.isnan(drawn["implicit"][0]).all()
     assert errors(drawn["implicit"][1], exact[1]) < 4
 
@@ -43,10 +43,10 @@ def test_training_recovers_the_parameters_of_another_samplers_data():
 
 
 @pytest.mark.thorough
-def test_shortfall_meets_its_comonotone_limit_and_its_slope_meets_differences():
+def test_shortfall_meets_its_comonotone_limit_and_its_gradient_meets_differences():
     es, groups, rows = expected_shortfall, 40, 4000
     tail = stats.norm.cdf(es.SIGMA - stats.norm.ppf(es.LEVEL)) / (1 - es.LEVEL)
-    limit, _ = es.shortfalls_and_slopes(50.0, jax.random.split(KEY, groups), rows)
+    limit, _ = es.shortfalls_and_gradients(50.0, jax.random.split(KEY, groups), rows)
     assert errors(np.asarray(limit), es.DIM * np.exp(es.SIGMA**2 / 2) * tail) < 4
 
     drawn = es.estimates(KEY, [0.05], groups, rows)
