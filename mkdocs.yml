@@ -7,33 +7,31 @@ validation:
   omitted_files: warn
   anchors: warn
 nav:
-  - Start:
-      - index.md
+  - index.md
+  - Worked examples:
       - tutorial.md
-  - Python:
+      - training.md
+      - nested-logit.md
+  - Guides:
       - models.md
-      - families.md
-      - nested.md
       - gradients.md
-      - densities.md
-      - tails.md
-      - custom.md
-      - extending.md
-      - fitting.md
       - pipelines.md
-      - reproducibility.md
-  - Commands:
-      - command-line.md
-      - risk.md
-      - input-files.md
-      - margins.md
-      - model-file.md
+      - fitting.md
+      - tails.md
       - scale.md
+      - extending.md
+  - The paper:
+      - paper.md
   - Reference:
       - api.md
+      - families.md
+      - command-line.md
+      - input-files.md
+      - file-formats.md
+      - reproducibility.md
       - speed.md
-      - benchmark.md
-      - architecture.md
+      - accuracy.md
+      - internals.md
 plugins:
   - search
   - mkdocstrings:
