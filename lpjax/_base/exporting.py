@@ -17,7 +17,8 @@ import numpy as np
 Class = TypeVar("Class", bound=type)
 Unflatten = Callable[[tuple[Any, ...], Any], Any]
 
-_WAY_ROUND = "export a function that takes the parameters and builds the copula itself"
+_WORKAROUND = "export a function that takes the parameters and builds the copula itself"
+# The static fields and the builder of the class that was last registered under each name.
 _NEWEST: dict[str, tuple[Sequence[str], Unflatten]] = {}
 _CONTAINERS: dict[str, Unflatten] = {
     "NoneType": lambda _, children: None,
@@ -65,7 +66,7 @@ def _encode(value: Any, field: str) -> Any:
     raise ValueError(
         f"{field} holds {value!r}, which cannot be serialised. A static field may hold numbers, "
         "text, tuples, and functions that are defined with `def` at the top level of a module. "
-        f"For anything else, {_WAY_ROUND}"
+        f"For anything else, {_WORKAROUND}"
     )
 
 
@@ -81,7 +82,7 @@ def _decode(value: Any) -> Any:
     if (function := _function_named(*value["function"])) is None:
         raise ValueError(
             f"the exported program names the function {'.'.join(value['function'])}: "
-            f"import or define it before loading, or {_WAY_ROUND}"
+            f"import or define it before loading, or {_WORKAROUND}"
         )
     return function
 
@@ -111,7 +112,7 @@ def _encode_structure(structure: Any, field: str) -> Any:
     if cls.__module__ == "builtins" and cls.__name__ in _CONTAINERS:
         return [cls.__name__, _encode(tuple(values or ()), field), children]
     if (name := _name_of_class(cls)) not in _NEWEST:
-        raise ValueError(f"{field} holds a {name}, which cannot be serialised: {_WAY_ROUND}")
+        raise ValueError(f"{field} holds a {name}, which cannot be serialised: {_WORKAROUND}")
     return [name, _fields(cls, values), children]
 
 

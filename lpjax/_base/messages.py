@@ -7,6 +7,16 @@ import importlib.metadata
 import re
 from collections.abc import Iterator
 
+EXTRAS = {
+    "excel": ("python-calamine", "0.11"),
+    "numpyro": ("numpyro", "0.21"),
+    "parquet": ("pyarrow", "16"),
+    "plot": ("matplotlib", "3.8.4"),
+}
+"""The package of each extra and its lowest version, as in pyproject.toml."""
+
+_HARMLESS = "\u00a0\u202f\u3000\u200c\u200d"  # Spaces and joiners that ordinary writing uses.
+# None in Python calls. In a command, the flags that are not spelled as their argument is.
 _FLAGS: contextvars.ContextVar[dict[str, str] | None] = contextvars.ContextVar(
     "flags", default=None
 )
@@ -32,25 +42,13 @@ def option(name: str, word: object = "", python: object = None) -> str:
     """`--header-line 3` or `header_line=3`. `python` is the value if it is written differently."""
     if _FLAGS.get() is None:
         return f"{name}={word if python is None else repr(python)}"
-    joint = "=" if name == "na" else " "  # A gap such as -99 would pass for a flag.
+    joint = "=" if name == "na" else " "  # A value such as -99 would pass for a flag.
     return argument(name) if word == "" else f"{argument(name)}{joint}{word}"
-
-
-_HARMLESS = "\u00a0\u202f\u3000\u200c\u200d"  # Spaces and joiners that ordinary writing uses.
 
 
 def printable(text: str, keep: str = "") -> str:
     """The text with its control characters spelled out, as in \\x1b."""
     return "".join(c if c.isprintable() or c in keep + _HARMLESS else ascii(c)[1:-1] for c in text)
-
-
-EXTRAS = {
-    "excel": ("python-calamine", "0.11"),
-    "numpyro": ("numpyro", "0.21"),
-    "parquet": ("pyarrow", "16"),
-    "plot": ("matplotlib", "3.8.4"),
-}
-"""The package of each extra and its lowest version, as in pyproject.toml."""
 
 
 def _numbers(version: str) -> list[int]:

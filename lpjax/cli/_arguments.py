@@ -10,6 +10,9 @@ from typing import Any, NoReturn
 
 from lpjax._base.messages import options_as_flags
 
+_OPTION = re.compile(r"--?[a-z][\w-]*", re.IGNORECASE)
+_NEGATIVE = re.compile(r"-(\.?\d.*|inf|infinity|nan)", re.IGNORECASE)
+
 
 class CommandError(Exception):
     """The work began and failed."""
@@ -45,12 +48,6 @@ def writing_to(name: str = "", kind: type[CommandError] = CommandError) -> Itera
         raise kind(f"cannot write {name}: {error.strerror or error}") from error
 
 
-LARGEST = 2**63 - 1
-
-_OPTION = re.compile(r"--?[a-z][\w-]*", re.IGNORECASE)
-_NEGATIVE = re.compile(r"-(\.?\d.*|inf|infinity|nan)", re.IGNORECASE)
-
-
 class Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # An abbreviation would change its meaning when a family brings a new option.
@@ -60,7 +57,7 @@ class Parser(argparse.ArgumentParser):
         raise UsageError(message)
 
     def parse_line(self, words: Sequence[str]) -> argparse.Namespace:
-        """Like `parse_args`, which takes a value such as -1e-3 for an option."""
+        """Like `parse_args`, but a value such as -1e-3 is not mistaken for an option."""
         joined: list[str] = []
         for word in words:
             if joined and _OPTION.fullmatch(joined[-1]) and _NEGATIVE.fullmatch(word):
@@ -68,6 +65,10 @@ class Parser(argparse.ArgumentParser):
             else:
                 joined.append(word)
         return self.parse_args(joined)
+
+
+def flag_of(name: str) -> str:
+    return "--" + name.replace("_", "-")
 
 
 def split_list(text: str) -> list[str]:

@@ -9,10 +9,10 @@ from typing import Any, get_args
 from lpjax import Comparison, Model, plots
 from lpjax._base.interval import Interval
 from lpjax.cli._arguments import (
-    LARGEST,
     CommandError,
     UsageError,
     by_name,
+    flag_of,
     number,
     refusing,
     split_list,
@@ -41,9 +41,31 @@ from lpjax.inference._comparison import (
 )
 from lpjax.inference._comparison_result import Bootstrap
 from lpjax.inference._findings import Finding
+from lpjax.runs._run import LARGEST
 from lpjax.scenarios._fitted_margins import MarginOptions, margins_of
 from lpjax.scenarios._model import margins_as_text
 from lpjax.tables import Table, read_table
+
+NAME = "fit"
+SUMMARY = "Fit copulas to the columns of a table, and save the best."
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_reading_arguments(parser)
+    fits = parser.add_argument_group("the fits")
+    fits.add_argument("--family", metavar="A,B", help=f"of {', '.join(FAMILIES)} (default: all)")
+    text = "auto adds nests and flips, and takes a pile of zeros as censored (default: flat)"
+    fits.add_argument("--structure", choices=get_args(Structure), default="flat", help=text)
+    fits.add_argument("--p", metavar="VALUE", help="hold the power at this value")
+    fits.add_argument("--gof", action="store_true", help="test each fit by a bootstrap")
+    fits.add_argument("--replicates", metavar="N", help=f"of the test (default: {REPLICATES})")
+    fits.add_argument("--seed", default="0", help="of the test and the plot (default: 0)")
+    _add_margin_arguments(parser)
+    output = parser.add_argument_group("the output")
+    output.add_argument("-o", "--output", metavar="FILE", help="save the best fit as JSON")
+    output.add_argument(
+        "--plot", metavar="FILE", help=f"the data beside the best fit: {', '.join(plots.ENDINGS)}"
+    )
 
 
 def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
@@ -65,8 +87,22 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     add("--encoding", metavar="NAME", help="the text encoding, such as cp1250")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
     add("--header-line", type=int, metavar="N", help="the line of the names, or 0 for none")
-    add("--na", action="append", metavar="TEXT", help="a further spelling of a gap; repeatable")
+    text = "a further spelling of a missing value; repeatable"
+    add("--na", action="append", metavar="TEXT", help=text)
     add("--skip-ragged", action="store_true", help="skip rows with too few or too many values")
+
+
+def _add_margin_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "the margins", "Each takes VALUE or COLUMN=VALUE, with commas between several."
+    )
+    lists: dict[str, Any] = {"type": split_list, "action": "extend"}
+    text = "empirical (the default), tails, or a law of scipy.stats such as lognorm"
+    group.add_argument("--margins", **lists, metavar="KIND", help=text)
+    text = "where the upper tail starts: a value, or a level such as 95%%"
+    group.add_argument("--threshold", **lists, metavar="VALUE", help=text)
+    group.add_argument("--lower-threshold", **lists, metavar="VALUE", help="the same for the lower")
+    group.add_argument("--bounds", **lists, metavar="LOW:HIGH", help="caps, which no tail passes")
 
 
 def read_from_options(options: argparse.Namespace) -> Table:
@@ -84,32 +120,15 @@ def read_from_options(options: argparse.Namespace) -> Table:
         raise UsageError(f"cannot read {options.file}: {error.strerror or error}") from error
 
 
-def add_margin_arguments(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group(
-        "the margins", "Each takes VALUE or COLUMN=VALUE, with commas between several."
-    )
-    lists: dict[str, Any] = {"type": split_list, "action": "extend"}
-    text = "empirical (the default), tails, or a law of scipy.stats such as lognorm"
-    group.add_argument("--margins", **lists, metavar="KIND", help=text)
-    text = "where the upper tail starts: a value, or a level such as 95%%"
-    group.add_argument("--threshold", **lists, metavar="VALUE", help=text)
-    group.add_argument("--lower-threshold", **lists, metavar="VALUE", help="the same for the lower")
-    group.add_argument("--bounds", **lists, metavar="LOW:HIGH", help="caps, which no tail passes")
-
-
 def _ends(text: str) -> list[float | None]:
     if text.count(":") != 1:
         raise UsageError(f"--bounds takes LOW:HIGH, of which one may be left out, not {text!r}")
     return [number("--bounds", end) if end.strip() else None for end in text.split(":")]
 
 
-def margin_options_of(options: argparse.Namespace) -> MarginOptions:
-    found = MarginOptions(
-        *(
-            by_name(f"--{name.replace('_', '-')}", getattr(options, name))
-            for name in MarginOptions._fields
-        )
-    )
+def _margin_options(options: argparse.Namespace) -> MarginOptions:
+    given = [by_name(flag_of(name), getattr(options, name)) for name in MarginOptions._fields]
+    found = MarginOptions(*given)
     return found._replace(bounds={name: _ends(text) for name, text in (found.bounds or {}).items()})
 
 
@@ -121,7 +140,7 @@ def _advice(finding: Finding) -> str:
     if finding.kind == "ties":
         return ", and --structure auto marks zeros itself"
     if finding.kind == "missing code":
-        return f": read it as a gap with --na={finding.value:.10g}"
+        return f": read it as missing with --na={finding.value:.10g}"
     if finding.kind in ("flag", "total"):
         name = str(finding.columns[0])
         # The option splits its value as CSV.
@@ -134,34 +153,10 @@ def _advice(finding: Finding) -> str:
     return ""
 
 
-def report(findings: Iterable[Finding]) -> None:
+def _report(findings: Iterable[Finding]) -> None:
     for finding in findings:
-        tell(
-            "note" if finding.kind in ("gaps", "censored") else "warning",
-            finding.message + _advice(finding),
-        )
-
-
-NAME = "fit"
-SUMMARY = "Fit copulas to the columns of a table, and save the best."
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_reading_arguments(parser)
-    fits = parser.add_argument_group("the fits")
-    fits.add_argument("--family", metavar="A,B", help=f"of {', '.join(FAMILIES)} (default: all)")
-    text = "auto adds nests and flips, and takes a pile of zeros as censored (default: flat)"
-    fits.add_argument("--structure", choices=get_args(Structure), default="flat", help=text)
-    fits.add_argument("--p", metavar="VALUE", help="hold the power at this value")
-    fits.add_argument("--gof", action="store_true", help="test each fit by a bootstrap")
-    fits.add_argument("--replicates", metavar="N", help=f"of the test (default: {REPLICATES})")
-    fits.add_argument("--seed", default="0", help="of the test and the plot (default: 0)")
-    add_margin_arguments(parser)
-    output = parser.add_argument_group("the output")
-    output.add_argument("-o", "--output", metavar="FILE", help="save the best fit as JSON")
-    output.add_argument(
-        "--plot", metavar="FILE", help=f"the data beside the best fit: {', '.join(plots.ENDINGS)}"
-    )
+        kind = "note" if finding.kind in ("gaps", "censored") else "warning"
+        tell(kind, finding.message + _advice(finding))
 
 
 def _held_p(text: str | None, names: Sequence[str]) -> float | None:
@@ -186,7 +181,7 @@ def _compare(
     for failure in fits.failures:
         tell("note", failure)
     if fits.best is not None:
-        report(fits.findings[len(ranked.findings) :])
+        _report(fits.findings[len(ranked.findings) :])
     return fits
 
 
@@ -196,7 +191,7 @@ def run(options: argparse.Namespace) -> None:
         names = family_names(asked, "--family")
         p = _held_p(options.p, names)
         seed = whole_number("--seed", options.seed, 0, LARGEST)
-        test, wishes = _bootstrap(options, seed), margin_options_of(options)
+        test, margin_options = _bootstrap(options, seed), _margin_options(options)
         file_format = "" if options.plot is None else plots.format_of(options.plot, "--plot")
     targets = {"-o": options.output, "--plot": options.plot}
     paths = {role: None if to == "-" else to for role, to in targets.items() if to is not None}
@@ -214,10 +209,10 @@ def run(options: argparse.Namespace) -> None:
         if test is not None and len(ranked.view.u) > MAX_TEST_ROWS:
             rows = len(ranked.view.u)
             raise UsageError(f"--gof takes up to {MAX_TEST_ROWS:,} rows, not {rows:,}")
-        report(ranked.findings)  # First, since they may explain why a margin fails.
+        _report(ranked.findings)  # First, since they may explain why a margin fails.
         with refusing():
-            columns, margins, doubts = margins_of(table, None, wishes)
-        report(doubts)
+            columns, margins, findings = margins_of(table, None, margin_options)
+        _report(findings)
         fits = _compare(ranked, names, options.structure, p, test)
         if fits.best is None:
             print_result(str(fits), stdout_taken)

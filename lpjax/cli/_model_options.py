@@ -9,18 +9,15 @@ import numpy as np
 from lpjax._base.frozen import cast
 from lpjax._base.interval import Interval
 from lpjax._base.nest import Nest, columns_as_text, parse_columns, parse_tree, tree_as_text
-from lpjax.cli._arguments import LARGEST, UsageError, refusing, whole_number
+from lpjax.cli._arguments import UsageError, flag_of, refusing, whole_number
 from lpjax.copulas import Copula, RotatedCopula
 from lpjax.families import FAMILIES
 from lpjax.inference._comparison_result import title_of
+from lpjax.runs._run import LARGEST
 from lpjax.scenarios._model import Model
 
 # What to draw from, the names of its columns if it has any, and a line that describes it.
 Source = tuple[Copula | Model, Sequence[str] | None, str]
-
-
-def _flag(parameter: str) -> str:
-    return "--" + parameter.replace("_", "-")
 
 
 def _families_by_parameter() -> dict[str, list[str]]:
@@ -44,15 +41,15 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--tree", help=text)
     group.add_argument("--flip", metavar="COLUMNS", help="turn these into 1 - u: 1,3-5 or all")
     for parameter, users in _families_by_parameter().items():
-        group.add_argument(_flag(parameter), help=f"required for {', '.join(users)}")
+        group.add_argument(flag_of(parameter), help=f"required for {', '.join(users)}")
     text = "with --model: the unit cube, not the data's scale"
     group.add_argument("--unit", action="store_true", help=text)
 
 
 def read_parameter(name: str, text: str | None, allowed: Interval, dtype: str) -> float:
     if text is None:
-        raise UsageError(f"{_flag(name)} is required for this family: a number in {allowed}")
-    refusal = f"{_flag(name)} must be a number in {allowed}, not {text!r}"
+        raise UsageError(f"{flag_of(name)} is required for this family: a number in {allowed}")
+    refusal = f"{flag_of(name)} must be a number in {allowed}, not {text!r}"
     try:
         value = float(text)
     except ValueError:
@@ -77,7 +74,7 @@ def load_model(path: str) -> Model:
 def _from_file(options: argparse.Namespace) -> Source:
     for name in ("family", "dim", "p", "tree", "flip", *_families_by_parameter()):
         if getattr(options, name) is not None:
-            raise UsageError(f"{_flag(name)} cannot go with --model: the file sets the copula")
+            raise UsageError(f"{flag_of(name)} cannot go with --model: the file sets the copula")
     model = load_model(options.model)
     return model.copula if options.unit else model, model.columns, title_of(model.copula)
 
@@ -94,8 +91,8 @@ def source_from_options(options: argparse.Namespace) -> Source:
     names = ["p"] * ("p" in family.ranges(2)) + list(family.parameter_names)
     for parameter in ("p", *_families_by_parameter()):
         if parameter not in names and getattr(options, parameter) is not None:
-            taken = " and ".join(map(_flag, names or ["dim"]))
-            refusal = f"the {options.family} family does not take {_flag(parameter)}"
+            taken = " and ".join(map(flag_of, names or ["dim"]))
+            refusal = f"the {options.family} family does not take {flag_of(parameter)}"
             raise UsageError(f"{refusal}, only {taken}")
     tree = None if options.tree is None else _read_tree(options)
     dim = len(tree.columns) if tree else whole_number("--dim", options.dim, 2, family.max_dim)

@@ -15,6 +15,8 @@ from lpjax._base.atomic import closing, open_atomically
 from lpjax._base.messages import printable
 from lpjax.cli._arguments import UsageError, writing_to
 
+_QUIET_SECONDS = 10
+
 
 def _status(path: str | None) -> os.stat_result | None:
     with contextlib.suppress(OSError, AttributeError):  # sys.stdout can be None.
@@ -75,9 +77,6 @@ def print_result(text: str, to_stderr: bool) -> None:
         return
     with open_output(None) as stream:
         stream.write(f"{text}\n".encode(sys.stdout.encoding or "utf-8", "backslashreplace"))
-
-
-_QUIET_SECONDS = 10
 
 
 def _is_terminal() -> bool:

@@ -5,15 +5,7 @@ import contextlib
 from typing import Any
 
 from lpjax import risk
-from lpjax.cli._arguments import (
-    LARGEST,
-    CommandError,
-    by_name,
-    number,
-    refusing,
-    split_list,
-    whole_number,
-)
+from lpjax.cli._arguments import CommandError, by_name, number, refusing, split_list, whole_number
 from lpjax.cli._model_options import load_model
 from lpjax.cli._output import (
     open_output,
@@ -23,6 +15,7 @@ from lpjax.cli._output import (
     same_file,
     tell,
 )
+from lpjax.runs._run import LARGEST
 from lpjax.scenarios._portfolio import MAX_ROWS, MIN_ROWS
 
 NAME = "risk"
@@ -32,13 +25,8 @@ SUMMARY = "Print the value at risk and the expected shortfall of a model's weigh
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", help="a file from `lpjax fit`")
-    add(
-        "--level",
-        type=split_list,
-        default="0.99,0.995",
-        metavar="A,B",
-        help="(default: 0.99,0.995)",
-    )
+    text = "the tail holds 1 - level of the probability (default: 0.99,0.995)"
+    add("--level", type=split_list, default="0.99,0.995", metavar="A,B", help=text)
     text = "one for each column, or COLUMN=WEIGHT with 0 for the rest (default: all 1)"
     add("--weights", type=split_list, metavar="A,B", help=text)
     text = "upper for losses (the default), lower for returns"
@@ -58,11 +46,8 @@ def _weights(items: list[str] | None) -> Any:
 def run(options: argparse.Namespace) -> None:
     levels, weights = [number("--level", item) for item in options.level], _weights(options.weights)
     rows = None if options.n is None else whole_number("-n", options.n, MIN_ROWS, MAX_ROWS)
-    settings = {
-        "tail": options.tail,
-        "n": rows,
-        "seed": whole_number("--seed", options.seed, 0, LARGEST),
-    }
+    seed = whole_number("--seed", options.seed, 0, LARGEST)
+    settings = {"tail": options.tail, "n": rows, "seed": seed}
     wanted, path = options.output is not None, None if options.output == "-" else options.output
     require_distinct({"the model": options.model} | ({"-o": path} if wanted else {}))
     model = load_model(options.model)

@@ -8,19 +8,16 @@ import numpy as np
 
 from lpjax import plots, runs
 from lpjax._base.checks import Method
-from lpjax.cli._arguments import (
-    LARGEST,
-    CommandError,
-    UsageError,
-    refusing,
-    whole_number,
-    writing_to,
-)
+from lpjax.cli._arguments import CommandError, UsageError, refusing, whole_number, writing_to
 from lpjax.cli._model_options import add_model_arguments, source_from_options
 from lpjax.cli._output import open_output, progress, require_distinct, tell
 from lpjax.runs._distributed import DEFAULT_TIMEOUT, MAX_PROCESSES, MAX_TIMEOUT
 from lpjax.runs._parts import ending_of_folder
+from lpjax.runs._run import LARGEST
 from lpjax.tables._writers import WRITERS, csv_name, ending_of, writer_for
+
+NAME = "sample"
+SUMMARY = "Draw rows from a copula, or scenarios from a fitted model."
 
 _JOB_OPTIONS = {
     "--coordinator": ("HOST:PORT", "where process 0 is reached"),
@@ -32,7 +29,24 @@ _JOB_OPTIONS = {
 _JOB_FLAGS = {flag[2:].replace("-", "_"): flag for flag in _JOB_OPTIONS}
 
 
-def add_parts_arguments(parser: argparse.ArgumentParser) -> None:
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_model_arguments(parser)
+    draws = parser.add_argument_group("the draws")
+    draws.add_argument("-n", metavar="ROWS", help="how many, such as 1000 or 1e6 (required)")
+    draws.add_argument("--seed", default="0", help="from 0 to 2^63 - 1 (default: 0)")
+    text = "(default: float64)"
+    draws.add_argument("--dtype", choices=("float32", "float64"), default="float64", help=text)
+    text = "the fastest exact route (the default), or the algorithms as printed"
+    draws.add_argument("--method", choices=get_args(Method), default="auto", help=text)
+    output = parser.add_argument_group("the output")
+    text = f"the table: {', '.join(WRITERS)} (default: CSV on standard output)"
+    output.add_argument("-o", "--output", metavar="FILE", help=text)
+    text = f"scatter plots of the first rows: {', '.join(plots.ENDINGS)}"
+    output.add_argument("--plot", metavar="FILE", help=text)
+    _add_parts_arguments(parser)
+
+
+def _add_parts_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("resumable runs")
     text = "make -o a folder of parts; repeat to resume"
     group.add_argument("--parts", action="store_true", help=text)
@@ -45,7 +59,7 @@ def add_parts_arguments(parser: argparse.ArgumentParser) -> None:
         group.add_argument(flag, metavar=metavar, help=text)
 
 
-def share_from_options(options: argparse.Namespace) -> runs.Share | None:
+def _share_from_options(options: argparse.Namespace) -> runs.Share | None:
     """This process's share of the parts, or None for a run into one file."""
     if options.parts or options.distributed:
         flag = "--distributed" if options.distributed else "--parts"
@@ -83,27 +97,6 @@ def _join(options: argparse.Namespace) -> runs.Share:
         raise UsageError(str(error)) from error
 
 
-NAME = "sample"
-SUMMARY = "Draw rows from a copula, or scenarios from a fitted model."
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_model_arguments(parser)
-    draws = parser.add_argument_group("the draws")
-    draws.add_argument("-n", metavar="ROWS", help="how many, such as 1000 or 1e6 (required)")
-    draws.add_argument("--seed", default="0", help="from 0 to 2^63 - 1 (default: 0)")
-    text = "(default: float64)"
-    draws.add_argument("--dtype", choices=("float32", "float64"), default="float64", help=text)
-    text = "the fastest exact route (the default), or the algorithms as printed"
-    draws.add_argument("--method", choices=get_args(Method), default="auto", help=text)
-    output = parser.add_argument_group("the output")
-    text = f"the table: {', '.join(WRITERS)} (default: CSV on standard output)"
-    output.add_argument("-o", "--output", metavar="FILE", help=text)
-    text = f"scatter plots of the first rows: {', '.join(plots.ENDINGS)}"
-    output.add_argument("--plot", metavar="FILE", help=text)
-    add_parts_arguments(parser)
-
-
 def run(options: argparse.Namespace) -> None:
     try:
         _sample(options)
@@ -112,7 +105,7 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _sample(options: argparse.Namespace) -> None:
-    share = share_from_options(options)  # Building a copula starts JAX, and then it is too late.
+    share = _share_from_options(options)  # Building a copula starts JAX, and then it is too late.
     source, columns, title = source_from_options(options)
     rows = whole_number("-n", options.n, 1, LARGEST)
     seed = whole_number("--seed", options.seed, 0, LARGEST)

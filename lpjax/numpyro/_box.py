@@ -11,7 +11,7 @@ from jax import Array
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform, biject_to
 
-from lpjax.numpyro._law import from_line, move_inside
+from lpjax.numpyro._law import from_real_line, move_inside
 
 
 def includes_ends(support: Any) -> bool:
@@ -20,7 +20,7 @@ def includes_ends(support: Any) -> bool:
     return isinstance(support, closed) and not isinstance(support, constraints.open_interval)
 
 
-class Box(constraints.interval):
+class BoxConstraint(constraints.interval):
     """Vectors between two arrays of bounds, which may be infinite.
 
     It is an `interval`, because only then does NumPyro notice that the bounds may depend on other
@@ -45,6 +45,9 @@ class Box(constraints.interval):
         closed = jnp.broadcast_to(np.array(self.closed), x.shape) & jnp.isfinite(x)
         return jnp.where(closed, (x >= low) & (x <= high), (x > low) & (x < high)).all(axis=-1)
 
+    def __repr__(self) -> str:
+        return f"BoxConstraint(lower_bound={self.lower_bound}, upper_bound={self.upper_bound})"
+
     def feasible_like(self, prototype: Any) -> Array:
         return ToBox(self)(jnp.zeros_like(prototype))
 
@@ -53,13 +56,17 @@ class Box(constraints.interval):
         return bounds, (("lower_bound", "upper_bound"), {"closed": self.closed})
 
     def eq(self, other: Any, static: bool = False) -> Any:
-        return isinstance(other, Box) and self.closed == other.closed and super().eq(other, static)
+        return (
+            isinstance(other, BoxConstraint)
+            and self.closed == other.closed
+            and super().eq(other, static)
+        )
 
 
 class ToBox(Transform):
     """For each coordinate a sigmoid, an exponential or the identity, by its finite bounds."""
 
-    def __init__(self, box: Box) -> None:
+    def __init__(self, box: BoxConstraint) -> None:
         self.box = box
 
     @property
@@ -67,12 +74,12 @@ class ToBox(Transform):
         return constraints.real_vector
 
     @property
-    def codomain(self) -> Box:
+    def codomain(self) -> BoxConstraint:
         return self.box
 
     def __call__(self, x: Any) -> Array:
         x, low, high = self.box.beside(x)
-        return move_inside(from_line(x, low, high, unit=1, free=x), low, high)
+        return move_inside(from_real_line(x, low, high, unit=1, free=x), low, high)
 
     def _inverse(self, y: Any) -> Array:
         y, low, high = self.box.beside(y)
@@ -100,4 +107,5 @@ class ToBox(Transform):
         return isinstance(other, ToBox) and self.box.eq(other.box, static)
 
 
-biject_to.register(Box, ToBox)
+biject_to.register(BoxConstraint, ToBox)
+Box = BoxConstraint  # The name in stored pickles.

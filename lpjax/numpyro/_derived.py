@@ -13,7 +13,7 @@ from numpyro.distributions import constraints, transforms
 from lpjax._base.frozen import Frozen
 from lpjax._numerics.elementary import at_least, at_most, log1mexp
 from lpjax._numerics.roots import value_and_derivative
-from lpjax.numpyro._law import Law, Logs, bounds_of, compiled
+from lpjax.numpyro._law import Law, Logs, bounds_of, jit_if_plain, stack_columns
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 
@@ -24,17 +24,13 @@ def _log_sum(terms: Array) -> Array:
     return jnp.where(empty, -jnp.inf, jax.nn.logsumexp(jnp.where(empty[..., None], 0, terms), -1))
 
 
-def _columns(*parts: Any) -> Array:
-    return jnp.stack(jnp.broadcast_arrays(*parts), axis=-1)
-
-
 def _log_mass(law: Law, low: Array, high: Array, at_low: Logs, at_high: Logs) -> Array:
     """log P(low < X < high)."""
     from_below = at_high.lower < at_low.upper
     whole = jnp.where(from_below, at_high.lower, at_low.upper)
     part = jnp.where(from_below, at_low.lower, at_high.upper)
     log_share = jnp.where(part == -jnp.inf, -jnp.inf, part - whole)
-    # Over so short a stretch the difference of the tails cancels, and the density is smooth.
+    # On so short an interval the difference of the tails cancels, so the density is integrated.
     limit = -1e-3 if whole.dtype == np.float64 else -0.05
     short = (log_share > limit) & (high > low)
     start, width = jnp.where(short, low, law.centre()), jnp.where(short, high - low, 0)
@@ -54,7 +50,7 @@ class Transformed(Law):
     transform: Any
 
     @functools.cached_property
-    def _falls(self) -> Array:
+    def _decreasing(self) -> Array:
         try:
             return jnp.asarray(self.transform.sign) < 0
         except (NotImplementedError, AttributeError):
@@ -78,8 +74,10 @@ class Transformed(Law):
             )
 
         low, high = self.base.bounds()
-        falls = self._falls
-        return image(jnp.where(falls, high, low), least), image(jnp.where(falls, low, high), most)
+        decreasing = self._decreasing
+        return image(jnp.where(decreasing, high, low), least), image(
+            jnp.where(decreasing, low, high), most
+        )
 
     def centre(self) -> Array:
         return self.transform(self.base.centre())
@@ -91,14 +89,17 @@ class Transformed(Law):
         source = self.transform.inv(x)
         if type(self.transform) is transforms.PowerTransform:
             # NumPyro divides before it takes the log, which overflows.
-            log_slope = jnp.log(jnp.abs(self.transform.exponent)) + jnp.log(x) - jnp.log(source)
+            log_jacobian = jnp.log(jnp.abs(self.transform.exponent)) + jnp.log(x) - jnp.log(source)
         else:
-            log_slope = self.transform.log_abs_det_jacobian(source, x)
+            log_jacobian = self.transform.log_abs_det_jacobian(source, x)
         logs = self.base.logs_anywhere(source)
-        return logs._replace(density=logs.density - log_slope).mirrored(self._falls)
+        return logs._replace(density=logs.density - log_jacobian).mirrored(self._decreasing)
 
     def quantile(self, u: Array, complement: Array) -> Array:
-        pair = jnp.where(self._falls, complement, u), jnp.where(self._falls, u, complement)
+        pair = (
+            jnp.where(self._decreasing, complement, u),
+            jnp.where(self._decreasing, u, complement),
+        )
         return self.transform(self.base.move_inside(self.base.quantile(*pair)))
 
 
@@ -113,7 +114,7 @@ class Truncated(Law, Frozen):
         low, high = self.base.bounds()
         return at_least(self.low, low), at_most(self.high, high)
 
-    @compiled
+    @jit_if_plain
     def centre(self) -> Array:
         (low, high), centre = self.bounds(), self.base.centre()
         margin = jnp.minimum((high - low) / 2, jnp.exp(-self.base.logs(centre).density))
@@ -126,14 +127,14 @@ class Truncated(Law, Frozen):
         at_low, at_high = self.base.logs_anywhere(low), self.base.logs_anywhere(high)
         return low, high, at_low, at_high, _log_mass(self.base, low, high, at_low, at_high)
 
-    @compiled
+    @jit_if_plain
     def logs(self, x: Array) -> Logs:
         (low, high, at_low, at_high, total), at_x = self._ends(x), self.base.logs(x)
         lower = _log_mass(self.base, low, x, at_low, at_x)
         upper = _log_mass(self.base, x, high, at_x, at_high)
         return Logs(at_x.density - total, lower - total, upper - total)
 
-    @compiled
+    @jit_if_plain
     def quantile(self, u: Array, complement: Array) -> Array:
         _, _, at_low, at_high, total = self._ends(u)
         lower = jnp.logaddexp(at_low.lower, jnp.log(u) + total)
@@ -150,19 +151,19 @@ class Folded(Law, Frozen):
         low, high = self.base.bounds()
         return jnp.maximum(jnp.maximum(low, -high), 0), jnp.maximum(-low, high)
 
-    @compiled
+    @jit_if_plain
     def centre(self) -> Array:
         centre = self.base.centre()
         spread = jnp.minimum(jnp.exp(-self.base.logs(centre).density), self.bounds()[1])
         return lax.stop_gradient(jnp.maximum(jnp.abs(centre), spread / 2))
 
-    @compiled
+    @jit_if_plain
     def logs(self, x: Array) -> Logs:
         left, right = self.base.logs_anywhere(-x), self.base.logs_anywhere(x)
         return Logs(
-            _log_sum(_columns(left.density, right.density)),
+            _log_sum(stack_columns(left.density, right.density)),
             _log_mass(self.base, -x, x, left, right),
-            _log_sum(_columns(left.lower, right.upper)),
+            _log_sum(stack_columns(left.lower, right.upper)),
         )
 
 
@@ -175,7 +176,7 @@ class Mixture(Law, Frozen):
     def _each(self, method: Any, x: Any = 0.0) -> Any:
         if isinstance(self.components, Law):
             return method(self.components, jnp.expand_dims(x, -1))
-        return jax.tree.map(_columns, *(method(law, x) for law in self.components))
+        return jax.tree.map(stack_columns, *(method(law, x) for law in self.components))
 
     def bounds(self) -> tuple[Any, Any]:
         low, high = self._each(lambda law, zero: [zero + end for end in law.bounds()])
@@ -184,7 +185,7 @@ class Mixture(Law, Frozen):
     def centre(self) -> Array:
         return self._each(lambda law, zero: zero + law.centre())[..., 0]
 
-    @compiled
+    @jit_if_plain
     def logs(self, x: Array) -> Logs:
         parts = self._each(lambda law, x: law.logs_anywhere(x)[:3], x)
         return Logs(*(_log_sum(part + jax.nn.log_softmax(self.logits)) for part in parts))

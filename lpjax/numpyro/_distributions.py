@@ -17,13 +17,13 @@ from lpjax._base.exporting import register_for_export
 from lpjax._numerics.elementary import or_nan
 from lpjax.copulas import Copula
 from lpjax.copulas._base import require_copula
-from lpjax.numpyro._box import Box, includes_ends
-from lpjax.numpyro._law import LOG_HALF, Law
+from lpjax.numpyro._box import BoxConstraint, includes_ends
+from lpjax.numpyro._law import LOG_HALF, Law, stack_columns
 from lpjax.numpyro._margins import common_support, law_of
 
 # NumPyro's own way to declare a support does not pass its annotations.
-# pyright: reportIncompatibleMethodOverride=false, reportAssignmentType=false, reportArgumentType=false
-
+# pyright: reportIncompatibleMethodOverride=false, reportAssignmentType=false
+# pyright: reportArgumentType=false, reportIncompatibleVariableOverride=false
 
 Shape = tuple[int, ...]
 
@@ -134,7 +134,7 @@ class Expanded(Stackable):
         super().__init__(self.copula.batch_shape, batch, validate_args=False)
 
     @property
-    def copula(self) -> Copula:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def copula(self) -> Copula:
         return self.base_dist.copula
 
     def _sample(self, key: Array, sample_shape: Shape) -> Array:
@@ -148,21 +148,21 @@ class Expanded(Stackable):
         return self.base_dist.support
 
 
-# NumPyro's own way to declare a support does not pass its annotations.
-# pyright: reportAssignmentType=false, reportIncompatibleVariableOverride=false
-
-
-def _with_gaps_and_edges(log_density: Array, value: Array, inside: Array) -> Array:
+def _on_support(log_density: Array, value: Array, inside: Array) -> Array:
     """NaN for a row with a NaN, and -inf outside the support unless a parameter is invalid."""
-    settled = jnp.where(inside.all(axis=-1) | jnp.isnan(log_density), log_density, -jnp.inf)
-    return jnp.where(jnp.isnan(value).any(axis=-1), jnp.nan, settled)
+    bounded = jnp.where(inside.all(axis=-1) | jnp.isnan(log_density), log_density, -jnp.inf)
+    return jnp.where(jnp.isnan(value).any(axis=-1), jnp.nan, bounded)
 
 
 class CopulaDistribution(Stackable):
     """Any lpjax copula as a distribution on the unit cube.
 
-    A batch of copulas, as `jax.vmap` returns it, gives the batch shape. `log_prob` needs a family
-    with a density, and is -inf outside the cube and on its edge.
+    Its samples have valid gradients, so it can stand in an SVI guide. It works in `plate`, in
+    NumPyro's `scan` and under `vmap`: the batch shape follows the copula's leaves when JAX stacks
+    or slices them.
+
+    `log_prob` needs a family with a density. It is -inf outside the cube and on its edge, and NaN
+    for a row with a NaN. Such a row leaves the gradients of the other rows as they are.
     """
 
     # One field, because NumPyro does not keep the order of several.
@@ -179,9 +179,7 @@ class CopulaDistribution(Stackable):
 
     def _log_prob(self, value: Array) -> Array:
         inside = (value > 0) & (value < 1)
-        return _with_gaps_and_edges(
-            self.copula.logpdf(jnp.where(inside, value, 0.5)), value, inside
-        )
+        return _on_support(self.copula.logpdf(jnp.where(inside, value, 0.5)), value, inside)
 
 
 class _CopulaOfLogs(CopulaDistribution):
@@ -195,11 +193,27 @@ class JointDistribution(Stackable):
     """Continuous NumPyro margins, joined by a copula.
 
     `margins` is a list with one distribution for each coordinate, or one distribution whose last
-    batch axis runs over the coordinates.
+    batch axis runs over the coordinates. Each coordinate has its margin's support, so a site may be
+    latent, and its bounds may depend on other sites. Batches, gradients and rows outside the
+    support behave as in `CopulaDistribution`.
 
-    `log_prob` is right far out in both tails of NumPyro's common margins. Any other margin needs a
-    `cdf`, and gives NaN where that has too few digits, unless it has methods `log_cdf` and `log_sf`
-    for the logs of P(X ≤ x) and P(X > x). Sampling uses its `icdf`, or else inverts its `cdf`.
+    For these margins `log_prob` is right in both tails, even where a tail's probability underflows.
+    They sample with no further package, and have gradients in all their parameters:
+
+    - `Normal`, `StudentT`, `Cauchy`, `Laplace`, `AsymmetricLaplace`, `AsymmetricLaplaceQuantile`,
+      `SoftLaplace`, `Logistic` and `Gumbel`;
+    - `Exponential`, `Gamma`, `Chi2`, `InverseGamma`, `LogNormal`, `HalfNormal`, `HalfCauchy`,
+      `Weibull`, `Gompertz`, `Pareto`, `LowerTruncatedPowerLaw`, `Dagum` and `Levy`;
+    - `Uniform`, `LogUniform`, `Beta`, `BetaProportion` and `Kumaraswamy`;
+    - any of them truncated, folded, mixed, expanded, masked or under monotone transforms. Where a
+      mask is false, the margin's own density is left out, and its value still enters the copula.
+
+    Any other margin, and a subclass that replaces `log_prob` or `cdf`, is known by its methods. A
+    `cdf` is enough for the bulk: `log_prob` is then NaN where 1 - cdf is below 7e-5 in float32 or
+    4e-10 in float64, and where a cdf that small has lost its digits. Methods `log_cdf` and `log_sf`
+    for the logs of P(X ≤ x) and P(X > x) each make their tail exact. Sampling uses `icdf`, or else
+    inverts the `cdf`. A subclass that changes the density but inherits the old `cdf` gives NaN, and
+    a margin with none of these methods raises `NotApplicableError`.
     """
 
     pytree_data_fields = ("parts",)
@@ -245,9 +259,7 @@ class JointDistribution(Stackable):
             if isinstance(margins, Distribution):
                 return apply("margins", margins, values)
             columns = [apply(f"margins[{i}]", m, values[..., i]) for i, m in enumerate(margins)]
-            return jax.tree.map(
-                lambda *parts: jnp.stack(jnp.broadcast_arrays(*parts), -1), *columns
-            )
+            return jax.tree.map(stack_columns, *columns)
 
     def _support_of_one(self) -> Any:
         margins = self.parts[1]
@@ -258,7 +270,7 @@ class JointDistribution(Stackable):
             lambda law, column: [column + bound for bound in law.bounds()],
             jnp.zeros(self.copula.dim),
         )
-        return Box(low, high, tuple(includes_ends(margin.support) for margin in listed))
+        return BoxConstraint(low, high, tuple(includes_ends(margin.support) for margin in listed))
 
     def _sample(self, key: Array, sample_shape: Shape) -> Array:
         u = jnp.asarray(self.parts[0].expand(self.batch_shape).sample(key, sample_shape))
@@ -274,4 +286,4 @@ class JointDistribution(Stackable):
         inside, trusted, densities, *tails = self._each(evaluate, value)
         dependence = _CopulaOfLogs(self.copula)._stacked_log_prob(jnp.stack(tails))
         total = or_nan(trusted.all(axis=-1) | ~inside.all(axis=-1), dependence + densities.sum(-1))
-        return _with_gaps_and_edges(total, value, inside)
+        return _on_support(total, value, inside)

@@ -1,4 +1,7 @@
-"""The density and both tails of each of NumPyro's common families, in logs."""
+"""The density and both tails of each of NumPyro's common families, in logs.
+
+NumPyro's own `cdf` rounds to 0 or 1 far out, and some of its `log_prob` clip or overflow there.
+"""
 
 import math
 from collections.abc import Callable
@@ -13,26 +16,21 @@ from numpyro import distributions
 from lpjax._base.frozen import Frozen, static
 from lpjax._numerics.elementary import at_least, at_most, eps, log1mexp, log_gap, log_minus_log
 from lpjax.numpyro._incomplete import beta_logs, gamma_logs, log_beta
-from lpjax.numpyro._law import LOG_HALF, Law, Logs, compiled
-
-# The density and both tails of each of NumPyro's common families, in logs.
-#
-# NumPyro's own `cdf` rounds to 0 or 1 far out, and some of its `log_prob` clip or overflow there.
-
+from lpjax.numpyro._law import LOG_HALF, Law, Logs, jit_if_plain
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 # Beyond this, 1 + z² rounds to z² in either precision.
 _HUGE = 1e9
 
 
-def _times(logs: Logs, log_slope: Array) -> Logs:
+def _with_jacobian(logs: Logs, log_jacobian: Array) -> Logs:
     """After a change of variable."""
-    return logs._replace(density=logs.density + log_slope)
+    return logs._replace(density=logs.density + log_jacobian)
 
 
-def _from_hazard(hazard: Array, log_hazard: Array, log_slope: Array) -> Logs:
-    """P(X > x) = exp(-hazard)."""
-    return Logs(log_slope - hazard, log_gap(log_hazard), -hazard)
+def _from_hazard(hazard: Array, log_hazard: Array, log_derivative: Array) -> Logs:
+    """P(X > x) = exp(-hazard), given the cumulative hazard, its log and that of its derivative."""
+    return Logs(log_derivative - hazard, log_gap(log_hazard), -hazard)
 
 
 def _log_ratio(x: Array, y: Array) -> Array:
@@ -83,7 +81,7 @@ def half_normal(x: Array, scale: Array) -> Logs:
 def levy(x: Array, loc: Array, scale: Array) -> Logs:
     log_distance = jnp.log(x - loc)
     logs = half_normal(jnp.exp(-log_distance / 2), 1 / jnp.sqrt(scale))
-    return _times(logs, LOG_HALF - 1.5 * log_distance).mirrored()
+    return _with_jacobian(logs, LOG_HALF - 1.5 * log_distance).mirrored()
 
 
 def logistic(x: Array, loc: Array, scale: Array) -> Logs:
@@ -92,7 +90,7 @@ def logistic(x: Array, loc: Array, scale: Array) -> Logs:
 
 
 def soft_laplace(x: Array, loc: Array, scale: Array) -> Logs:
-    return _times(_hyperbolic_secant((x - loc) / scale), -jnp.log(scale))
+    return _with_jacobian(_hyperbolic_secant((x - loc) / scale), -jnp.log(scale))
 
 
 def asymmetric_laplace(x: Array, loc: Array, scale: Array, asymmetry: Array) -> Logs:
@@ -124,14 +122,14 @@ def cauchy(x: Array, loc: Array, scale: Array) -> Logs:
 
 
 def half_cauchy(x: Array, scale: Array) -> Logs:
-    return _times(_hyperbolic_secant(_log_ratio(x, scale)), -jnp.log(x))
+    return _with_jacobian(_hyperbolic_secant(_log_ratio(x, scale)), -jnp.log(x))
 
 
 def student(x: Array, loc: Array, scale: Array, df: Array) -> Logs:
     t, half = (x - loc) / scale, jnp.full_like(df, 0.5)
     log_top = -log_beta(df / 2, half) - jnp.log(df) / 2
     density = log_top - (df + 1) / 2 * _log1p_square(t / jnp.sqrt(df)) - jnp.log(scale)
-    # The beta function's slope is infinite at t = 0, where the cdf is a straight line.
+    # The beta function's derivative is infinite at t = 0, where the cdf is a straight line.
     central = jnp.abs(t) < math.sqrt(eps(t))
     odds = jnp.log(df) - 2 * jnp.log(jnp.abs(jnp.where(central, 1, t)))
     both = beta_logs(df / 2, half, jax.nn.log_sigmoid(odds), jax.nn.log_sigmoid(-odds)).lower
@@ -182,7 +180,7 @@ def gompertz(x: Array, shape: Array, rate: Array) -> Logs:
 
 
 def pareto(x: Array, scale: Array, alpha: Array) -> Logs:
-    return _times(exponential(_log_ratio(x, scale), alpha), -jnp.log(x))
+    return _with_jacobian(exponential(_log_ratio(x, scale), alpha), -jnp.log(x))
 
 
 def power_law(x: Array, low: Array, alpha: Array) -> Logs:
@@ -193,15 +191,16 @@ def dagum(x: Array, scale: Array, shape: Array, sharpness: Array) -> Logs:
     odds = sharpness * _log_ratio(x, scale)
     lower, upper = jax.nn.log_sigmoid(odds), jax.nn.log_sigmoid(-odds)
     log_hazard = jnp.log(shape) + log_minus_log(lower, upper)
-    log_slope = jnp.log(shape * sharpness) + upper - jnp.log(x)
-    return _from_hazard(-shape * lower, log_hazard, log_slope).mirrored()
+    log_derivative = jnp.log(shape * sharpness) + upper - jnp.log(x)
+    return _from_hazard(-shape * lower, log_hazard, log_derivative).mirrored()
 
 
 def kumaraswamy(x: Array, a: Array, b: Array) -> Logs:
     log_power = a * jnp.log(x)
     log_rest = log1mexp(log_power)
-    log_slope = jnp.log(a * b) + (a - 1) * jnp.log(x) - log_rest
-    return _from_hazard(-b * log_rest, jnp.log(b) + log_minus_log(log_rest, log_power), log_slope)
+    log_derivative = jnp.log(a * b) + (a - 1) * jnp.log(x) - log_rest
+    log_hazard = jnp.log(b) + log_minus_log(log_rest, log_power)
+    return _from_hazard(-b * log_rest, log_hazard, log_derivative)
 
 
 def kumaraswamy_quantile(log_upper: Array, a: Array, b: Array) -> Array:
@@ -219,24 +218,26 @@ def uniform(x: Array, low: Array, high: Array) -> Logs:
 
 def log_uniform(x: Array, low: Array, high: Array) -> Logs:
     logs = _from_lengths(_log_ratio(x, low), _log_ratio(high, x), _log_ratio(high, low))
-    return _times(logs, -jnp.log(x))
+    return _with_jacobian(logs, -jnp.log(x))
 
 
 def gamma(x: Array, shape: Array, rate: Array) -> Logs:
-    return _times(gamma_logs(shape, rate * x, jnp.log(rate) + jnp.log(x)), -jnp.log(x))
+    return _with_jacobian(gamma_logs(shape, rate * x, jnp.log(rate) + jnp.log(x)), -jnp.log(x))
 
 
 def inverse_gamma(x: Array, shape: Array, rate: Array) -> Logs:
-    return _times(gamma_logs(shape, rate / x, jnp.log(rate) - jnp.log(x)), -jnp.log(x)).mirrored()
+    return _with_jacobian(
+        gamma_logs(shape, rate / x, jnp.log(rate) - jnp.log(x)), -jnp.log(x)
+    ).mirrored()
 
 
 def beta(x: Array, a: Array, b: Array) -> Logs:
     log_x, log_y = jnp.log(x), jnp.log1p(-x)
-    return _times(beta_logs(a, b, log_x, log_y), -log_x - log_y)
+    return _with_jacobian(beta_logs(a, b, log_x, log_y), -log_x - log_y)
 
 
-class Family(NamedTuple):
-    """Each function takes the parameters in the order of their names."""
+class Formulas(NamedTuple):
+    """Those of one family. Each takes the parameters in the order of their names."""
 
     logs: Callable[..., Logs]
     names: str
@@ -261,45 +262,45 @@ def _beta_centre(a: Array, b: Array) -> Array:
 
 _SHAPES = "concentration1 concentration0"
 _BY_NAME = {
-    "AsymmetricLaplace": Family(asymmetric_laplace, "loc scale asymmetry", _first),
-    "AsymmetricLaplaceQuantile": Family(quantile_laplace, "loc scale quantile", _first),
-    "Beta": Family(beta, _SHAPES, _beta_centre, False),
-    "Cauchy": Family(cauchy, "loc scale", _first, False, cauchy_quantile),
-    "Dagum": Family(dagum, "scale concentration sharpness", _first),
-    "Exponential": Family(exponential, "rate", lambda rate: 1 / rate),
-    "Gamma": Family(gamma, "concentration rate", lambda a, rate: a / rate, False),
-    "Gompertz": Family(gompertz, "concentration rate", lambda a, b: jnp.log1p(1 / a) / b),
-    "Gumbel": Family(gumbel, "loc scale", _first),
-    "HalfCauchy": Family(half_cauchy, "scale", _first),
-    "HalfNormal": Family(half_normal, "scale", _first),
-    "InverseGamma": Family(inverse_gamma, "concentration rate", lambda a, b: b / a, False),
-    "Kumaraswamy": Family(kumaraswamy, _SHAPES, _beta_centre, False, kumaraswamy_quantile),
-    "Laplace": Family(laplace, "loc scale", _first, False, laplace_quantile),
-    "Levy": Family(levy, "loc scale", lambda loc, scale: loc + scale),
-    "Logistic": Family(logistic, "loc scale", _first),
-    "LogUniform": Family(log_uniform, "low high", _middle),
-    "LowerTruncatedPowerLaw": Family(power_law, "low alpha", lambda low, _: 2 * low),
-    "Normal": Family(normal, "loc scale", _first),
-    "Pareto": Family(pareto, "scale alpha", lambda scale, _: 2 * scale),
-    "SoftLaplace": Family(soft_laplace, "loc scale", _first),
-    "StudentT": Family(student, "loc scale df", _first, False),
-    "Uniform": Family(uniform, "low high", _middle),
-    "Weibull": Family(weibull, "scale concentration", _first, False, weibull_quantile),
+    "AsymmetricLaplace": Formulas(asymmetric_laplace, "loc scale asymmetry", _first),
+    "AsymmetricLaplaceQuantile": Formulas(quantile_laplace, "loc scale quantile", _first),
+    "Beta": Formulas(beta, _SHAPES, _beta_centre, False),
+    "Cauchy": Formulas(cauchy, "loc scale", _first, False, cauchy_quantile),
+    "Dagum": Formulas(dagum, "scale concentration sharpness", _first),
+    "Exponential": Formulas(exponential, "rate", lambda rate: 1 / rate),
+    "Gamma": Formulas(gamma, "concentration rate", lambda a, rate: a / rate, False),
+    "Gompertz": Formulas(gompertz, "concentration rate", lambda a, b: jnp.log1p(1 / a) / b),
+    "Gumbel": Formulas(gumbel, "loc scale", _first),
+    "HalfCauchy": Formulas(half_cauchy, "scale", _first),
+    "HalfNormal": Formulas(half_normal, "scale", _first),
+    "InverseGamma": Formulas(inverse_gamma, "concentration rate", lambda a, b: b / a, False),
+    "Kumaraswamy": Formulas(kumaraswamy, _SHAPES, _beta_centre, False, kumaraswamy_quantile),
+    "Laplace": Formulas(laplace, "loc scale", _first, False, laplace_quantile),
+    "Levy": Formulas(levy, "loc scale", lambda loc, scale: loc + scale),
+    "Logistic": Formulas(logistic, "loc scale", _first),
+    "LogUniform": Formulas(log_uniform, "low high", _middle),
+    "LowerTruncatedPowerLaw": Formulas(power_law, "low alpha", lambda low, _: 2 * low),
+    "Normal": Formulas(normal, "loc scale", _first),
+    "Pareto": Formulas(pareto, "scale alpha", lambda scale, _: 2 * scale),
+    "SoftLaplace": Formulas(soft_laplace, "loc scale", _first),
+    "StudentT": Formulas(student, "loc scale df", _first, False),
+    "Uniform": Formulas(uniform, "low high", _middle),
+    "Weibull": Formulas(weibull, "scale concentration", _first, False, weibull_quantile),
 }
 # Older versions of NumPyro lack some.
-FAMILIES: dict[type, Family] = {
-    getattr(distributions, name): family
-    for name, family in _BY_NAME.items()
+FORMULAS: dict[type, Formulas] = {
+    getattr(distributions, name): formulas
+    for name, formulas in _BY_NAME.items()
     if hasattr(distributions, name)
 }
 
 
-class Member(Law, Frozen):
+class Parametric(Law, Frozen):
     """One law of a family."""
 
     parameters: tuple[Any, ...]
     ends: tuple[Any, Any]
-    family: Family = static()
+    formulas: Formulas = static()
 
     def _with_parameters(self, x: Array) -> list[Array]:
         dtype = jnp.result_type(x, *self.parameters)
@@ -308,17 +309,17 @@ class Member(Law, Frozen):
     def bounds(self) -> tuple[Any, Any]:
         return self.ends
 
-    @compiled
+    @jit_if_plain
     def centre(self) -> Array:
-        return self.family.centre(*(1.0 * value for value in self.parameters))
+        return self.formulas.centre(*(1.0 * value for value in self.parameters))
 
-    @compiled
+    @jit_if_plain
     def logs(self, x: Array) -> Logs:
-        return self.family.logs(*self._with_parameters(x))
+        return self.formulas.logs(*self._with_parameters(x))
 
-    @compiled
+    @jit_if_plain
     def quantile(self, u: Array, complement: Array) -> Array:
-        if self.family.quantile is None:
+        if self.formulas.quantile is None:
             return Law.quantile(self, u, complement)
         log_upper = jnp.where(u < 0.5, jnp.log1p(-jnp.minimum(u, 0.5)), jnp.log(complement))
-        return self.family.quantile(*self._with_parameters(log_upper))
+        return self.formulas.quantile(*self._with_parameters(log_upper))

@@ -12,12 +12,14 @@ from jax import Array, lax
 
 from lpjax._backend import loops
 from lpjax._numerics.elementary import at_most, eps, log1mexp
-from lpjax.numpyro._law import Logs
+from lpjax.numpyro._law import Logs, stack_columns
 
-# About ten times the square root of a shape is needed.
+# A continued fraction needs about ten times the square root of its shape.
 _MAX_TERMS = 100_000
 _STIRLING_FROM = 10
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+
+_State = tuple[Array, ...]
 
 
 def _by_forward_mode(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -26,8 +28,8 @@ def _by_forward_mode(function: Callable[[Array], Array]) -> Callable[[Array], Ar
 
     @wrapped.defjvp
     def rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        slopes = _by_forward_mode(jax.jacfwd(function))(*primals)
-        return wrapped(*primals), (slopes * jnp.broadcast_to(*tangents, slopes.shape)).sum(-1)
+        jacobian = _by_forward_mode(jax.jacfwd(function))(*primals)
+        return wrapped(*primals), (jacobian * jnp.broadcast_to(*tangents, jacobian.shape)).sum(-1)
 
     return wrapped
 
@@ -35,16 +37,13 @@ def _by_forward_mode(function: Callable[[Array], Array]) -> Callable[[Array], Ar
 def _elementwise(function: Callable[..., Array]) -> Callable[..., Array]:
     """The same for a function of several numbers, which then broadcasts."""
     of_vector = jnp.vectorize(_by_forward_mode(lambda v: function(*v)), signature="(n)->()")
-    return jax.jit(lambda *numbers: of_vector(jnp.stack(jnp.broadcast_arrays(*numbers), axis=-1)))
-
-
-_State = tuple[Array, ...]
+    return jax.jit(lambda *numbers: of_vector(stack_columns(*numbers)))
 
 
 def _log_fraction(first: Array, term: Callable[[Array], tuple[Array, Array, Array]]) -> Array:
     """log(first + a₁/(b₁ + a₂/(b₂ + ...))) by Steed's method.
 
-    `term(k)` gives aₖ as two factors, then bₖ. The first factor is 0 at a whole-number shape, which
+    `term(k)` gives aₖ as two factors, then bₖ. The first factor is 0 at an integer shape, which
     ends the fraction but not its derivative, so the test for the end takes it as at least 1.
     """
 
@@ -57,17 +56,17 @@ def _log_fraction(first: Array, term: Callable[[Array], tuple[Array, Array, Arra
         bound *= jnp.maximum(jnp.abs(factor), 1) * jnp.abs(ratio)
         return k + 1, total + change, change, bound, following
 
-    def unsettled(state: _State) -> Array:
+    def unconverged(state: _State) -> Array:
         k, total, _, bound, _ = state
         return (k == 1) | (bound > eps(first) / 8 * jnp.abs(total))
 
     one = jnp.ones_like(first)
     state = loops.while_loop(
-        lambda state: unsettled(state) & (state[0] < _MAX_TERMS),
+        lambda state: unconverged(state) & (state[0] < _MAX_TERMS),
         step,
         (one, first, one, one, jnp.zeros_like(first)),
     )
-    return jnp.where(unsettled(state), jnp.nan, jnp.log(state[1]))
+    return jnp.where(unconverged(state), jnp.nan, jnp.log(state[1]))
 
 
 @_elementwise
@@ -95,14 +94,18 @@ def _log_beta_divisor(a: Array, b: Array, x: Array, y: Array) -> Array:
 
     DiDonato and Morris's fraction, in which nothing cancels for a large shape.
     """
-    gap = a * y - b * x + 1
+    offset = a * y - b * x + 1
 
     def term(k: Array) -> tuple[Array, Array, Array]:
         last = a + (2 * k - 1)
         rest = (a + (k - 1)) * (a + b + (k - 1)) * k * (x / last) ** 2
-        return b - k, rest, k + k * (b - k) * x / last + (a + k) * (gap + k * (1 + y)) / (last + 2)
+        return (
+            b - k,
+            rest,
+            k + k * (b - k) * x / last + (a + k) * (offset + k * (1 + y)) / (last + 2),
+        )
 
-    return _log_fraction(a * gap / (a + 1), term)
+    return _log_fraction(a * offset / (a + 1), term)
 
 
 def _log_peak(a: Array) -> Array:

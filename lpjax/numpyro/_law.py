@@ -15,7 +15,7 @@ from lpjax._numerics.roots import find_root
 
 LOG_HALF = -math.log(2)
 
-Method = TypeVar("Method", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class Logs(NamedTuple):
@@ -43,8 +43,8 @@ class Logs(NamedTuple):
         return self._replace(lower=smaller, upper=log1mexp(smaller)).mirrored(is_upper)
 
 
-def compiled(method: Method) -> Method:
-    """`jit` for a law made of arrays alone. A user's own class need not survive flattening."""
+def jit_if_plain(method: Function) -> Function:
+    """`jit`, unless the law holds a user's own class, which need not survive flattening."""
     jitted = jax.jit(method)
 
     @functools.wraps(method)
@@ -56,11 +56,15 @@ def compiled(method: Method) -> Method:
     return run  # pyright: ignore[reportReturnType]
 
 
+def stack_columns(*parts: Any) -> Array:
+    return jnp.stack(jnp.broadcast_arrays(*parts), axis=-1)
+
+
 def bounds_of(support: Any) -> tuple[Any, Any]:
     return getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
 
 
-def from_line(s: Array, low: Any, high: Any, unit: Any, free: Array) -> Array:
+def from_real_line(s: Array, low: Any, high: Any, unit: Any, free: Array) -> Array:
     """A rising map onto (low, high).
 
     It takes 0 to `unit` away from a single finite bound, and is `free` where there is none.
@@ -128,7 +132,7 @@ class Law:
         """The x with P(X ≤ x) = u and P(X > x) = `complement`."""
         return self.solve(jnp.log(u) - jnp.log(complement))
 
-    @compiled
+    @jit_if_plain
     def solve(self, log_odds: Array) -> Array:
         """The x with this log of P(X ≤ x)/P(X > x)."""
         low, high = self.bounds()
@@ -140,7 +144,9 @@ class Law:
         unit = jnp.where(jnp.isfinite(distance), distance, 1)
 
         def point(s: Array) -> Array:
-            return self.move_inside(from_line(s, low, high, unit, centre + spread * jnp.sinh(s)))
+            return self.move_inside(
+                from_real_line(s, low, high, unit, centre + spread * jnp.sinh(s))
+            )
 
         def shortfall(s: Array) -> Array:
             logs = self.logs(point(s))

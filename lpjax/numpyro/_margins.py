@@ -15,11 +15,13 @@ from numpyro.distributions import Distribution, transforms
 from lpjax._base.checks import NotApplicableError
 from lpjax._numerics.elementary import at_least, at_most, eps, inside_unit_interval, or_nan, tiny
 from lpjax.numpyro._derived import Folded, Masked, Mixture, Transformed, Truncated, Wrapper
-from lpjax.numpyro._families import FAMILIES, Member
+from lpjax.numpyro._families import FORMULAS, Parametric
 from lpjax.numpyro._law import Law, Logs, bounds_of
 
-# A tail that is a difference of numbers near 1 keeps the rest of the digits: 4 in 10.
+# A tail that is worked out from a cdf is trusted until it has lost this share of its digits.
 _LOST_DIGITS = 0.6
+# A subclass that replaces one of these may have another law than its parent.
+_DEFINING_METHODS = ("log_prob", "cdf", "log_cdf", "log_sf")
 
 
 def _definer(margin: Distribution, name: str) -> type:
@@ -28,7 +30,7 @@ def _definer(margin: Distribution, name: str) -> type:
 
 
 def _is_current(margin: Distribution, name: str, *others: str) -> bool:
-    """Whether the margin has this method, and not from a class whose `others` it replaces."""
+    """Whether the margin has this method, and no later subclass overrides any of `others`."""
     definer = _definer(margin, name)
     return definer is not Distribution and all(
         _definer(margin, other) is definer or not issubclass(_definer(margin, other), definer)
@@ -58,7 +60,7 @@ class WithOwnQuantile(Wrapper):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Foreign(Law):
+class FromMethods(Law):
     """Any margin with a `cdf`, a `log_cdf` or a `log_sf`."""
 
     margin: Any
@@ -111,8 +113,8 @@ class Foreign(Law):
         x, u, log_density = lax.stop_gradient((x, u, log_density))
         step = eps(u) ** (1 - _LOST_DIGITS) * jnp.exp(jnp.log(u) - log_density)
         moved = self.move_inside(x + jnp.maximum(step, eps(x) * jnp.abs(x)))
-        log_slope = jnp.log(self._cdf(moved) / u - 1) + jnp.log(u) - jnp.log(moved - x)
-        return jnp.abs(log_slope - log_density) < 0.25
+        log_secant = jnp.log(self._cdf(moved) / u - 1) + jnp.log(u) - jnp.log(moved - x)
+        return jnp.abs(log_secant - log_density) < 0.25
 
     def logs(self, x: Array) -> Logs:
         density = self.margin.log_prob(x)
@@ -135,10 +137,6 @@ class Foreign(Law):
         x = _own_quantile(self.margin, u)
         x = self.move_inside(super().quantile(u, complement) if x is None else x)
         return or_nan(jnp.asarray(self._keeps_its_law(x)), x)
-
-
-# A subclass that replaces one of these may have another law than its parent.
-_DEFINING_METHODS = ("log_prob", "cdf", "log_cdf", "log_sf")
 
 
 def _steps(parts: Sequence[Any]) -> Iterator[Any]:
@@ -207,19 +205,19 @@ _DERIVED: dict[type, Callable[[Any], Law | None]] = {
 
 def law_of(margin: Distribution) -> Law:
     own = type(margin)
-    known = next((cls for cls in own.__mro__ if cls in FAMILIES or cls in _DERIVED), None)
+    known = next((cls for cls in own.__mro__ if cls in FORMULAS or cls in _DERIVED), None)
     if known is None or any(
         getattr(own, name, None) is not getattr(known, name, None) for name in _DEFINING_METHODS
     ):
-        return Foreign(margin)
-    if family := FAMILIES.get(known):
-        parameters = tuple(getattr(margin, name) for name in family.names.split())
-        law = Member(parameters, bounds_of(margin.support), family)
+        return FromMethods(margin)
+    if formulas := FORMULAS.get(known):
+        parameters = tuple(getattr(margin, name) for name in formulas.names.split())
+        law = Parametric(parameters, bounds_of(margin.support), formulas)
     else:
         law = _DERIVED[known](margin)
     if law is None:
-        return Foreign(margin)
-    has_icdf = own.icdf is not known.icdf or (family is not None and family.has_icdf)
+        return FromMethods(margin)
+    has_icdf = own.icdf is not known.icdf or (formulas is not None and formulas.has_icdf)
     return WithOwnQuantile(law, margin) if has_icdf else law
 
 

@@ -1,4 +1,7 @@
-"""Pictures of draws and fits. Drawing one needs matplotlib, from the extra `lpjax[plot]`."""
+"""Pictures of draws and fits. Drawing one needs matplotlib, from the extra `lpjax[plot]`.
+
+All use matplotlib's default style, so that no setting can turn a column's name into markup.
+"""
 
 from lpjax.plots._overview import overview
 from lpjax.plots._pairs import MAX_COLUMNS, fitted, pairs

@@ -13,25 +13,40 @@ from lpjax._base.frozen import parameters
 from lpjax._base.nest import Nest
 from lpjax.copulas import Copula
 from lpjax.inference._grouping import comparisons, pair_taus
-from lpjax.plots._pairs import complete_rows, ranks_of, read_data, title_of_model
-from lpjax.plots._panels import MAX_ROWS, own_style, scatter, set_scales, short_label
-from lpjax.scenarios._margins import Margin
+from lpjax.plots._panels import (
+    MAX_ROWS,
+    complete_rows,
+    own_style,
+    random_rows,
+    ranks_of,
+    read_data,
+    scatter,
+    set_scales,
+    short_label,
+    title_of_model,
+)
+from lpjax.scenarios._margins import Margin, Tally
 from lpjax.scenarios._model import Model
-from lpjax.scenarios._tally import Tally
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure, SubFigure
 
 
-_MOST_LABELS, _MOST_FIGURES = 60, 12
+_MOST_COLUMNS, _MOST_MARGINS, _MOST_PAIRS = 500, 36, 3
+_MOST_LABELS, _MOST_FIGURES = 60, 12  # Wider models lose their names, and their printed taus.
+_WIDTH, _ACROSS = 13.0, 6  # Inches, and panels of tails in a row.
+_MOST_DOTS = 400
+_FURTHER = 10  # The model's line goes on to a probability this many times below the data's least.
+_LOG_SPAN = 50  # A tail that reaches this multiple of a typical value gets a log axis.
+_TIED = 0.02  # A margin counts as tied if one value has more than this share.
 
 
 def _tree_of(copula: Copula) -> Any:
     return getattr(copula.unflipped()[0], "tree", None)
 
 
-def column_order(copula: Copula, dim: int) -> list[int]:
+def _column_order(copula: Copula, dim: int) -> list[int]:
     """The first `dim` columns, with those of each nest together."""
     tree = _tree_of(copula)
     return [column for column in (tree.columns if tree else range(dim)) if column < dim]
@@ -43,7 +58,7 @@ def _name_ticks(axis: Any, labels: Sequence[str], rotation: int = 0) -> None:
     axis.set_ticks(range(len(shown)), shown, fontsize=size, rotation=rotation, parse_math=False)
 
 
-def draw_tree(axes: "Axes", copula: Copula, names: Sequence[str], order: Sequence[int]) -> None:
+def _draw_tree(axes: "Axes", copula: Copula, names: Sequence[str], order: Sequence[int]) -> None:
     """Each nest is a bar at its depth, marked with its p."""
     (inner, flip), tree = copula.unflipped(), _tree_of(copula)
     places, depth = {column: place for place, column in enumerate(order)}, tree.depth if tree else 1
@@ -85,7 +100,7 @@ def draw_tree(axes: "Axes", copula: Copula, names: Sequence[str], order: Sequenc
     axes.spines[:].set_visible(False)
 
 
-def draw_taus(
+def _draw_taus(
     axes: "Axes", taus: Sequence[np.ndarray], names: Sequence[str], order: Sequence[int]
 ) -> None:
     """The data's below the diagonal, and the model's above."""
@@ -102,23 +117,12 @@ def draw_taus(
         return
     for row, column in np.argwhere(~np.isnan(both)):
         color = "white" if abs(both[row, column]) > 0.6 * reach else "black"
-        size = min(9, 55 / dim)
-        axes.text(
-            column,
-            row,
-            f"{both[row, column]:z.2f}",
-            ha="center",
-            va="center",
-            fontsize=size,
-            color=color,
-        )
-
-
-_POINTS, _FURTHER, _LOG_SPAN = 400, 10, 50
+        text, size = f"{both[row, column]:z.2f}", min(9, 55 / dim)
+        axes.text(column, row, text, ha="center", va="center", fontsize=size, color=color)
 
 
 def _dots(tally: Tally) -> tuple[np.ndarray, np.ndarray]:
-    """Values from the largest to the median, and the chance of passing each."""
+    """Values from the largest to the median, and the probability of exceeding each."""
     count = tally.counts.sum()
     if tally.uncensored.sum() == count:
         values = np.repeat(tally.values, tally.counts)[::-1][: (count + 1) // 2]
@@ -126,21 +130,21 @@ def _dots(tally: Tally) -> tuple[np.ndarray, np.ndarray]:
     else:
         masses = tally.masses()[::-1]
         chances = np.append(0, np.cumsum(masses)[:-1])
-        # Only censored rows pass the largest value. Without any, it is drawn at half its mass.
+        # Only censored rows exceed the largest value. Without any, it is drawn at half its mass.
         chances[0] = masses[0] * (tally.above[-1] / tally.counts[-1] or 0.5)
         shown = ((masses > 0) | (tally.above[::-1] > 0)) & (chances <= max(0.5, chances[0]))
         values, chances = tally.values[::-1][shown], chances[shown]
-    places = np.unique(np.geomspace(1, len(values), _POINTS).round().astype(int)) - 1
+    places = np.unique(np.geomspace(1, len(values), _MOST_DOTS).round().astype(int)) - 1
     return values[places], chances[places]
 
 
-def _draw_one(axes: "Axes", margin: Margin, tally: Tally) -> None:
-    """The chance of passing each value, away from the median."""
+def _draw_margin(axes: "Axes", margin: Margin, tally: Tally) -> None:
+    """The probability of exceeding each value, away from the median."""
     from matplotlib.ticker import MaxNLocator, NullLocator
 
     values = np.repeat(tally.values, tally.counts)
     count, both_sides = len(values), values[0] < 0
-    chances = np.geomspace(1 / (_FURTHER * count), 0.5, _POINTS)
+    chances = np.geomspace(1 / (_FURTHER * count), 0.5, _MOST_DOTS)
     for sign in (1, -1)[: 1 + both_sides]:
         dots, heights = _dots(tally.facing(sign))
         axes.plot(sign * dots, heights, "o", color="C0", ms=3, markeredgewidth=0, rasterized=True)
@@ -161,7 +165,7 @@ def _draw_one(axes: "Axes", margin: Margin, tally: Tally) -> None:
     axes.tick_params(labelsize=8)
 
 
-def draw_tails(
+def _draw_tails(
     area: "SubFigure", model: Model, table: np.ndarray, codes: np.ndarray, across: int
 ) -> None:
     shown = table.shape[1]
@@ -170,17 +174,12 @@ def draw_tails(
     panels = area.subplots(math.ceil(shown / across), across, squeeze=False, sharey=True).ravel()
     for j, axes in enumerate(panels[:shown]):
         tally = Tally.of(table[:, j], codes[:, j])
-        _draw_one(axes, model.margins[j], tally)
+        _draw_margin(axes, model.margins[j], tally)
         censored = (tally.below + tally.above).sum()
         note = f"\nKaplan-Meier, {censored:,} censored" * bool(censored)
         axes.set_title(short_label(model.columns[j], 22) + note, fontsize=9, parse_math=False)
     for axes in panels[shown:]:
         axes.remove()
-
-
-_MOST_PAIRS, _MOST_MARGINS, _MOST_COLUMNS, _ACROSS = 3, 36, 500, 6
-_WIDTH = 13.0
-_TIED = 0.02
 
 
 def _model_taus(model: Model, scenarios: np.ndarray, dim: int) -> np.ndarray:
@@ -233,26 +232,21 @@ def overview(model: Model, data: Any, seed: int = 0, *, censored: Any = None) ->
     values, codes = read_data(model, data, censored)
     (rows, row_codes), dim = complete_rows(values, codes), min(model.copula.dim, _MOST_COLUMNS)
     if len(rows) < 3:
-        raise ValueError(f"data has {len(rows)} rows without a gap, and a tau needs 3")
-    # Files are often sorted, so the first rows would not be typical.
-    chosen = np.random.default_rng(seed).permutation(len(rows))[:MAX_ROWS]
-    seen = rows[chosen, :dim]
+        raise ValueError(f"data has {len(rows)} complete rows, and a tau needs 3")
+    chosen = random_rows(len(rows), seed)
+    observed = rows[chosen, :dim]
     scenarios = model.sample(jax.random.key(seed), MAX_ROWS)[:, :dim]
     taus = [pair_taus(comparisons(rows[:, :dim])), _model_taus(model, scenarios, dim)]
-    names, order, shown = (
-        list(model.columns[:dim]),
-        column_order(model.copula, dim),
-        min(dim, _MOST_MARGINS),
-    )
+    names, order = list(model.columns[:dim]), _column_order(model.copula, dim)
+    shown = min(dim, _MOST_MARGINS)
     across = min(shown, _ACROSS)
     heights = [
         np.clip(1.6 + 0.17 * dim, 3.2, 8),
         2.9 if dim > 2 else 4.2,
         0.5 + math.ceil(shown / across) * (2 if dim > 3 else 2.8),
     ]
-    extent = f"{len(rows):,} rows of {model.copula.dim:,} columns" + f", the first {dim} shown" * (
-        dim < model.copula.dim
-    )
+    extent = f"{len(rows):,} rows of {model.copula.dim:,} columns"
+    extent += f", the first {dim} shown" * (dim < model.copula.dim)
     if codes[:, :dim].any():
         extent += "; censored values are crosses, and count at their limits in the data's taus"
     with own_style():
@@ -264,8 +258,8 @@ def overview(model: Model, data: Any, seed: int = 0, *, censored: Any = None) ->
         figure.suptitle(f"{title_of_model(model)}\n{extent}", parse_math=False)
         top, middle, bottom = figure.subfigures(3, 1, height_ratios=heights, squeeze=False)[:, 0]
         tree, matrix = top.subplots(1, 2)
-        draw_tree(tree, model.copula, names, order)
-        draw_taus(matrix, taus, names, order)
-        _draw_pairs(middle, [seen, scenarios[: len(seen)]], row_codes[chosen], taus, names)
-        draw_tails(bottom, model, values[:, :shown], codes, across)
+        _draw_tree(tree, model.copula, names, order)
+        _draw_taus(matrix, taus, names, order)
+        _draw_pairs(middle, [observed, scenarios[: len(observed)]], row_codes[chosen], taus, names)
+        _draw_tails(bottom, model, values[:, :shown], codes, across)
     return figure

@@ -8,10 +8,18 @@ import jax
 import numpy as np
 
 from lpjax._base.messages import printable
-from lpjax.inference._comparison_result import title_of
-from lpjax.inference._data import as_numbers, column_names
-from lpjax.inference._ranks import codes_of, pseudo_observations
-from lpjax.plots._panels import MAX_ROWS, own_style, scatter, set_scales
+from lpjax.inference._data import as_numbers
+from lpjax.plots._panels import (
+    MAX_ROWS,
+    complete_rows,
+    own_style,
+    random_rows,
+    ranks_of,
+    read_data,
+    scatter,
+    set_scales,
+    title_of_model,
+)
 from lpjax.scenarios._model import Model
 
 if TYPE_CHECKING:
@@ -19,6 +27,7 @@ if TYPE_CHECKING:
 
 
 MAX_COLUMNS = 5
+_FITTED_COLUMNS = 3
 
 
 def pairs(
@@ -60,7 +69,8 @@ def pairs(
         heading = f"{title}\n{extent}" if title else extent
         figure.suptitle(printable(heading, keep="\n"), parse_math=False)
         grid = figure.add_gridspec(side, side)
-        above, left = {}, {}  # Gaps would give each panel its own limits, under one set of labels.
+        # Missing values would give each panel its own limits, under one set of labels.
+        above, left = {}, {}
         for column, row in itertools.combinations_with_replacement(range(side), 2):
             axes = figure.add_subplot(
                 grid[row, column], sharex=above.get(column), sharey=left.get(row)
@@ -75,9 +85,6 @@ def pairs(
 
 def _share(shown: int, total: int) -> str:
     return f"{total:,}" if total <= shown else f"first {shown:,} of {total:,}"
-
-
-_MAX_COLUMNS = 3
 
 
 def fitted(model: Model, data: Any, seed: int = 0, *, censored: Any = None) -> "Figure":
@@ -95,18 +102,18 @@ def fitted(model: Model, data: Any, seed: int = 0, *, censored: Any = None) -> "
         ['Data, ranks', 'Model, ranks', 'Data', 'Model']
     """
     values, codes = complete_rows(*read_data(model, data, censored))
-    # Files are often sorted, so the first rows would not be typical.
-    chosen = np.random.default_rng(seed).permutation(len(values))[:MAX_ROWS]
-    seen, codes = values[chosen, :_MAX_COLUMNS], codes[chosen, :_MAX_COLUMNS]
-    draws = model.sample(jax.random.key(seed), len(seen))[:, :_MAX_COLUMNS]
+    chosen = random_rows(len(values), seed)
+    observed, codes = values[chosen, :_FITTED_COLUMNS], codes[chosen, :_FITTED_COLUMNS]
+    draws = model.sample(jax.random.key(seed), len(observed))[:, :_FITTED_COLUMNS]
     # Ranking the scenarios gives them the same ties as the data.
-    ranks = [ranks_of(seen, codes), ranks_of(draws, None)]
+    ranks = [ranks_of(observed, codes), ranks_of(draws, None)]
 
-    pairs = [list(pair) for pair in itertools.combinations(range(seen.shape[1]), 2)]
+    pairs = [list(pair) for pair in itertools.combinations(range(observed.shape[1]), 2)]
     shape = (2, 2) if len(pairs) == 1 else (len(pairs), 4)
-    extent = f"{len(seen):,} of {len(values):,} rows, {seen.shape[1]} of {values.shape[1]} columns"
+    rows, width = observed.shape
+    extent = f"{rows:,} of {len(values):,} rows, {width} of {values.shape[1]} columns"
     extent += "; a cross marks a censored value" * bool(codes.any())
-    size = np.clip(120 / len(seen) ** 0.5, 1.5, 5)
+    size = np.clip(120 / rows**0.5, 1.5, 5)
     with own_style():
         from matplotlib.figure import Figure
 
@@ -115,7 +122,7 @@ def fitted(model: Model, data: Any, seed: int = 0, *, censored: Any = None) -> "
         panels = iter(figure.subplots(*shape, squeeze=False).flat)
         for pair in pairs:
             names = [model.columns[column] for column in pair]
-            scales = ((", ranks", ranks, None), ("", (seen, draws), seen[:, pair]))
+            scales = ((", ranks", ranks, None), ("", (observed, draws), observed[:, pair]))
             for scale, tables, span in scales:
                 left, right = next(panels), next(panels)
                 right.sharex(left)
@@ -127,33 +134,3 @@ def fitted(model: Model, data: Any, seed: int = 0, *, censored: Any = None) -> "
                     axes.set_title(side + scale)
                 set_scales(left, span)
     return figure
-
-
-def read_data(model: Model, data: Any, censored: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The values and their censoring codes."""
-    values, expected = np.asarray(as_numbers("data", data), np.float64), list(model.columns)
-    if values.ndim != 2 or values.shape[1] != len(expected):
-        raise ValueError(f"data has the shape {values.shape}, not (rows, {len(expected)})")
-    names = column_names(data) or expected
-    if names != expected and set(names) == set(expected):
-        raise ValueError(f"data has the columns {names}, not the model's order {expected}")
-    return values, codes_of(data, censored, values.shape)
-
-
-def complete_rows(values: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    complete = ~np.isnan(values).any(axis=1)
-    if not complete.any():
-        raise ValueError("data has no row without a gap")
-    return values[complete], codes[complete]
-
-
-def ranks_of(values: np.ndarray, codes: np.ndarray | None) -> np.ndarray:
-    # Ranks with codes need a compiled program.
-    return np.asarray(pseudo_observations(values, codes if np.any(codes) else None))
-
-
-def title_of_model(model: Model) -> str:
-    try:
-        return title_of(model.copula)
-    except ValueError:  # A user's own copula belongs to no named family.
-        return type(model.copula).__name__

@@ -1,15 +1,19 @@
-"""What the pictures share: their style, their panels and their files."""
+"""What the pictures share: their style, their files, their panels and their data."""
 
 import contextlib
 import io
 import os
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from lpjax._base.atomic import open_atomically
 from lpjax._base.messages import printable, require_extra
+from lpjax.inference._comparison_result import title_of
+from lpjax.inference._data import as_numbers, column_names
+from lpjax.inference._ranks import codes_of, pseudo_observations
+from lpjax.scenarios._model import Model
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,6 +21,9 @@ if TYPE_CHECKING:
 
 
 ENDINGS = (".png", ".svg", ".pdf")
+MAX_ROWS = 5000
+_LABEL_LENGTH = 30
+_LOG_SPAN = 1000
 
 
 @contextlib.contextmanager
@@ -76,11 +83,6 @@ def save(figure: "Figure", path: str | os.PathLike[str]) -> None:
         stream.write(contents)
 
 
-MAX_ROWS = 5000
-_LABEL_LENGTH = 30
-_LOG_SPAN = 1000
-
-
 def short_label(name: str, length: int = _LABEL_LENGTH) -> str:
     label = printable(name)
     return label if len(label) <= length else label[: length - 1] + "…"
@@ -113,8 +115,43 @@ def set_scales(axes: "Axes", points: np.ndarray | None) -> None:
         axes.set_yticks([0, 0.5, 1], ["0", "0.5", "1"])
         return
     for set_scale, column in zip((axes.set_xscale, axes.set_yscale), points.T, strict=True):
-        seen = column[~np.isnan(column)]
-        if len(seen) and 0 < seen.min() < seen.max() / _LOG_SPAN:
+        present = column[~np.isnan(column)]
+        if len(present) and 0 < present.min() < present.max() / _LOG_SPAN:
             set_scale("log")
     if axes.get_xscale() == "linear":  # Long numbers would run into each other.
         axes.locator_params(axis="x", nbins=4)
+
+
+def read_data(model: Model, data: Any, censored: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The values and their censoring codes."""
+    values, expected = np.asarray(as_numbers("data", data), np.float64), list(model.columns)
+    if values.ndim != 2 or values.shape[1] != len(expected):
+        raise ValueError(f"data has the shape {values.shape}, not (rows, {len(expected)})")
+    names = column_names(data) or expected
+    if names != expected and set(names) == set(expected):
+        raise ValueError(f"data has the columns {names}, not the model's order {expected}")
+    return values, codes_of(data, censored, values.shape)
+
+
+def complete_rows(values: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    complete = ~np.isnan(values).any(axis=1)
+    if not complete.any():
+        raise ValueError("data has no complete row")
+    return values[complete], codes[complete]
+
+
+def random_rows(count: int, seed: int) -> np.ndarray:
+    """Up to `MAX_ROWS` positions. Files are often sorted, so their first rows are not typical."""
+    return np.random.default_rng(seed).permutation(count)[:MAX_ROWS]
+
+
+def ranks_of(values: np.ndarray, codes: np.ndarray | None) -> np.ndarray:
+    # Ranks with codes need a compiled program.
+    return np.asarray(pseudo_observations(values, codes if np.any(codes) else None))
+
+
+def title_of_model(model: Model) -> str:
+    try:
+        return title_of(model.copula)
+    except ValueError:  # A user's own copula belongs to no named family.
+        return type(model.copula).__name__

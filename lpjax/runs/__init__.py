@@ -1,6 +1,8 @@
 """Runs too long for memory: as a stream of chunks, as one file, or as parts that resume.
 
-`lpjax sample` is these calls, so the two give the same rows and finish each other's folders.
+`lpjax sample` is these calls, so the two give the same rows and finish each other's folders. They
+print nothing. Bad input raises `ValueError`, a missing extra `ImportError`, a failed write
+`OSError` and a failed draw `RuntimeError`.
 """
 
 from lpjax.runs._distributed import Share, join

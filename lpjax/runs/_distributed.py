@@ -64,7 +64,7 @@ def _launcher() -> str:
     )
 
 
-def job_arguments(
+def _job_arguments(
     coordinator: str | None, num_processes: int | None, process_id: int | None, bind: str | None
 ) -> dict[str, Any]:
     """The arguments of `jax.distributed.initialize`."""
@@ -110,7 +110,11 @@ def join(
 
     Call it before any JAX computation, and so before building a copula. Under `srun` or Open
     MPI's `mpirun` it needs no arguments. It turns off JAX's CPU collectives and preemption
-    service, and makes the processes wait for each other at exit.
+    service, and makes the processes wait for each other at exit. If one is killed, JAX aborts the
+    others within about 100 s, and the same call of `write_parts` resumes the run.
+
+    The coordinator has no authentication by default, so keep it on a trusted network. Open MPI 5
+    needs `mpi4py`.
 
     Args:
         coordinator: HOST:PORT at which process 0 is reached; by default
@@ -136,7 +140,7 @@ def join(
         ValueError: process_id = 2 must be an integer from 0 to 1
     """
     seconds = as_count("timeout", timeout, 1, MAX_TIMEOUT)
-    job = job_arguments(coordinator, num_processes, process_id, coordinator_bind)
+    job = _job_arguments(coordinator, num_processes, process_id, coordinator_bind)
     if job.get("process_id") == 0 and job["coordinator_bind_address"]:
         _require_free(job["coordinator_bind_address"])
     # No array crosses processes, and the collectives would open a port of their own.

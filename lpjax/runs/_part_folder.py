@@ -18,22 +18,26 @@ from lpjax._base.atomic import staged
 from lpjax._base.messages import argument
 from lpjax.families import describe
 from lpjax.runs._run import Run
-from lpjax.tables._writers import Table, Writer, write_csv, write_npy
+from lpjax.tables._writers import ChunkedTable, Writer, write_csv, write_npy
 
 FORMAT_VERSION = 1
-NAME = "_manifest.json"  # Readers of datasets skip names that start with _ or a dot.
-_LARGEST_BYTES = 2**20  # A tree of 10,000 columns fits.
+MANIFEST = "_manifest.json"  # Readers of datasets skip names that start with _ or a dot.
+_MAX_MANIFEST_BYTES = 2**20  # A tree of 10,000 columns fits.
+_BLOCK_BYTES = 2**20
+COMPLETE = "_SUCCESS"
+# A temporary file is named for its target, so a process can tell its leftovers from another's work.
+_TEMPORARY = re.compile(r"\.lpjax-(.+)-[0-9a-f]{16}\.tmp")
 # A record for the reader: a key gives the same rows in every release.
 _NOT_COMPARED = {"lpjax_version"}
 
-Settings = dict[str, Any]
+Manifest = dict[str, Any]
 
 
 def _digest(content: object) -> str:
     return hashlib.sha256(json.dumps(content).encode()).hexdigest()
 
 
-def settings_of(run: Run, **layout: int | str) -> Settings:
+def manifest_of(run: Run, **layout: int | str) -> Manifest:
     family, parameters = describe(run.copula)
     margins = None
     if run.model is not None:
@@ -58,15 +62,11 @@ def settings_of(run: Run, **layout: int | str) -> Settings:
     return head | {f"{family}.{k}" if k in taken else k: v for k, v in parameters.items()} | rest
 
 
-def encode(settings: Settings) -> bytes:
-    return json.dumps(settings, indent=2).encode() + b"\n"
-
-
-def require_match(path: str, wanted: Settings) -> None:
+def _require_match(path: str, wanted: Manifest) -> None:
     """Refuse a manifest with other settings, and name the first that differs."""
     with open(path, "rb") as stream:
         try:
-            found = json.loads(stream.read(_LARGEST_BYTES))
+            found = json.loads(stream.read(_MAX_MANIFEST_BYTES))
         except (ValueError, RecursionError):
             found = None
     if not isinstance(found, dict) or "format_version" not in found:
@@ -80,16 +80,13 @@ def require_match(path: str, wanted: Settings) -> None:
             )
 
 
-_BLOCK_BYTES = 2**20
-
-
-def _header(write: Writer, table: Table) -> bytes:
+def _header(write: Writer, table: ChunkedTable) -> bytes:
     stream = io.BytesIO()
     write(stream, table._replace(chunks=()))
     return stream.getvalue()
 
 
-def _whole_csv(path: str, table: Table) -> bool:
+def _intact_csv(path: str, table: ChunkedTable) -> bool:
     header = _header(write_csv, table)
     with open(path, "rb") as stream:
         if stream.read(len(header)) != header:
@@ -100,14 +97,14 @@ def _whole_csv(path: str, table: Table) -> bool:
     return lines == table.rows and last.endswith(b"\n")
 
 
-def _whole_npy(path: str, table: Table) -> bool:
+def _intact_npy(path: str, table: ChunkedTable) -> bool:
     header = _header(write_npy, table)
     size = len(header) + table.rows * len(table.columns) * table.dtype.itemsize
     with open(path, "rb") as stream:
         return stream.read(len(header)) == header and os.path.getsize(path) == size
 
 
-def _whole_parquet(path: str, table: Table) -> bool:
+def _intact_parquet(path: str, table: ChunkedTable) -> bool:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
@@ -119,16 +116,11 @@ def _whole_parquet(path: str, table: Table) -> bool:
     return (footer.num_rows, footer.num_columns) == (table.rows, len(table.columns))
 
 
-IS_WHOLE: dict[str, Callable[[str, Table], bool]] = {
-    ".csv": _whole_csv,
-    ".npy": _whole_npy,
-    ".parquet": _whole_parquet,
+IS_INTACT: dict[str, Callable[[str, ChunkedTable], bool]] = {
+    ".csv": _intact_csv,
+    ".npy": _intact_npy,
+    ".parquet": _intact_parquet,
 }
-
-
-COMPLETE = "_SUCCESS"
-# It holds its target's name, so a process can tell its leftovers from another's live files.
-_TEMPORARY = re.compile(r"\.lpjax-(.+)-[0-9a-f]{16}\.tmp")
 
 
 def _sync(folder: str) -> None:
@@ -161,7 +153,7 @@ class PartFolder:
     def path_of(self, name: str) -> str:
         return os.path.join(self.path, name)
 
-    def claim(self, settings: Settings) -> None:
+    def claim(self, settings: Manifest) -> None:
         """Start the folder, or check that it holds this run and nothing else."""
         try:
             os.mkdir(self.path)
@@ -174,15 +166,15 @@ class PartFolder:
         # Listed first: a part that another process adds comes after its manifest.
         with os.scandir(self.path) as entries:
             files = {e.name: e.is_file() for e in entries if not e.name.startswith(".")}
-        record = self.path_of(NAME)
+        record = self.path_of(MANIFEST)
         if not os.path.lexists(record):
-            self._refuse(files, f"but no {NAME}")
-            with self.create(NAME, _place_if_first) as stream:
-                stream.write(encode(settings))
+            self._refuse(files, f"but no {MANIFEST}")
+            with self.create(MANIFEST, _place_if_first) as stream:
+                stream.write(json.dumps(settings, indent=2).encode() + b"\n")
         if not os.path.isfile(record):
             raise ValueError(f"{record!r} is not a file: choose another folder")
-        require_match(record, settings)
-        own = self.names | {NAME, COMPLETE}
+        _require_match(record, settings)
+        own = self.names | {MANIFEST, COMPLETE}
         foreign = [name for name, regular in files.items() if not (regular and name in own)]
         self._refuse(foreign, "which is no part of this run")
 
@@ -194,7 +186,7 @@ class PartFolder:
 
     def clear_leftovers(self, names: Collection[str]) -> None:
         """Remove the temporary files that a killed run left for these parts."""
-        targets = {*names, NAME}
+        targets = {*names, MANIFEST}
         for name in os.listdir(self.path):
             if (match := _TEMPORARY.fullmatch(name)) and match[1] in targets:
                 self.remove(name)

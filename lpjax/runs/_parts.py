@@ -9,9 +9,9 @@ import numpy as np
 from lpjax._base.checks import as_count
 from lpjax._base.messages import argument
 from lpjax.runs._distributed import Share
-from lpjax.runs._part_folder import COMPLETE, IS_WHOLE, PartFolder, settings_of
+from lpjax.runs._part_folder import COMPLETE, IS_INTACT, PartFolder, manifest_of
 from lpjax.runs._run import LARGEST, OnChunk, Run, chunk_rows, pieces, reported
-from lpjax.tables._writers import WRITERS, Table, ending_of, writer_for
+from lpjax.tables._writers import WRITERS, ChunkedTable, ending_of, writer_for
 
 MAX_PARTS = 10**6  # Six digits keep the names in the order of the rows.
 _CHUNKS_IN_A_PART = 32
@@ -33,7 +33,7 @@ class Parts:
         for name, span in spans.items():
             path = folder.path_of(name)
             if os.path.exists(path):
-                if IS_WHOLE[ending](path, Table(run.columns, len(span), run.dtype, ())):
+                if IS_INTACT[ending](path, ChunkedTable(run.columns, len(span), run.dtype, ())):
                     continue
                 self.damaged.append(path)
                 folder.remove(name)
@@ -59,7 +59,7 @@ class Parts:
         for name, span in spans.items():
             part = reported(_take(rows, len(span)), on_chunk)
             with _failing_as(folder.path_of(name)), folder.create(name) as stream:
-                write(stream, Table(run.columns, len(span), run.dtype, part))
+                write(stream, ChunkedTable(run.columns, len(span), run.dtype, part))
             del self._missing[name]
         with _failing_as(folder.path):
             folder.mark_if_complete()
@@ -131,11 +131,11 @@ def open_parts(
     process = as_count("share.process", process, 0, processes - 1)
     firsts = range(0, run.n, part_rows)
     names = [f"part-{index:06}{ending}" for index in range(len(firsts))]
-    # The shares ignore what is finished, which changes while other processes work.
+    # A share cannot depend on which parts are finished, since that changes while others work.
     mine = range(process, len(names), processes)
     spans = {names[i]: range(firsts[i], min(firsts[i] + part_rows, run.n)) for i in mine}
     folder = PartFolder(path, names)
-    folder.claim(settings_of(run, format=ending[1:], part_rows=part_rows, parts=len(names)))
+    folder.claim(manifest_of(run, format=ending[1:], part_rows=part_rows, parts=len(names)))
     folder.clear_leftovers(spans)
     return Parts(run, folder, spans, ending)
 
@@ -150,16 +150,25 @@ def write_parts(
 ) -> Parts:
     """Write a run as a folder of numbered files, or finish one that was cut short.
 
-    The parts in name order hold the rows of `write_file`. A folder with other settings or other
-    files raises `ValueError`, as does a copula of no named family, which its manifest could not
-    record.
+    The parts in name order hold the rows of `write_file`: bit for bit on one kind of device and one
+    version of JAX and lpjax, and otherwise up to rounding. Each appears only once it is on the
+    disk, and `_SUCCESS` appears when all are there. Readers of Parquet also open an unfinished
+    folder, so check for that file first.
+
+    A part that was cut short is written again. The check reads the size of `.npy`, the footer of
+    Parquet and every line of CSV, and does not notice changed values.
+
+    A folder with other settings or other files raises `ValueError`, though names that start with a
+    dot are left alone. So does a copula of no named family, which the manifest could not record.
 
     Args:
         run: What to draw.
         path: The folder. Its ending picks the format: `.csv`, `.npy` or `.parquet`. No ending
             gives CSV.
-        part_rows: The rows in each part but the last; by default up to 2²⁵ values.
-        share: Which parts this process writes, as from `join`; by default all.
+        part_rows: The rows in each part but the last; by default up to 2²⁵ values. A run has at
+            most 1,000,000 parts.
+        share: Which parts this process writes, as from `join`; by default all. A run can be
+            finished by another number of processes.
         on_chunk: Called with each chunk of rows in turn, to show progress or keep statistics.
 
     Examples:

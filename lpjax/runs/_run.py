@@ -15,9 +15,12 @@ from lpjax._base.atomic import open_atomically
 from lpjax._base.checks import Method, as_count, as_dtype, as_method
 from lpjax.copulas import Copula
 from lpjax.scenarios._model import Model
-from lpjax.tables._writers import Table, as_columns, ending_of, writer_for
+from lpjax.tables._writers import ChunkedTable, as_columns, ending_of, writer_for
 
 LARGEST = 2**63 - 1
+CHUNK_VALUES = 2**20
+
+OnChunk = Callable[[np.ndarray], object]
 
 
 class Run:
@@ -76,13 +79,8 @@ def _require_room(model: Model, dtype: np.dtype) -> None:
             raise ValueError(f"the column {name!r} has values too large for {dtype}")
 
 
-CHUNK_VALUES = 2**20
-
-OnChunk = Callable[[np.ndarray], object]
-
-
 def chunk_rows(run: Run) -> int:
-    """One shape compiles once, and equal shares leave little to trim from the last chunk."""
+    """All chunks have one size, so they compile once and the last has little to trim."""
     return math.ceil(run.n / math.ceil(run.n / max(CHUNK_VALUES // run.copula.dim, 1)))
 
 
@@ -174,4 +172,4 @@ def write_file(
     else:
         write, opened = writer_for(ending or ".csv"), contextlib.nullcontext(file)
     with opened as stream:
-        write(stream, Table(run.columns, run.n, run.dtype, reported(chunks(run), on_chunk)))
+        write(stream, ChunkedTable(run.columns, run.n, run.dtype, reported(chunks(run), on_chunk)))

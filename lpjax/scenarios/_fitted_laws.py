@@ -11,9 +11,7 @@ from typing import Any
 import numpy as np
 
 from lpjax.scenarios._laws import law_named
-from lpjax.scenarios._margin_checks import cdf_misfit
-from lpjax.scenarios._margins import LawMargin, Margin
-from lpjax.scenarios._tally import Tally
+from lpjax.scenarios._margins import LawMargin, Margin, Tally
 
 _Parameters = tuple[float, ...]
 
@@ -27,14 +25,14 @@ def _loglik(law: Any, parameters: _Parameters, tally: Tally) -> float:
     return float(total) if np.isfinite(total) else -math.inf
 
 
-def _scipy_fits(law: Any, tally: Tally, anchored: bool) -> Iterator[_Parameters]:
+def _scipy_fits(law: Any, tally: Tally, from_zero: bool) -> Iterator[_Parameters]:
     """SciPy's search is local, so it also starts on the scale of the data."""
     from scipy import stats  # Slow to import.
 
     x = np.repeat(tally.values, tally.counts)
-    centre, held = (0.0, {"floc": 0.0}) if anchored else (np.median(x), {})
+    centre, held = (0.0, {"floc": 0.0}) if from_zero else (np.median(x), {})
     size = np.median(np.abs(x - np.median(x))) or np.ptp(x) or 1.0
-    rescaled = {"scale": 1.0} | ({} if anchored else {"loc": 0.0})
+    rescaled = {"scale": 1.0} | ({} if from_zero else {"loc": 0.0})
     for shift, unit, start in ((0.0, 1.0, {}), (centre, size, rescaled)):
         exact, below, above = (np.repeat((tally.values - shift) / unit, n) for n in tally[1:])
         with contextlib.suppress(ArithmeticError, RuntimeError, ValueError):
@@ -52,7 +50,7 @@ def _clearances(tally: Tally) -> np.ndarray:
 
 
 def _grouped(tally: Tally) -> Tally:
-    """Neighbouring values merged into their mean, least so near the ends, for a quick search."""
+    """Fewer values, for a quick search: neighbours merge, in groups that shrink at the ends."""
     if (size := len(tally.values)) <= 2 * _GROUPS:
         return tally
     steps = np.geomspace(1, size // 2, _GROUPS).astype(int)
@@ -69,7 +67,7 @@ def _trial_shapes(law: Any) -> dict[_Parameters, float]:
 
 
 def _fit_between(law: Any, tally: Tally, ends: tuple[float | None, float | None]) -> _Parameters:
-    """The likeliest law with these ends. An end of None is sought outside the values.
+    """The maximum-likelihood fit with these ends. An end of None is sought outside the values.
 
     SciPy's search over a location and a scale stalls where an end meets a value.
     """
@@ -100,7 +98,7 @@ def _fit_between(law: Any, tally: Tally, ends: tuple[float | None, float | None]
 
 
 def _two_ended_fits(law: Any, tally: Tally, positive: bool) -> Iterator[tuple[float, _Parameters]]:
-    """With their scores. An end leaves 0 or 1 if the likelihood gains more than log(rows)."""
+    """Candidates with their penalised log-likelihoods: each free end costs log(rows)."""
     shares = positive and law.b == 1 and tally.values[-1] <= 1
     for ends in [(0.0, 1.0)] * bool(shares) + [(0.0, None)] * positive + [(None, None)]:
         low, high = law.support(*(found := _fit_between(law, tally, ends)))
@@ -109,12 +107,12 @@ def _two_ended_fits(law: Any, tally: Tally, positive: bool) -> Iterator[tuple[fl
             yield _loglik(law, found, tally) - penalty, found
 
 
-def _scored_fits(law: Any, tally: Tally, anchored: bool) -> Iterator[tuple[float, _Parameters]]:
+def _scored_fits(law: Any, tally: Tally, from_zero: bool) -> Iterator[tuple[float, _Parameters]]:
     if (widths := _trial_shapes(law).values()) and math.inf not in widths:
-        yield from _two_ended_fits(law, tally, anchored)
+        yield from _two_ended_fits(law, tally, from_zero)
         return
-    fits, shift = list(_scipy_fits(law, tally, anchored)), 0.0
-    if not anchored and math.isfinite(law.a) != math.isfinite(law.b):
+    fits, shift = list(_scipy_fits(law, tally, from_zero)), 0.0
+    if not from_zero and math.isfinite(law.a) != math.isfinite(law.b):
         starts = math.isfinite(law.a)
         fits.append(_fit_between(law, tally, (None, math.inf) if starts else (-math.inf, None)))
         # An infinite density at one value must not win, so each end is judged at a distance.
@@ -124,28 +122,37 @@ def _scored_fits(law: Any, tally: Tally, anchored: bool) -> Iterator[tuple[float
             yield _loglik(law, (*shapes, loc + shift, scale), tally), found
 
 
-def _likeliest(law: Any, tally: Tally, anchored: bool) -> _Parameters | None:
+def _maximum_likelihood(law: Any, tally: Tally, from_zero: bool) -> _Parameters | None:
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        score, best = max(_scored_fits(law, tally, anchored), default=(-math.inf, ()))
+        score, best = max(_scored_fits(law, tally, from_zero), default=(-math.inf, ()))
     return tuple(map(float, best)) if score > -math.inf else None
+
+
+def cdf_misfit(margin: LawMargin, tally: Tally) -> str:
+    """A note if the law's cdf passes outside the data's steps, clearly and by much."""
+    ends = np.cumsum(np.append(0, margin.counts)) / margin.counts.sum()
+    cdf = margin.tail_probability(margin.values, -1)
+    distance = np.maximum(ends[:-1] - cdf, cdf - ends[1:]).max()
+    clear = distance > max(0.05, 1.4 / math.sqrt(tally.uncensored.sum()))
+    return f"{margin.law} misses its cdf by up to {distance:.2f}" if clear else ""
 
 
 def with_law(body: Margin, tally: Tally, name: str) -> LawMargin:
     """A law of positive values starts at 0 if the data allow it, and zeros keep their share."""
     law, rows = law_named(name), tally.counts.sum()
     positive = bool(law.a == 0 and tally.values[0] >= 0)
-    # A row that lies above 0 is no zero.
+    # A row that is censored at 0 from the right is not a zero.
     zeros = (tally.counts - tally.above)[0] / rows if positive and tally.values[0] == 0 else 0
     kept = Tally(*(field[tally.values > 0] for field in tally)) if positive else tally
     if len(kept.values) < 2:
         raise ValueError(f"a fit of {name} needs 2 distinct values{' above 0' * bool(zeros)}")
     if not kept.uncensored.any():
         raise ValueError(f"a fit of {name} needs a value that is not censored")
-    if not (best := _likeliest(law, kept, positive)):
+    if not (best := _maximum_likelihood(law, kept, positive)):
         raise ValueError(f"no {name} law was found that allows all the values")
     margin = LawMargin(body.values, body.counts, name, best, float(zeros))
     if positive and not zeros and cdf_misfit(margin, tally):
-        moved = _likeliest(law, kept, False)
+        moved = _maximum_likelihood(law, kept, False)
         if moved and law.support(*moved)[0] > 0:
             shifted = dataclasses.replace(margin, parameters=moved)
             return margin if cdf_misfit(shifted, tally) else shifted

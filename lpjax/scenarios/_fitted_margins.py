@@ -1,9 +1,12 @@
-"""Choose and fit the margin of each column: its tails or its law."""
+"""Fit the margin of each column as the user asks, and check it against the data.
+
+Tails are fitted here, by peaks over a threshold. Named laws are fitted in `_fitted_laws`.
+"""
 
 import dataclasses
 import math
 import reprlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,14 +15,14 @@ from lpjax._base.messages import argument
 from lpjax.inference._data import as_numbers, column_names
 from lpjax.inference._findings import Finding
 from lpjax.inference._ranks import codes_of
-from lpjax.scenarios._fitted_laws import with_law
+from lpjax.scenarios._fitted_laws import cdf_misfit, with_law
 from lpjax.scenarios._laws import law_named, name_and_parameters
-from lpjax.scenarios._margin_checks import misfits, missing_means
-from lpjax.scenarios._margins import SIGNS, LawMargin, Margin, TailMargin
+from lpjax.scenarios._margins import SIGNS, LawMargin, Margin, Side, TailMargin, Tally
 from lpjax.scenarios._pareto import Exceedances, Tail
-from lpjax.scenarios._tally import Tally
 
 _MIN_EXCESSES, _MIN_DISTINCT, _MIN_PILE = 10, 5, 5
+_SIGNIFICANCE = 1e-3
+_MASS_SCALE = 2.0**44  # Kaplan-Meier masses become integer counts on this scale.
 
 
 def _natural_bounds(tally: Tally) -> tuple[float, float]:
@@ -61,11 +64,11 @@ def _given_threshold(given: Any, body: Margin) -> float:
 
 
 def _default_threshold(tally: Tally) -> float:
-    """A tenth of the n values pass it, or n^(2/3) if that is fewer.
+    """The value that a tenth of the n rows exceed, or n^(2/3) of them if that is fewer.
 
-    At least half as many uncensored ones do. Rows that are censored past all the others do not
-    count, and each adds one to the number, since an extrapolation needs a wider base. It never
-    lies below the median of the uncensored values, so the two tails cannot overlap.
+    At least half of that number are uncensored. Rows that are censored beyond every uncensored
+    value do not count, and each raises the number by one, since extrapolating needs more data.
+    The threshold is at least the median of the uncensored values, so the tails cannot overlap.
     """
     exact, rows = np.repeat(tally.values, tally.uncensored), tally.counts.sum()
     if not len(exact):
@@ -78,7 +81,7 @@ def _default_threshold(tally: Tally) -> float:
 
 
 def _is_piled(tally: Tally, natural: float) -> bool:
-    """Whether the largest value is a limit that many rows reach, as zeros do from above."""
+    """Whether many rows share the largest value, as they do at a policy limit."""
     if tally.values[-1] == natural:
         return tally.counts[-1] > 1
     if tally.above[-1]:
@@ -87,17 +90,18 @@ def _is_piled(tally: Tally, natural: float) -> bool:
     return tally.uncensored[-1] >= max(_MIN_PILE, 2 * others.max(initial=0) + 1)
 
 
-def _likeliest_tail(data: Exceedances, share: float, natural: float, bound: float) -> Tail:
-    """The likeliest upper tail. The bound caps it, and never draws its end point inwards.
+def _fit_tail(data: Exceedances, share: float, natural: float, bound: float) -> Tail:
+    """The upper tail by maximum likelihood, capped at the bound.
 
-    Only a natural bound does, since values approach that and do not pile up on it.
+    Values approach a natural bound and do not pile up on it, so a tail that would cross that one
+    is refitted to end there.
     """
 
     def ending_at(end: float) -> Tail | None:
         shape, scale = data.ending_at(end) if end < math.inf else (math.nan, math.nan)
         return Tail(data.threshold, share, shape, scale) if 0 < scale < math.inf else None
 
-    tail = Tail(data.threshold, share, *data.likeliest())
+    tail = Tail(data.threshold, share, *data.maximum_likelihood())
     # Values that crowd towards an end have a shape below -1, where the search stops.
     stopped = tail.shape < -0.999 and not data.censored[-1]
     ends = [natural, *[data.values[-1]] * stopped]
@@ -106,7 +110,7 @@ def _likeliest_tail(data: Exceedances, share: float, natural: float, bound: floa
     if crowded:
         tail = crowded[0]
     # A long tail is only capped, unless that would put more than a few rows on the bound.
-    elif room < tail.width and (tail.shape < 0 or tail.passing(room) > 3 * share / rows):
+    elif room < tail.width and (tail.shape < 0 or tail.exceedance(room) > 3 * share / rows):
         tail = ending_at(max(natural, bound)) or tail
     capped = tail.value(np.zeros(()), 1) > bound
     return dataclasses.replace(tail, bound=float(bound)) if capped else tail
@@ -141,12 +145,12 @@ def _tail(
     beyond &= events + tally.above > 0
     data = Exceedances(float(threshold), tally.values[beyond], events[beyond], tally.above[beyond])
     share = body.counts[sign * body.values > threshold].sum() / body.counts.sum()
-    tail = _likeliest_tail(data, float(share), natural, bound)
+    tail = _fit_tail(data, float(share), natural, bound)
     cap = None if tail.bound is None else sign * tail.bound + 0.0  # Not -0.
     return dataclasses.replace(tail, threshold=sign * tail.threshold, bound=cap)
 
 
-def with_tails(
+def _with_tails(
     body: Margin, tally: Tally, thresholds: tuple[Any, Any], bounds: Any
 ) -> tuple[TailMargin, list[str]]:
     """The margin, and a note for each tail that it lacks. The lower threshold comes first."""
@@ -163,10 +167,6 @@ def with_tails(
     return TailMargin(body.values, body.counts, lower, upper), notes
 
 
-# Kaplan-Meier masses become whole counts on this scale.
-_FINE = 2.0**44
-
-
 class MarginOptions(NamedTuple):
     """What the user asked for one column."""
 
@@ -176,7 +176,7 @@ class MarginOptions(NamedTuple):
     bounds: Any
 
 
-def options_by_column(columns: Sequence[str], asked: MarginOptions) -> list[MarginOptions]:
+def _options_by_column(columns: Sequence[str], asked: MarginOptions) -> list[MarginOptions]:
     """A field of `asked` holds for all columns, or maps names to values and None to the rest."""
     for name, value in asked._asdict().items():
         if isinstance(value, Mapping) and (unknown := value.keys() - {None, *columns}):
@@ -188,10 +188,10 @@ def options_by_column(columns: Sequence[str], asked: MarginOptions) -> list[Marg
         MarginOptions(*(v.get(column, v.get(None)) if isinstance(v, Mapping) else v for v in asked))
         for column in columns
     ]
-    for column, wishes in zip(columns, found, strict=True):
-        if isinstance(wishes.margins, str) and wishes.margins not in ("empirical", "tails"):
+    for column, options in zip(columns, found, strict=True):
+        if isinstance(options.margins, str) and options.margins not in ("empirical", "tails"):
             try:
-                law_named(wishes.margins)
+                law_named(options.margins)
             except ValueError as error:
                 raise ValueError(
                     f"{argument('margins')} takes empirical, tails or a law: {error}"
@@ -200,38 +200,98 @@ def options_by_column(columns: Sequence[str], asked: MarginOptions) -> list[Marg
             meant = value.get(column) if isinstance(value, Mapping) else None
             nowhere = (
                 not any(one.margins == "tails" for one in found)
-                and getattr(wishes, name) is not None
+                and getattr(options, name) is not None
             )
-            if wishes.margins != "tails" and (meant is not None or nowhere):
+            if options.margins != "tails" and (meant is not None or nowhere):
                 raise ValueError(
                     f"{argument(name)} needs {argument('margins')} to be tails for {column!r}"
                 )
     return found
 
 
-def _observed(tally: Tally) -> Margin:
-    """With censored values, the counts follow Kaplan and Meier's masses."""
+def _infinite_means(margin: Margin) -> Iterator[str]:
+    for side in SIGNS:
+        tail = getattr(margin, side, None)
+        if (shape := margin.tail_shape(side)) >= 1:
+            yield (
+                f"its {side} tail has the shape {shape:.2f}, and so no finite "
+                "mean or expected shortfall"
+            )
+        elif tail and tail.shape >= 1:
+            yield (
+                f"its {side} tail has the shape {tail.shape:.2f}, and so no finite mean but for "
+                f"the bound {tail.bound:g}, which decides its expected shortfall"
+            )
+
+
+def _unlikely_extremes(margin: LawMargin | TailMargin, column: Tally, side: Side) -> Iterator[str]:
+    """Whether far more rows reach the 1st, 2nd, 4th... outermost value than the margin expects."""
+    from scipy.stats import binom  # Slow to import.
+
+    sign, tail = SIGNS[side], getattr(margin, side, None)
+    tally, rows = column.facing(sign), column.counts.sum()
+    x = np.repeat(tally.values, tally.uncensored + tally.above)[::-1]
+    start = sign * tail.threshold if tail else sign * float(margin.quantile(0.5))
+    counts = 2 ** np.arange(max(int(rows) // 10, 1).bit_length())
+    counts = counts[counts <= np.count_nonzero(x > start)]
+    if not len(counts):
+        return
+    values = x[counts - 1]
+    # A value may be rounded, and a fit may put its end point on the outermost one.
+    slack = (values - start) / 100 + np.diff(tally.values).min() / 2
+    if isinstance(margin, LawMargin):
+        probabilities = margin.tail_probability(sign * (values - slack), sign)
+    elif tail:
+        probabilities = tail.exceedance(values - slack - start)
+    else:
+        return
+    # Among very many rows even a slight misfit is significant.
+    pvalues = np.where(
+        counts > 3 * rows * probabilities, binom.sf(counts - 1, rows, probabilities), 1
+    )
+    if pvalues[worst := np.argmin(pvalues)] < _SIGNIFICANCE:
+        yield (
+            f"its fitted {side} tail is too light for the data: it expects "
+            f"{rows * probabilities[worst]:.2g} of the {rows:,} values at or "
+            f"{'above' if sign > 0 else 'below'} {sign * values[worst]:g}, "
+            f"and the data have {np.count_nonzero(x >= values[worst]):,}"
+        )
+
+
+def _misfits(margin: LawMargin | TailMargin, tally: Tally) -> Iterator[str]:
+    rows = tally.counts.sum()
+    if margin.record() and (censored := rows - tally.uncensored.sum()) > rows / 2:
+        yield f"{censored:,} of its {rows:,} values are censored, so the fit rests on the others"
+    if isinstance(margin, LawMargin) and (note := cdf_misfit(margin, tally)):
+        yield note
+        return
+    for side in SIGNS:
+        yield from _unlikely_extremes(margin, tally, side)
+
+
+def _empirical(tally: Tally) -> Margin:
+    """With censored values, the counts are in proportion to the Kaplan-Meier masses."""
     # Rows that are censored at the outermost values have nowhere else to go.
     if not (tally.below[1:].any() or tally.above[:-1].any()):
         return Margin(tally.values, tally.counts)
-    masses = np.round(_FINE * tally.masses()).astype(np.int64)
+    masses = np.round(_MASS_SCALE * tally.masses()).astype(np.int64)
     return Margin(tally.values[masses > 0], masses[masses > 0])
 
 
-def _fit(tally: Tally, wishes: MarginOptions) -> tuple[Margin, list[str]]:
+def _fit(tally: Tally, options: MarginOptions) -> tuple[Margin, list[str]]:
     if np.isinf(tally.values).any():
         raise ValueError("values must be finite")
-    body, kind = _observed(tally), "empirical" if wishes.margins is None else wishes.margins
+    body, kind = _empirical(tally), "empirical" if options.margins is None else options.margins
     if not isinstance(kind, str):
         return LawMargin(body.values, body.counts, *name_and_parameters(kind)), []
     if kind == "empirical":
         return body, []
     if kind == "tails":
-        thresholds = wishes.lower_threshold, wishes.threshold
-        margin, notes = with_tails(body, tally, thresholds, wishes.bounds)
+        thresholds = options.lower_threshold, options.threshold
+        margin, notes = _with_tails(body, tally, thresholds, options.bounds)
     else:
         margin, notes = with_law(body, tally, kind), []
-    return margin, [*notes, *misfits(margin, tally)]
+    return margin, [*notes, *_misfits(margin, tally)]
 
 
 def margins_of(
@@ -245,14 +305,14 @@ def margins_of(
     if table.ndim != 2 or table.shape[1] != len(columns):
         raise ValueError(f"values has the shape {table.shape}, not (n, {len(columns)})")
     margins, findings, codes = [], [], codes_of(values, censored, table.shape)
-    for j, (name, wishes) in enumerate(
-        zip(columns, options_by_column(columns, asked), strict=True)
+    for j, (name, options) in enumerate(
+        zip(columns, _options_by_column(columns, asked), strict=True)
     ):
         try:
-            margin, notes = _fit(Tally.of(table[:, j], codes[:, j]), wishes)
+            margin, notes = _fit(Tally.of(table[:, j], codes[:, j]), options)
         except ValueError as error:
             raise ValueError(f"in the column {name!r}, {error}") from None
         margins.append(margin)
-        notes += missing_means(margin)
+        notes += _infinite_means(margin)
         findings += [Finding("margin", (name,), f"the column {name!r}: {note}") for note in notes]
     return columns, margins, findings

@@ -20,8 +20,8 @@ def _stable_shapes(alpha: float, beta: float) -> tuple[float, ...]:
 
 
 # The extreme-value shapes of the lower and the upper tail, for each law that can have a power
-# tail or an end that SciPy does not report. No quantile tells them: lognorm(7) looks heavier than
-# a Cauchy law down to 1e-11.
+# tail or an end that SciPy does not report. They cannot be estimated from quantiles: lognorm(7)
+# looks heavier than a Cauchy law down to a probability of 1e-11.
 _SHAPES: dict[str, Callable[..., tuple[float, ...]]] = {
     "alpha": lambda a: (0, 1),
     "betaprime": lambda a, b: (0, 1 / b),
@@ -154,7 +154,7 @@ def _far_stable_quantile(alpha: float, beta: float, beyond: np.ndarray) -> np.nd
 def law_quantile(
     name: str, parameters: tuple[float, ...], beyond: np.ndarray, sign: int
 ) -> np.ndarray:
-    """The values that are passed with these probabilities: upwards, or downwards for -1."""
+    """The quantiles with these upper tail probabilities, or lower ones for a sign of -1."""
     if name != "levy_stable" or parameters[0] == 1:
         return _scipy_quantile(name, parameters, beyond, sign)
     (alpha, beta, loc, scale), found = parameters, np.full_like(beyond, np.nan)

@@ -26,6 +26,9 @@ from lpjax.scenarios._margins import Margin
 class Model:
     """A copula, and a name and a margin for each column. `fit` is a record for the reader.
 
+    A margin has the distinct `values` of its column and their `counts`. It also has `quantile(u)`,
+    and `upper_quantile(v)`, which is `quantile(1 - v)` without the loss of digits.
+
     Examples:
         >>> claims = [[1.0, 20.0], [2.0, 50.0], [4.0, 30.0]]
         >>> copula = lpjax.GumbelCopula(2.0, dim=2)
@@ -70,7 +73,34 @@ class Model:
         """Take the margins from an (n, dim) table on the data's scale.
 
         NaN is a missing value, as is a masked one or a null in a table of pandas, polars or Arrow.
-        A margin that may mislead, as by a tail with no finite mean, issues a `FitWarning`.
+
+        **Empirical margins** turn u into the ⌈n u⌉-th smallest of the n observations, so no
+        scenario lies beyond the observed values.
+
+        **Tails** hold a tenth of the values each by default, or n^(2/3) if that is fewer, and are
+        fitted by maximum likelihood. A tail stays empirical if it has fewer than 10 uncensored
+        values or 5 distinct ones, or if rows pile up at its outermost value. Many ties just beyond
+        a threshold raise the shape, so put a threshold on a round number and not just short of it.
+
+        **Bounds** cap a tail and do not shorten it. Two natural ones hold unless you give others:
+        0 for a column that keeps to one side of it, and 1 for a column in [0, 1] that exceeds 0.9.
+        A short tail that would cross one of these is fitted to end there.
+
+        **A named law** of positive values starts at 0 if no value is negative, and zeros keep their
+        share. Its start is fitted only if the law misses the data from 0. A law with two ends keeps
+        0 and 1 unless moving an end raises the log-likelihood by more than log n. A frozen law must
+        be SciPy's own, with one number for each parameter. Where SciPy's quantiles lose their
+        digits, beyond a probability of 1e-9, a generalised Pareto tail continues them, which is too
+        heavy for a tail lighter than the exponential. The far tails of `levy_stable` are not
+        reliable at an index of exactly 1.
+
+        **Censored values** count as such in every fit. The margin's `counts` are then in proportion
+        to the Kaplan-Meier masses, or to Turnbull's if both kinds occur. A tail that reaches past
+        the outermost limit is an extrapolation.
+
+        A `FitWarning` names a column whose tail has no finite mean, stays empirical or is too light
+        for the data's extremes; whose law misses the data's cdf by more than 0.05 and 1.4/√n; or
+        of which more than half is censored.
 
         Each of `margins`, the thresholds and `bounds` is one value for all columns, or a dict by
         name, in which the key None stands for the rest.
@@ -96,7 +126,7 @@ class Model:
     def to_data_scale(self, u: ArrayLike) -> np.ndarray:
         """Turn rows of the unit cube into float64 rows on the data's scale.
 
-        0 and 1 become the ends of a margin, which may be infinite. A masked value becomes NaN.
+        0 and 1 become the ends of a margin, which may be infinite. NaN and masked values give NaN.
         """
         rows = np.asarray(as_numbers("u", u))
         if rows.shape[-1:] != (self.copula.dim,):
@@ -113,7 +143,9 @@ class Model:
     ) -> Any:
         """Draw n scenarios on the data's scale, from row `start` of the key's stream on.
 
-        They come as a NumPy array, or as a `frame` of that library with the columns' names.
+        They come as a float64 NumPy array, or as a `frame` of that library with the columns' names.
+        This does not run under `jit`. In JAX's 64-bit mode, `jax.random.key(seed)` gives the rows
+        of `lpjax sample --model`. Otherwise the copula draws in float32, and the rows differ.
         """
         if frame not in (None, "pandas", "polars"):
             raise ValueError(f"frame = {frame!r} must be 'pandas', 'polars' or None")
@@ -130,14 +162,18 @@ class Model:
         return _model_file.write(self.copula, self.columns, self.margins, self.fit)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the file whole, or leave the old one as it was."""
+        """Write the file whole, or leave the old one as it was.
+
+        The file holds every observation of each column, so it is as confidential as the data. A
+        generator or a measure of your own cannot be saved unless its family is registered.
+        """
         text = self.to_json()
         with open_atomically(os.fspath(path)) as stream:
             stream.write(text)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read a model file. It runs no code, and anything else raises `ValueError`."""
+        """Read a model file. It runs no code, and a damaged or newer file raises `ValueError`."""
         try:
             with open(path, "rb") as stream:
                 # A large table given by mistake is refused from its first bytes.
@@ -152,7 +188,7 @@ class Model:
             ) from None
 
 
-def _parts(record: dict) -> list[str]:
+def _descriptions(record: dict) -> list[str]:
     if "law" in record:
         values = ", ".join(f"{value:.4g}" for value in record["parameters"])
         return [
@@ -172,6 +208,8 @@ def margins_as_text(model: Model) -> str:
     """A paragraph to follow others, or nothing if every margin is as observed."""
     pairs = zip(model.columns, model.margins, strict=True)
     lines = [
-        f"  {printable(name)}: {'; '.join(_parts(m.record()))}" for name, m in pairs if m.record()
+        f"  {printable(name)}: {'; '.join(_descriptions(m.record()))}"
+        for name, m in pairs
+        if m.record()
     ]
     return "\n".join(["", "", "Margins", *lines]) if lines else ""

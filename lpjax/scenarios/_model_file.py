@@ -67,8 +67,8 @@ def write(
         "fit": None if fit is None else dict(fit),
         "columns": columns,
         "margins": [
-            {"values": _on_one_line(m.values), "counts": _on_one_line(m.counts), **m.record()}
-            for m in margins
+            {"values": _on_one_line(m.values), "counts": _on_one_line(m.counts), **record}
+            for m, record in zip(margins, records, strict=True)
         ],
     }
     return as_json(document)

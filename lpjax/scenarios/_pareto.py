@@ -35,7 +35,7 @@ class Tail:
         return self.scale / -self.shape if self.shape < 0 else math.inf
 
     def value(self, beyond: np.ndarray, sign: int) -> np.ndarray:
-        """What is passed with the probability `beyond`. The sign is -1 for a lower tail."""
+        """The quantile with the tail probability `beyond`. The sign is -1 for a lower tail."""
         with np.errstate(divide="ignore", over="ignore"):
             depth = np.maximum(math.log(self.probability) - np.log(beyond), 0)
             if abs(self.threshold + sign * self.width) <= 1e-12 * abs(self.threshold):
@@ -46,7 +46,7 @@ class Tail:
                 found = self.threshold + sign * self.scale * excess
         return found if self.bound is None else sign * np.minimum(sign * found, sign * self.bound)
 
-    def passing(self, excess: np.ndarray | float) -> np.ndarray:
+    def exceedance(self, excess: np.ndarray | float) -> np.ndarray:
         """The probability of an excess of at least this size, within the bound."""
         from scipy.stats import genpareto  # Slow to import.
 
@@ -55,14 +55,14 @@ class Tail:
 
 
 class Exceedances(NamedTuple):
-    """Increasing values above a threshold, and how many rows equal each or are known to pass it."""
+    """Increasing values above a threshold, and how many rows equal each or are censored there."""
 
     threshold: float
     values: np.ndarray
     events: np.ndarray
     censored: np.ndarray
 
-    def likeliest(self) -> tuple[float, float]:
+    def maximum_likelihood(self) -> tuple[float, float]:
         """The shape and the scale.
 
         Given their ratio, the shape has a closed form, so the search is over one number.
@@ -94,7 +94,7 @@ class Exceedances(NamedTuple):
         return shape, float(scale * unit)
 
     def ending_at(self, end: float) -> tuple[float, float]:
-        """The likeliest shape and scale of a law with this end point.
+        """The maximum-likelihood shape and scale of a law with this end point.
 
         The outermost 2% count as censored, or one value next to the end would decide the shape.
         """

@@ -35,25 +35,27 @@ class Risk:
     expected_shortfall: np.ndarray
     expected_shortfall_stderr: np.ndarray
     contributions: np.ndarray
-    """(levels, columns): each column's part of the expected shortfall, which they add up to."""
+    """Of shape (levels, columns): each weighted column's mean in the tail of the sum.
+
+    They add up to the expected shortfall.
+    """
     rows: int
     weighted: bool
     """Whether the rows were those of `sample_tail`."""
     seed: int
     doubts: tuple[str, ...]
+    """The reasons, if any, why the figures may mislead. `risk` lists them."""
 
     @property
     def shares(self) -> np.ndarray:
+        """The contributions over the expected shortfall."""
         with np.errstate(divide="ignore", invalid="ignore"):
             return self.contributions / self.expected_shortfall[:, None]
 
     def to_json(self) -> bytes:
-        """A figure that is not finite is null."""
-        names = [
-            f"{f}{part}"
-            for f in ("value_at_risk", "expected_shortfall")
-            for part in ("", "_stderr")
-        ]
+        """The contents of the file of `lpjax risk -o`. A figure that is not finite is null."""
+        measures = ("value_at_risk", "expected_shortfall")
+        names = [measure + part for measure in measures for part in ("", "_stderr")]
         figures = [
             {"level": level}
             | {name: float(getattr(self, name)[k]) for name in names}
@@ -201,15 +203,32 @@ def risk(
 ) -> Risk:
     """The value at risk and the expected shortfall of a weighted sum of a model's columns.
 
-    The standard errors are those of the simulation. They leave out the error of the model itself.
+    The rows are the weighted ones of `sample_tail`, aimed at the side on which each column raises
+    the loss. They go deep enough to leave out only a thousandth of the heaviest tail's mean. A
+    copula to which `sample_tail` does not apply gets plain rows. Memory does not grow with `n`.
+
+    The standard errors are those of the simulation, and leave out the error of the model itself.
+    That of the shortfall includes the part of each margin's mean that lies beyond the rows. A sum
+    that float64 cannot hold raises `RuntimeError`.
+
+    The result has a doubt, which is also a warning, in each of these cases:
+
+    - A column's tail has a shape of 1 or more, so the expected shortfall is infinite.
+    - The rows miss part of a mean, so the shortfall is likely too small by about its standard
+      error. This takes a shape above 0.99 or so, or above 0.5 with plain rows.
+    - A level is below 0.5. For the worst 1% of returns, give 0.99 and `tail="lower"`.
+    - Fewer than about 30 rows reach a level.
+    - A level lies beyond the observations of an empirical margin.
 
     Args:
         model: The copula and its margins.
-        level: One or more, such as 0.99. The tail holds 1 - level of the probability, be it
-            the upper or the lower one.
-        weights: One for each column, or by name with 0 for the rest; by default all 1.
+        level: Up to 100 numbers such as 0.99, of at most 1 - 1e-12. The tail holds 1 - level of
+            the probability, be it the upper or the lower one.
+        weights: One for each column, of either sign, or by name with 0 for the rest; by default
+            all 1.
         tail: "upper" for losses, or "lower" for returns. The figures keep the sum's own sign.
-        n: The number of rows; by default a million, or fewer for a wide model.
+        n: The number of rows, from 1,000; by default a million, or down to 100,000 for a wide
+            model.
         seed: The seed of their key. They are drawn in float64.
         progress: Called as `progress(done, total)` after each chunk.
         warn: Whether to issue a `RuntimeWarning` for each of the result's `doubts`.
@@ -228,10 +247,8 @@ def risk(
     columns, sign = tuple(model.columns), 1 if tail == "upper" else -1
     levels, given = _as_levels(level), _as_weights(weights, columns)
     usual = min(1_000_000, max(100_000, round(4_000_000 // len(columns), -5)))
-    rows, seed = (
-        as_count("n", usual if n is None else n, MIN_ROWS, MAX_ROWS),
-        as_count("seed", seed, 0, 2**63 - 1),
-    )
+    rows = as_count("n", usual if n is None else n, MIN_ROWS, MAX_ROWS)
+    seed = as_count("seed", seed, 0, 2**63 - 1)
     exposures = list(map(Exposure.of, model.margins, sign * given))
     with jax.enable_x64(True):
         source = ScenarioRows(model, exposures, 1 - levels.max(), rows, seed)

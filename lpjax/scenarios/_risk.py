@@ -16,71 +16,71 @@ from lpjax._numerics.elementary import eps, or_nan
 from lpjax.inference._data import gathered
 
 
-class _Ranked(NamedTuple):
+class _SortedLosses(NamedTuple):
     """The losses from the largest down."""
 
     losses: Array
     weights: Array
-    reached: Array
-    """The weight down to each, which keeps the digits of a small tail."""
+    cumulative: Array
+    """The weight down to each loss. Summed from the top, a small tail keeps its digits."""
 
     @staticmethod
-    def of(losses: Array, weights: Array) -> "_Ranked":
+    def of(losses: Array, weights: Array) -> "_SortedLosses":
         keys = lax.stop_gradient(jnp.where(weights > 0, -losses, jnp.inf))
         order = jnp.argsort(keys)
         weights = weights[order]
-        return _Ranked(losses[order], weights, jnp.cumsum(lax.stop_gradient(weights)))
+        return _SortedLosses(losses[order], weights, jnp.cumsum(lax.stop_gradient(weights)))
 
-    def place(self, mass: Array) -> Array:
-        """That of the least loss with no more than this weight above it."""
+    def position(self, mass: Array) -> Array:
+        """The position of the least loss with no more than this weight above it."""
         last = jnp.sum(self.weights > 0) - 1
-        return jnp.minimum(jnp.sum(self.reached <= lax.stop_gradient(mass)), last)
+        return jnp.minimum(jnp.sum(self.cumulative <= lax.stop_gradient(mass)), last)
 
 
 def _power_of_two_near(size: Array) -> tuple[Array, Array]:
-    """It and its inverse, both normal numbers, so that scaling by either is exact."""
+    """A power of two and its inverse, both normal numbers, so that scaling by either is exact."""
     reach = jnp.finfo(size.dtype).maxexp - 2
     exponent = jnp.clip(jnp.frexp(lax.stop_gradient(size))[1], -reach, reach)
     one = jnp.ones_like(size)
     return lax.optimization_barrier((jnp.ldexp(one, exponent), jnp.ldexp(one, -exponent)))
 
 
-def _shift_by_weights(ranked: _Ranked, place: Array, mass: Array) -> Array:
+def _derivative_through_weights(ordered: _SortedLosses, index: Array, mass: Array) -> Array:
     """Zero, with the derivative that a quantile has as weight moves past it.
 
     The sample's own quantile is a step function of the weights. So the density comes from the
     quantiles in a band, which narrows as the rows grow.
     """
-    fixed, held = lax.stop_gradient((ranked, mass))
-    rows = jnp.minimum(place, len(ranked.losses) - 1 - place).astype(mass.dtype)
-    width = jnp.minimum(held, fixed.reached[-1] - held) * (rows + 8) ** (-1 / 3)
-    high, low = (fixed.losses[fixed.place(held + side * width)] / 2 for side in (-1, 1))
-    above = jnp.sum(jnp.where(jnp.arange(len(ranked.losses)) < place, ranked.weights, 0))
+    fixed, held = lax.stop_gradient((ordered, mass))
+    rows = jnp.minimum(index, len(ordered.losses) - 1 - index).astype(mass.dtype)
+    width = jnp.minimum(held, fixed.cumulative[-1] - held) * (rows + 8) ** (-1 / 3)
+    high, low = (fixed.losses[fixed.position(held + side * width)] / 2 for side in (-1, 1))
+    above = jnp.sum(jnp.where(jnp.arange(len(ordered.losses)) < index, ordered.weights, 0))
     spacing = jnp.where(jnp.isfinite(high - low), high - low, 0)
     return spacing * tangent_only((above - mass) / jnp.where(width > 0, width, jnp.inf))
 
 
-def _shortfall(ranked: _Ranked, place: Array, mass: Array) -> Array:
-    quantile, held = ranked.losses[place], lax.stop_gradient(mass)
-    beyond = (jnp.arange(len(ranked.losses)) < place) & jnp.isfinite(quantile)
-    shares = ranked.weights / held
+def _shortfall(ordered: _SortedLosses, index: Array, mass: Array) -> Array:
+    quantile, held = ordered.losses[index], lax.stop_gradient(mass)
+    beyond = (jnp.arange(len(ordered.losses)) < index) & jnp.isfinite(quantile)
+    shares = ordered.weights / held
 
     def in_units(inverse: Array | float) -> Array:
-        excesses = jnp.where(beyond, ranked.losses * inverse - quantile * inverse, 0)
+        excesses = jnp.where(beyond, ordered.losses * inverse - quantile * inverse, 0)
         return quantile * inverse + jnp.sum(shares * excesses) / (mass / held)
 
     # The sum's terms would over- or underflow in the losses' own units, and the derivatives in any
     # other.
-    unit, inverse = _power_of_two_near(jnp.maximum(jnp.abs(ranked.losses[0]), jnp.abs(quantile)))
+    unit, inverse = _power_of_two_near(jnp.maximum(jnp.abs(ordered.losses[0]), jnp.abs(quantile)))
     return lax.stop_gradient(unit * in_units(inverse)) + 2 * tangent_only(in_units(0.5))
 
 
-def _figure(ranked: _Ranked, tail: Array, slack: Array, shortfall: bool) -> Array:
-    total = ranked.weights.sum()
-    mass, place = tail * total, ranked.place((tail + slack) * total)
+def _figure(ordered: _SortedLosses, tail: Array, slack: Array, shortfall: bool) -> Array:
+    total = ordered.weights.sum()
+    mass, index = tail * total, ordered.position((tail + slack) * total)
     if shortfall:
-        return _shortfall(ranked, place, mass)
-    return ranked.losses[place] + _shift_by_weights(ranked, place, mass)
+        return _shortfall(ordered, index, mass)
+    return ordered.losses[index] + _derivative_through_weights(ordered, index, mass)
 
 
 @compiled(4)
@@ -89,8 +89,8 @@ def _figures(losses: Array, weights: Array, tails: Array, slack: Array, shortfal
     weights = (weights * _power_of_two_near(weights.max())[1]).astype(losses.dtype)
 
     def of_column(column: Array) -> Array:
-        ranked, slacks = _Ranked.of(column, weights), slack + 4 * eps(tails) * tails
-        found = jax.vmap(lambda tail, room: _figure(ranked, tail, room, shortfall))(
+        ordered, slacks = _SortedLosses.of(column, weights), slack + 4 * eps(tails) * tails
+        found = jax.vmap(lambda tail, room: _figure(ordered, tail, room, shortfall))(
             tails.ravel(), slacks.ravel()
         )
         return or_nan(~jnp.isnan(column).any(), found)
@@ -168,9 +168,16 @@ def _risk(losses: Any, level: ArrayLike, weights: Any, shortfall: bool) -> Array
 def value_at_risk(losses: ArrayLike, level: ArrayLike, weights: ArrayLike | None = None) -> Array:
     """The least of the losses that has at most 1 - level of the weight above it.
 
+    The value and its gradient hold for losses and weights of any size that the dtype has. The
+    gradient rests on one row, so it is noisy however many rows there are: average it over keys.
+
+    A level beyond the largest loss gives that loss, with a `RuntimeWarning` unless it is traced.
+    Bad input, such as a loss that is NaN or masked, raises `ValueError`, or gives NaN if traced.
+
     Args:
         losses: One for each row, on the first axis. Further axes are separate losses.
-        level: A number strictly between 0 and 1, or an array of them, whose axes come first.
+        level: A number strictly between 0 and 1, or an array of them, whose axes come first. In
+            float32 pass a Python number, because a traced one cannot hold a level such as 1 - 1e-9.
         weights: One for each row, such as those of `sample_tail`. Only their ratios count.
 
     Examples:
@@ -183,7 +190,10 @@ def value_at_risk(losses: ArrayLike, level: ArrayLike, weights: ArrayLike | None
 def expected_shortfall(
     losses: ArrayLike, level: ArrayLike, weights: ArrayLike | None = None
 ) -> Array:
-    """The mean of the worst 1 - level of the losses. The arguments are those of `value_at_risk`.
+    """The mean of the losses that make up the worst 1 - level of the weight.
+
+    The loss at the value at risk counts with the part of its weight that completes this share. The
+    gradient is that of this estimate. The arguments and their limits are those of `value_at_risk`.
 
     Examples:
         >>> print(f"{lpjax.expected_shortfall(jnp.arange(1.0, 101.0), 0.95):.2f}")

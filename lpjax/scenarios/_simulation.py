@@ -1,4 +1,9 @@
-"""The weighted scenarios behind a risk figure, and the figures that passes over them give."""
+"""The weighted scenarios behind `risk`, and their quantiles and tail means with standard errors.
+
+Memory does not grow with the rows. One pass sorts the losses into bins, which gives the value at
+risk. The bins' edges are losses themselves, so they suit any scale, offset and tail. A second pass
+takes the means beyond the value at risk.
+"""
 
 import functools
 import math
@@ -21,10 +26,12 @@ _CHUNK_VALUES, _KEPT_CHUNKS, _KEPT_LOSSES = 2**19, 8, 2**20
 _DECADES = 10.0 ** -np.arange(1, 281)
 # Short of this probability, a quantile that overflows must count as infinite.
 _ALWAYS_REACHED = 1e-15
-# The share of a tail's mean that may lie deeper than the weighted rows crowd.
+# The share of a tail's mean that may lie beyond the depth of the importance sampler.
 _NEGLIGIBLE = 1e-3
-# A generator with no closed form for its far tail holds this depth, and perhaps no more.
+# The depth to fall back on: a generator with no closed form for its far tail may give NaN beyond.
 _SAFE_DEPTH = 1e-13
+# Up to this many rows, each has a bin of its own.
+_EDGES = 2**20
 
 
 def _known_quantiles(margin: Margin, side: Side, factor: float) -> np.ndarray:
@@ -43,9 +50,9 @@ class Exposure(NamedTuple):
     margin: Margin
     factor: float
     shape: float
-    """That of the margin's harmful tail. From 1 on it has no mean."""
+    """The extreme-value shape of the tail that raises the loss. From 1 on it has no mean."""
     means: np.ndarray
-    """E (part - c)₊ for the c that the part passes with each of `_DECADES`, while c is known."""
+    """E (part - c)₊ for the c that the part exceeds with each of `_DECADES`, while c is known."""
     least_probabilities: tuple[float, ...]
     """In the lower and the upper tail, the last at which the margin's quantile is known.
 
@@ -75,7 +82,7 @@ class Exposure(NamedTuple):
         return math.exp(np.interp(-math.log10(probability), places, logs))
 
     def depth(self, tail: float) -> float:
-        """The heavier the tail, the further out lies the last of its mean."""
+        """The probability beyond which a negligible share of this tail's mean lies."""
         decades = _DECADES[: len(self.means)]
         enough = self.means <= _NEGLIGIBLE * self.mean_beyond(tail)
         return decades[enough][0] if enough.any() else decades[-1]
@@ -118,7 +125,7 @@ class ScenarioRows:
         deepest = max(min([tail / 100, *depths]), self.sampler.least_depth)
         for depth in (deepest, max(deepest, _SAFE_DEPTH), None):
             self.depth = depth
-            """That of the weighted rows, or None if they are plain."""
+            """The importance sampler's depth, or None for plain rows."""
             try:
                 if depth is None or not np.isnan(self._logits(0, depth)[0]).any():
                     break
@@ -163,16 +170,6 @@ class ScenarioRows:
         if self.depth is not None:
             reach *= 2 * len(self.exposures) * self.depth * math.log1p(1 / self.depth)
         return np.array([exposure.mean_beyond(reach) for exposure in self.exposures])
-
-
-# Quantiles and tail means of weighted rows, with their errors, in memory that does not grow.
-#
-# One pass sorts the losses into bins, which gives the value at risk. The bins' edges are losses
-# themselves, so they suit any scale, offset and tail. A second pass takes the means beyond it.
-
-
-# Up to this many rows, each has a bin of its own.
-_EDGES = 2**20
 
 
 class Figures(NamedTuple):
@@ -291,7 +288,7 @@ def figures_of(
             spread[k] = np.hypot(spread[k], norm(terms, check_finite=False))
             weighted[k] += np.sum(terms * (weights[beyond] / total))
         advance(done := done + len(losses))
-    # A row moves the shortfall by its term, less its share of the weight times their sum.
+    # A row's influence on the shortfall is its term, less its share of the weight times their sum.
     unit = np.where(spread > 0, spread, 1)
     mean, squares = excess / unit, bins.squares.sum() / total**2
     errors = spread * np.sqrt(np.maximum(1 - 2 * mean * weighted / unit + mean**2 * squares, 0))

@@ -8,20 +8,23 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from lpjax._base.messages import require_extra
-from lpjax.tables import _table as limits
-from lpjax.tables._cells import gap_spellings
+from lpjax.tables._cells import ColumnParser, all_na_values
 from lpjax.tables._dates import as_times
-from lpjax.tables._numbers import ColumnParser
 from lpjax.tables._table import (
     DATES,
     EMPTY,
     FLAGS,
     INDEX,
-    Column,
+    MAX_FILE_BYTES,
+    MAX_NPY_HEADER_BYTES,
+    MAX_VALUES,
     Dates,
+    RawColumn,
     RawTable,
     Settings,
     TableError,
+    check_shape,
+    check_size,
 )
 
 BLOCK_ROWS = 20_000
@@ -33,7 +36,7 @@ _DAMAGED_NPY = (
 
 
 def read_npy(file: BinaryIO, settings: Settings) -> RawTable:
-    npy, longest = np.lib.format, limits.MAX_NPY_HEADER_BYTES
+    npy, longest = np.lib.format, MAX_NPY_HEADER_BYTES
     try:
         first_version = npy.read_magic(file) == (1, 0)
         read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
@@ -43,8 +46,8 @@ def read_npy(file: BinaryIO, settings: Settings) -> RawTable:
             raise TableError("it holds pickled objects, which are not loaded; save plain numbers")
         if len(shape) != (1 if dtype.names else 2):
             raise TableError(f"its array has the shape {shape}, not (rows, columns)")
-        limits.check_shape(shape[0], len(dtype.names) if dtype.names else shape[1])
-        limits.check(math.prod(shape) * dtype.itemsize, limits.MAX_FILE_BYTES, "bytes")
+        check_shape(shape[0], len(dtype.names) if dtype.names else shape[1])
+        check_size(math.prod(shape) * dtype.itemsize, MAX_FILE_BYTES, "bytes")
         file.seek(0)
         array = np.load(file, allow_pickle=False, max_header_size=longest)
     except TableError:
@@ -60,25 +63,25 @@ def read_npy(file: BinaryIO, settings: Settings) -> RawTable:
     return RawTable(columns, range(1, len(array) + 1), "row", [])
 
 
-def _numpy_column(name: str, values: np.ndarray, settings: Settings) -> Column:
+def _numpy_column(name: str, values: np.ndarray, settings: Settings) -> RawColumn:
     kind = values.dtype.kind
     if values.ndim > 1:
-        return Column(name, None, "arrays")
+        return RawColumn(name, None, "arrays")
     if kind in "fiub":
         with np.errstate(over="ignore"):  # A long double becomes inf, which is refused later.
-            return Column(name, values.astype(np.float64), FLAGS if kind == "b" else None)
+            return RawColumn(name, values.astype(np.float64), FLAGS if kind == "b" else None)
     if kind in "US":
         return _text_column(name, len(values), lambda rows: values[rows].tolist(), settings)
     if kind == "M":
-        return Column(name, None, DATES, dates=Dates(name, as_times(values)))
-    return Column(name, None, "durations" if kind == "m" else str(values.dtype))
+        return RawColumn(name, None, DATES, dates=Dates(name, as_times(values)))
+    return RawColumn(name, None, "durations" if kind == "m" else str(values.dtype))
 
 
 def _text_column(
     name: str, length: int, cells_of: Callable[[slice], Sequence[Any]], settings: Settings
-) -> Column:
+) -> RawColumn:
     """Numbers may be stored as strings or bytes."""
-    parser = ColumnParser(name, gap_spellings(settings.na), "row")
+    parser = ColumnParser(name, all_na_values(settings.na), "row")
     for start in range(0, length, BLOCK_ROWS):
         cells = [
             cell.decode(errors="replace") if isinstance(cell, bytes) else cell or ""
@@ -96,13 +99,13 @@ def read_parquet(file: BinaryIO, settings: Settings) -> RawTable:
     try:
         source = pq.ParquetFile(file)
         meta = source.metadata
-        limits.check_shape(meta.num_rows, meta.num_columns)
+        check_shape(meta.num_rows, meta.num_columns)
         groups = [meta.row_group(i) for i in range(meta.num_row_groups)]
         size = sum(group.total_byte_size for group in groups)
-        limits.check(size, limits.MAX_FILE_BYTES, "unpacked bytes")
+        check_size(size, MAX_FILE_BYTES, "unpacked bytes")
         # Lists can hold more values than the rows tell.
         count = sum(g.column(j).num_values for g in groups for j in range(g.num_columns))
-        limits.check(count, limits.MAX_VALUES, "values")
+        check_size(count, MAX_VALUES, "values")
         table = source.read()
         index = (table.schema.pandas_metadata or {}).get("index_columns", [])
     except TableError:
@@ -118,7 +121,7 @@ def read_parquet(file: BinaryIO, settings: Settings) -> RawTable:
     return RawTable(columns, range(1, table.num_rows + 1), "row", [])
 
 
-def _arrow_column(field: Any, values: Any, settings: Settings) -> Column:
+def _arrow_column(field: Any, values: Any, settings: Settings) -> RawColumn:
     from pyarrow import types
 
     name = field.name
@@ -130,7 +133,7 @@ def _arrow_column(field: Any, values: Any, settings: Settings) -> Column:
     numeric = (types.is_floating, types.is_integer, types.is_decimal, types.is_boolean)
     if any(has_type(kind) for has_type in numeric):
         numbers = np.array(values.cast(kind).cast("float64", safe=False).to_numpy())
-        return Column(name, numbers, FLAGS if types.is_boolean(kind) else None)
+        return RawColumn(name, numbers, FLAGS if types.is_boolean(kind) else None)
     strings = (types.is_string, types.is_large_string, types.is_string_view)
     binaries = (types.is_binary, types.is_large_binary, types.is_binary_view)
     if any(has_type(kind) for has_type in strings + binaries):
@@ -138,12 +141,12 @@ def _arrow_column(field: Any, values: Any, settings: Settings) -> Column:
         raw = values.cast("large_binary")
         return _text_column(name, len(raw), lambda rows: raw[rows].to_pylist(), settings)
     if types.is_null(kind):
-        return Column(name, None, EMPTY)
+        return RawColumn(name, None, EMPTY)
     if types.is_date(kind) or types.is_timestamp(kind) or types.is_time(kind):
         return _arrow_dates(name, values, kind, "time" if types.is_time(kind) else "date")
-    return Column(name, None, "durations" if types.is_temporal(kind) else str(kind))
+    return RawColumn(name, None, "durations" if types.is_temporal(kind) else str(kind))
 
 
-def _arrow_dates(name: str, values: Any, kind: Any, unit: str) -> Column:
+def _arrow_dates(name: str, values: Any, kind: Any, unit: str) -> RawColumn:
     counts = values.cast(kind).cast(f"int{kind.bit_width}").cast("float64", safe=False)
-    return Column(name, None, DATES, dates=Dates(name, np.array(counts.to_numpy()), unit))
+    return RawColumn(name, None, DATES, dates=Dates(name, np.array(counts.to_numpy()), unit))

@@ -47,9 +47,15 @@ _WEEK = re.compile(r"(\d{4})[- ]?w(\d\d?)(?:-?([1-7]))?")
 _TOKEN = re.compile(r"q[1-4](?!\d)|\d+|[^\W\d_]+")
 _LOOKS_LIKE_DATE = re.compile(r"\d{1,4}[-/. ](\d{1,2}|[^\W\d]{3,9})[-/. ]\d|\d\d?:\d\d").match
 _IS_ISO = re.compile(r"(\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,6})?)?)?)?").fullmatch
+ORDERS = ("oldest-first", "newest-first")
+# The parts of a date, from the coarsest.
+_PARTS = ("quarter", "month", "week", "yearday", "day", "hour", "minute", "second", "time")
+_SPELLED = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
 class Reading(NamedTuple):
+    """A column's dates in one of the formats that its cells allow."""
+
     times: np.ndarray  # In any unit, with NaN for a missing date.
     format: str = ""
     sure: bool = True  # False if the year may be missing or in another place.
@@ -146,7 +152,7 @@ def as_times(dates: np.ndarray) -> np.ndarray:
     return np.where(np.isnat(dates), np.nan, dates.astype(np.int64))
 
 
-def readings_of(cells: Sequence[str], date_format: str | None) -> list[Reading]:
+def _readings_of(cells: Sequence[str], date_format: str | None) -> list[Reading]:
     """The readings that give the most dates, unless they leave half of the text unread."""
     if all(map(_IS_ISO, cells)):
         try:
@@ -165,13 +171,7 @@ def readings_of(cells: Sequence[str], date_format: str | None) -> list[Reading]:
     return [one for one, count in zip(found, counts, strict=True) if count >= needed]
 
 
-ORDERS = ("oldest-first", "newest-first")
-# The parts of a date, from the coarsest.
-_PARTS = ("quarter", "month", "week", "yearday", "day", "hour", "minute", "second", "time")
-_SPELLED = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
-
-
-class _Clock(NamedTuple):
+class _Ordering(NamedTuple):
     """A column of dates with the columns that refine it, and each way to read them."""
 
     columns: list[Dates]
@@ -182,7 +182,8 @@ class _Clock(NamedTuple):
     def name(self) -> str:
         return listed([column.name for column in self.columns])
 
-    def fineness(self) -> tuple[int, int]:
+    def resolution(self) -> tuple[int, int]:
+        """The number of distinct times, and then how unambiguous they are."""
         times = self.readings[0].times
         return len(np.unique(times[~np.isnan(times)])), -len(self.readings)
 
@@ -202,14 +203,14 @@ def _joined(columns: Sequence[np.ndarray]) -> np.ndarray:
     return np.where(np.isnan(columns).any(axis=0), np.nan, ranks)
 
 
-def _clock(columns: Sequence[tuple[Dates, list[Reading]]]) -> _Clock:
+def _ordering(columns: Sequence[tuple[Dates, list[Reading]]]) -> _Ordering:
     (_, own), *parts = columns
     finer = [readings[0].times for _, readings in parts]
     found = [one._replace(times=_joined([one.times, *finer])) for one in own]
-    # A doubtful reading may confirm an order, but is no ground for sorting.
+    # An uncertain reading may confirm an order, but is no ground for sorting.
     if any(_direction(one.times) for one in found) or not any(one.sure for one in found):
         found = [one for one in found if one.sure or _direction(one.times)]
-    return _Clock([column for column, _ in columns], found, own)
+    return _Ordering([column for column, _ in columns], found, own)
 
 
 def _advice() -> str:
@@ -233,17 +234,17 @@ class Timeline(NamedTuple):
             first, step = self.order.removesuffix("-first"), 1 if self.order == ORDERS[0] else -1
             stated = option("order", self.order, self.order)
             return slice(None, None, step), f"took the first row as the {first}, by {stated}"
-        clocks = self._clocks()
-        if not clocks:
+        orderings = self._orderings()
+        if not orderings:
             names = listed([column.name for column in self.dates])
             reason = f"found no order of time in {names}" if names else "found no dates"
             if self.named:
                 raise TableError(f"{option('dates')}: {reason}; give {_advice()} instead")
             newest = option("order", ORDERS[1], ORDERS[1])
             return slice(None), f"{reason}, so took the first row as the oldest; else give {newest}"
-        best = max(clocks, key=_Clock.fineness)
+        best = max(orderings, key=_Ordering.resolution)
         rows = self._agreed_order(best)
-        for other in clocks:
+        for other in orderings:
             if not any(_direction(one.times[rows]) > 0 for one in other.coarse):
                 name = best.columns[0].name
                 raise TableError(
@@ -253,8 +254,8 @@ class Timeline(NamedTuple):
                 )
         return rows, _notice(best)
 
-    def _clocks(self) -> list[_Clock]:
-        """Each column of whole dates gives one. Months or hours alone give a doubtful one."""
+    def _orderings(self) -> list[_Ordering]:
+        """Each column of full dates gives one. Months or hours alone give an uncertain one."""
         read = [
             (column, readings)
             for column in self.dates
@@ -272,16 +273,18 @@ class Timeline(NamedTuple):
                 column, readings = parts[0]
                 groups = [[(column, [one._replace(sure=False) for one in readings]), *parts[1:]]]
         return [
-            clock for clock in map(_clock, groups) if clock.readings and clock.fineness()[0] > 1
+            ordering
+            for ordering in map(_ordering, groups)
+            if ordering.readings and ordering.resolution()[0] > 1
         ]
 
     def _readings(self, column: Dates) -> list[Reading]:
         if column.cells.dtype.kind == "f":
             return [Reading(column.cells)]
-        return readings_of(column.cells.tolist(), self.date_format)
+        return _readings_of(column.cells.tolist(), self.date_format)
 
-    def _agreed_order(self, clock: _Clock) -> np.ndarray:
-        first, *others = clock.readings
+    def _agreed_order(self, ordering: _Ordering) -> np.ndarray:
+        first, *others = ordering.readings
         for other in others:
             directions = _direction(first.times), _direction(other.times)
             same = np.array_equal(first.times, other.times, equal_nan=True)
@@ -290,7 +293,7 @@ class Timeline(NamedTuple):
                 choices = " or ".join(option("date_format", form, form) for form in forms)
                 row = int(np.argmax(np.abs(first.times - other.times) > 0))
                 raise TableError(
-                    f"{self._at(clock, row)} can be read in two ways, which put the rows in "
+                    f"{self._at(ordering, row)} can be read in two ways, which put the rows in "
                     f"different orders; give {choices or _advice()}"
                 )
         times = first.times
@@ -298,10 +301,10 @@ class Timeline(NamedTuple):
             return np.arange(len(times))[::direction]
         rows = np.argsort(times, kind="stable")
         if np.isnan(times).any():
-            fault = f"{self._at(clock, int(np.isnan(times).argmax()))} is no date"
+            fault = f"{self._at(ordering, int(np.isnan(times).argmax()))} is no date"
         elif len(ties := np.flatnonzero(np.diff(times[rows]) == 0)):
             earlier, later = rows[ties[0] : ties[0] + 2]
-            fault = f"{self._at(clock, later)} repeats {self.unit} {self.lines[earlier]}"
+            fault = f"{self._at(ordering, later)} repeats {self.unit} {self.lines[earlier]}"
         else:
             return rows
         raise TableError(
@@ -309,26 +312,26 @@ class Timeline(NamedTuple):
             f"correct it, or give {_advice()}"
         )
 
-    def _at(self, clock: _Clock, row: int) -> str:
-        cell = clock.columns[0].cells[row]
-        written = isinstance(cell, str) and cell and len(clock.columns) == 1
-        place = f"{self.unit} {self.lines[row]}, column {clock.name}"
+    def _at(self, ordering: _Ordering, row: int) -> str:
+        cell = ordering.columns[0].cells[row]
+        written = isinstance(cell, str) and cell and len(ordering.columns) == 1
+        place = f"{self.unit} {self.lines[row]}, column {ordering.name}"
         return f"{place}: {shown(cell) if written else 'the entry'}"
 
 
-def _notice(clock: _Clock) -> str:
-    times, form, _ = clock.readings[0]
+def _notice(ordering: _Ordering) -> str:
+    times, form, _ = ordering.readings[0]
     done = {
         1: "took the rows as they are, since the oldest is first",
         -1: "reversed the rows, since the newest is first",
         0: "sorted the rows, since they are out of order",
     }[_direction(times)]
-    notice = f"{done} by the dates in {clock.name}"
-    if len(clock.readings) == 1 and form in _SPELLED:
+    notice = f"{done} by the dates in {ordering.name}"
+    if len(ordering.readings) == 1 and form in _SPELLED:
         notice += f", read with the {_SPELLED[form]}"
     missing = int(np.isnan(times).sum())
     counts = {"no readable date": missing}
-    counts["a repeated date"] = len(times) - missing - clock.fineness()[0]
+    counts["a repeated date"] = len(times) - missing - ordering.resolution()[0]
     return notice + "".join(
         f"; rows with {what} stay between their neighbours: {count:,}"
         for what, count in counts.items()

@@ -11,9 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpjax.tables import _table as limits
 from lpjax.tables._dates import with_century
-from lpjax.tables._table import DATES, IDENTIFIERS, INDEX, Column, Dates
+from lpjax.tables._table import DATES, IDENTIFIERS, INDEX, MIN_ROWS, Dates, RawColumn
 
 _YEARS = (1500, 2200)
 _EPOCH_SECONDS = (1e8, 1e10)  # From 1973 on.
@@ -57,12 +56,12 @@ _MAY_BE_SERIAL = re.compile(r"(.+ )(no|nr|num|number|code|key)").fullmatch
 _MAY_BE_INDEX = re.compile(r"index|idx|row|obs|no|nr|number|record|case|key|serial").fullmatch
 
 
-class Label(NamedTuple):
+class RowLabel(NamedTuple):
     holds: str
     dates: Dates | None = None
 
 
-def labels_among(columns: Sequence[Column]) -> dict[Column, Label]:
+def find_row_labels(columns: Sequence[RawColumn]) -> dict[RawColumn, RowLabel]:
     """What each column of labels holds."""
     names = [_words(column.name) for column in columns]
     found, previous = {}, None
@@ -76,24 +75,27 @@ def labels_among(columns: Sequence[Column]) -> dict[Column, Label]:
         # R heads the row names of a file that it has read and written again with an X.
         named_index = bool(_MAY_BE_INDEX(name)) or (column.name == "X" and "y" not in names)
         if _is_calendar(values, unit, name):
-            found[column], previous = Label(DATES, _dates(column.name, column.values, unit)), unit
+            found[column], previous = (
+                RowLabel(DATES, _dates(column.name, column.values, unit)),
+                unit,
+            )
         elif holds := _numbering(values, name, named_index and column is columns[0]):
-            years = _within(values, 1800, 2100) and _counts(values)
-            found[column] = Label(holds, Dates(column.name, column.values) if years else None)
+            years = _within(values, 1800, 2100) and _is_counter(values)
+            found[column] = RowLabel(holds, Dates(column.name, column.values) if years else None)
     return found
 
 
 def _dates(name: str, cells: np.ndarray, unit: str | None) -> Dates:
-    """Calendar numbers as whole dates, or as the part of a date that they are."""
+    """Calendar numbers as full dates, or as the part of a date that they are."""
     values = cells[np.isfinite(cells)]
-    whole = _is_whole(values)
-    if whole and _is_packed_date(values):
+    integer = _is_integer(values)
+    if integer and _is_packed_date(values):
         return Dates(name, cells)
     if unit == "year":
-        return Dates(name, with_century(cells) if whole and _within(values, 0, 99) else cells)
+        return Dates(name, with_century(cells) if integer and _within(values, 0, 99) else cells)
     if unit == "date" and _within(values, *_RANGES["day"]):
         return Dates(name, cells, "day")
-    if unit in (None, "date") and whole and 1e5 <= values.max() < 1e8:  # As 31012024 or 240131.
+    if unit in (None, "date") and integer and 1e5 <= values.max() < 1e8:  # As 31012024 or 240131.
         digits = 6 if values.max() < 1e6 else 8
         return Dates(name, np.array([_with_slashes(cell, digits) for cell in cells.tolist()]))
     return Dates(name, cells, "date" if unit is None or values.min() > _YEARS[0] else unit)
@@ -125,7 +127,7 @@ def _calendar_unit(name: str, previous: str | None, names: Sequence[str]) -> str
     return _UNITS.get(bare.replace(" ", ""))
 
 
-def _is_whole(values: np.ndarray) -> bool:
+def _is_integer(values: np.ndarray) -> bool:
     return bool(np.all(values == np.floor(values)))
 
 
@@ -138,7 +140,7 @@ def _is_sorted(values: np.ndarray) -> bool:
     return bool(np.all(steps >= 0) or np.all(steps <= 0))
 
 
-def _ticks(values: np.ndarray) -> bool:
+def _is_evenly_spaced(values: np.ndarray) -> bool:
     """Whether it moves by one step and stays equally long on each value, as a clock does."""
     steps = np.diff(values)
     moves = np.flatnonzero(steps)
@@ -157,7 +159,7 @@ def _follows_year(values: np.ndarray, digits: int, largest: int) -> bool:
 def _is_packed_date(values: np.ndarray) -> bool:
     """yyyymm, or that and a day, an hour, minutes and seconds. Few variables fit by chance."""
     pairs = (len(f"{values[0]:.0f}") - len("yyyymm")) // 2
-    if len(values) < limits.MIN_ROWS or not 0 <= pairs <= len(_AFTER_MONTH):
+    if len(values) < MIN_ROWS or not 0 <= pairs <= len(_AFTER_MONTH):
         return False
     for unit in reversed(_AFTER_MONTH[:pairs]):
         values, part = np.divmod(values, 100)
@@ -176,21 +178,21 @@ def _dates_an_event(values: np.ndarray, words: list[str]) -> bool:
 
 
 def _is_calendar(values: np.ndarray, unit: str | None, name: str) -> bool:
-    whole = _is_whole(values)
-    if whole and _is_packed_date(values):
+    integer = _is_integer(values)
+    if integer and _is_packed_date(values):
         return True
     if unit is None:
-        return whole and _dates_an_event(values, name.split())
-    if _ticks(values):
+        return integer and _dates_an_event(values, name.split())
+    if _is_evenly_spaced(values):
         return True
     if unit in ("year", "date", "time") and _within(values, *_YEARS) and _is_sorted(values):
         return True  # Perhaps with fractions of a year.
     if unit == "date":
-        return whole or _is_sorted(values)
+        return integer or _is_sorted(values)
     if unit == "time":
         epochs = (_within(values / 1000**power, *_EPOCH_SECONDS) for power in range(4))
         return _is_sorted(values) and any(epochs)
-    if not whole:
+    if not integer:
         return False
     if unit == "year":
         return _within(values, *_YEARS) or _within(values, 0, 99) or _is_sorted(values)
@@ -200,18 +202,18 @@ def _is_calendar(values: np.ndarray, unit: str | None, name: str) -> bool:
     return _within(values, low, high) or with_year or clock or _is_sorted(values)
 
 
-def _counts(values: np.ndarray) -> bool:
+def _is_counter(values: np.ndarray) -> bool:
     """Whether it rises or falls in steps of 1."""
     steps = np.diff(values)
-    return len(values) >= limits.MIN_ROWS and bool(np.all(steps == 1) or np.all(steps == -1))
+    return len(values) >= MIN_ROWS and bool(np.all(steps == 1) or np.all(steps == -1))
 
 
 def _numbering(values: np.ndarray, name: str, may_be_index: bool) -> str | None:
-    if not _is_whole(values):
+    if not _is_integer(values):
         return None
     steps = np.diff(values)
     rising = bool(np.all(steps > 0))
-    if _counts(values) or _IS_ROW_NAME(name) or (may_be_index and rising):
+    if _is_counter(values) or _IS_ROW_NAME(name) or (may_be_index and rising):
         return INDEX
     if _IS_IDENTIFIER(name) or (_MAY_BE_SERIAL(name) and (rising or not steps.any())):
         return IDENTIFIERS

@@ -1,4 +1,4 @@
-"""What the readers of the formats take and give, and how large that may be."""
+"""The table that a user gets, the raw one that each format's reader gives, and their limits."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -16,21 +16,39 @@ if TYPE_CHECKING:
 Cell = str | float  # A float comes from a spreadsheet and needs no parsing.
 Row = tuple[int, Sequence[Cell]]  # The line number and the cells.
 
+# What a column holds if it is left out, in the words of the notices.
 TEXT, DATES, INDEX, EMPTY = "text", "dates", "a row index", "no values"
 IDENTIFIERS, FLAGS, LIMITS = "identifiers", "true or false", "only limits such as <5"
+
+MIN_ROWS = 10
+MAX_ROWS = 5_000_000
+MAX_COLUMNS = 1000
+MAX_VALUES = 50_000_000
+MAX_FILE_BYTES = 1_000_000_000
+MAX_WORKBOOK_BYTES = 250_000_000  # Unpacked: a sheet is loaded whole.
+MAX_NPY_HEADER_BYTES = 1_000_000  # NumPy's own limit stops at about 500 fields.
+MAX_SHEET_CELLS = 10_000_000
+HEAD_ROWS = 200  # The rows in which the delimiter and the header are looked for.
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """The result of `read_table`. It serves as an array, and as a table with names."""
+    """The result of `read_table`. It serves as an array, and as a table with names.
+
+    `compare` and `Model.from_data` take its names and its codes of censoring with it.
+    """
 
     columns: list[str]
+    """The names. Columns that have none are called x1, x2 and so on."""
     values: np.ndarray
     """Of shape (rows, columns) in float64, with NaN for a missing value."""
     notices: list[str]
     """A line for each thing that was skipped or assumed."""
     censored: np.ndarray | None = None
-    """A code for each value, if columns of flags were named or a cell is written as <0.5."""
+    """For each value 1 if the true one is larger, -1 if it is smaller, and 0 if it is uncensored.
+
+    It is None unless columns of flags were named or a cell is written as <0.5.
+    """
     _timeline: "Timeline | None" = field(default=None, repr=False)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
@@ -40,11 +58,14 @@ class Table:
         return len(self.values)
 
     def log_returns(self) -> "Table":
-        """log(price/the price before) for each column, oldest first and in one row fewer.
+        """The log of each price over the one before it, oldest first and in one row fewer.
 
-        The order of time is that of the file's dates, or the `order` given to `read_table`. With
-        neither, the first row is the oldest. A last notice says which, and dates that leave the
-        order open raise `ValueError`. A missing price makes two returns missing.
+        The prices must be positive and uncensored, and a missing one makes two returns missing.
+
+        The rows are kept, reversed or sorted by the file's dates, unless `read_table` was given an
+        `order`. With neither, the first row is the oldest. A last notice says which applied. A row
+        whose date is repeated or unreadable stays between its neighbours if the other dates rise
+        or fall. Dates that leave the order open raise `ValueError`.
         """
         if self.censored is not None and self.censored.any():
             counts = np.count_nonzero(self.censored, axis=0)
@@ -81,7 +102,7 @@ class Settings:
 
 
 @dataclass(eq=False)
-class Column:
+class RawColumn:
     name: str
     values: np.ndarray | None  # None where the cells are not numbers.
     holds: str | None = None  # Why it is left out unless asked for.
@@ -103,12 +124,12 @@ class Dates(NamedTuple):
 class RawTable(NamedTuple):
     """All the columns of a file, before any are chosen."""
 
-    columns: list[Column]
+    columns: list[RawColumn]
     lines: Sequence[int] | np.ndarray  # Where each row is in the file.
     unit: str  # "line" or "row"
     notices: list[str]
 
-    def place(self, row: int, column: Column) -> str:
+    def place(self, row: int, column: RawColumn) -> str:
         return f"{self.unit} {self.lines[row]}, column {shown(column.name)}"
 
 
@@ -129,23 +150,12 @@ class TableError(ValueError):
     """A refusal of ours, as opposed to the `ValueError` of a parser that met a damaged file."""
 
 
-MIN_ROWS = 10
-MAX_ROWS = 5_000_000
-MAX_COLUMNS = 1000
-MAX_VALUES = 50_000_000
-MAX_FILE_BYTES = 1_000_000_000
-MAX_WORKBOOK_BYTES = 250_000_000  # Unpacked: a sheet is loaded whole.
-MAX_NPY_HEADER_BYTES = 1_000_000  # NumPy's own limit stops at about 500 fields.
-MAX_SHEET_CELLS = 10_000_000
-HEAD_ROWS = 200  # The rows in which the delimiter and the header are looked for.
-
-
-def check(count: int, limit: int, unit: str) -> None:
+def check_size(count: int, limit: int, unit: str) -> None:
     if count > limit:
         raise TableError(f"{count:,} {unit} are past the limit of {limit:,}")
 
 
 def check_shape(rows: int, columns: int) -> None:
-    check(rows, MAX_ROWS, "rows")
-    check(columns, MAX_COLUMNS, "columns")
-    check(rows * columns, MAX_VALUES, "values")
+    check_size(rows, MAX_ROWS, "rows")
+    check_size(columns, MAX_COLUMNS, "columns")
+    check_size(rows * columns, MAX_VALUES, "values")

@@ -8,11 +8,9 @@ import re
 from collections.abc import Iterable, Iterator
 
 from lpjax._base.messages import option
-from lpjax.tables import _table as limits
 from lpjax.tables._cells import is_number
-from lpjax.tables._header import after_comments, usual_width
-from lpjax.tables._rows import table_from_rows
-from lpjax.tables._table import RawTable, Row, Settings, TableError
+from lpjax.tables._rows import after_comments, table_from_rows, usual_width
+from lpjax.tables._table import HEAD_ROWS, MAX_ROWS, RawTable, Row, Settings, TableError, check_size
 
 # UTF-32 comes first because its mark begins with that of UTF-16.
 MARKS = {
@@ -36,11 +34,11 @@ def read_text(raw: bytes, settings: Settings) -> RawTable:
             f"or .npy, or it needs {option('encoding')}"
         )
     length = raw.count(b"\n") or raw.count(b"\r")
-    limits.check(length, limits.MAX_ROWS + limits.HEAD_ROWS, "lines")
-    limits.check(len(raw) // (length + 1), MAX_LINE_BYTES, "bytes a line")
+    check_size(length, MAX_ROWS + HEAD_ROWS, "lines")
+    check_size(len(raw) // (length + 1), MAX_LINE_BYTES, "bytes a line")
 
     lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(raw), "utf-8-sig")
-    head = list(itertools.islice(lines, 2 * limits.HEAD_ROWS))
+    head = list(itertools.islice(lines, 2 * HEAD_ROWS))
     declared = re.match(r'"?sep=(.)"?\s*$', head[0]) if head else None  # Excel's hint.
     if declared:
         head[0] = "\n"

@@ -22,8 +22,8 @@ _GROUP_VALUES = 2**23
 _FORMULA = re.compile(r'(?:^|(?<=[;\t\r\n]))(?=[\s"]*[-=+@])')
 
 
-class Table(NamedTuple):
-    """Floats, none infinite, that can be read once. The chunks hold `rows` rows in all."""
+class ChunkedTable(NamedTuple):
+    """What a writer takes: `rows` rows of floats, none infinite, in chunks that it reads once."""
 
     columns: Sequence[str]
     rows: int
@@ -31,7 +31,7 @@ class Table(NamedTuple):
     chunks: Iterable[np.ndarray]
 
 
-Writer = Callable[[BinaryIO, Table], None]
+Writer = Callable[[BinaryIO, ChunkedTable], None]
 
 
 def _csv_lines(rows: np.ndarray) -> memoryview:
@@ -52,7 +52,7 @@ def csv_name(name: str) -> str:
     return _FORMULA.sub("'", shown)
 
 
-def write_csv(stream: BinaryIO, table: Table) -> None:
+def write_csv(stream: BinaryIO, table: ChunkedTable) -> None:
     header = io.StringIO()
     # With its default line ending, csv quotes a name that holds either \r or \n.
     csv.writer(header).writerow(map(csv_name, table.columns))
@@ -63,7 +63,7 @@ def write_csv(stream: BinaryIO, table: Table) -> None:
             stream.write(_csv_lines(chunk[first : first + step]))
 
 
-def write_npy(stream: BinaryIO, table: Table) -> None:
+def write_npy(stream: BinaryIO, table: ChunkedTable) -> None:
     shape = (table.rows, len(table.columns))
     header = {"descr": table.dtype.str, "fortran_order": False, "shape": shape}
     np.lib.format.write_array_header_1_0(stream, header)
@@ -71,7 +71,7 @@ def write_npy(stream: BinaryIO, table: Table) -> None:
         stream.write(np.ascontiguousarray(chunk).data)
 
 
-def _row_groups(table: Table) -> Iterator[np.ndarray]:
+def _row_groups(table: ChunkedTable) -> Iterator[np.ndarray]:
     """Chunks joined and transposed.
 
     Parquet keeps a record in memory for each column of each group, so a wide table needs groups
@@ -90,7 +90,7 @@ def _row_groups(table: Table) -> Iterator[np.ndarray]:
             yield group
 
 
-def write_parquet(stream: BinaryIO, table: Table) -> None:
+def write_parquet(stream: BinaryIO, table: ChunkedTable) -> None:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
@@ -143,7 +143,7 @@ def write_table(path: str | os.PathLike[str], values: Any, columns: Sequence[str
     Args:
         path: Its ending picks the format: `.csv`, `.npy` or `.parquet`. No ending gives CSV.
         values: An (n, dim) table. float32 stays so, and other numbers become float64. Every bit
-            of them reads back. NaN is a gap, and infinite values are refused.
+            of them reads back. NaN is a missing value, and infinite values are refused.
         columns: A name for each column, which `.npy` does not keep. In CSV, a name that a
             spreadsheet would run as a formula gets a leading `'`, and control characters are
             spelled out.
@@ -162,9 +162,9 @@ def write_table(path: str | os.PathLike[str], values: Any, columns: Sequence[str
     if rows.ndim != 2 or not rows.shape[1]:
         raise ValueError(f"values has the shape {rows.shape}, not (n, dim) with dim >= 1")
     if np.isinf(rows).any():
-        raise ValueError("values must be finite, or NaN for a gap")
+        raise ValueError("values must be finite, or NaN for a missing value")
     names = as_columns(columns, rows.shape[1])
     step = max(_GROUP_VALUES // len(names), 1)
     chunks = (rows[first : first + step] for first in range(0, len(rows), step))
     with open_atomically(path) as stream:
-        write(stream, Table(names, len(rows), rows.dtype, chunks))
+        write(stream, ChunkedTable(names, len(rows), rows.dtype, chunks))
