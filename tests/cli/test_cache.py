@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 import stat
 import subprocess
 import sys
@@ -24,9 +25,7 @@ def command(home, *arguments, **settings):
         text=True,
         check=True,
     )
-    return done.stdout, done.stderr.count("Compiling jit(_run") + done.stderr.count(
-        "Compiling jit(_evaluation"
-    )
+    return done.stdout, len(re.findall(r"Compiling jit\((_compiled|_evaluation)", done.stderr))
 
 
 @pytest.mark.quick
@@ -46,9 +45,9 @@ def test_a_table_of_a_similar_size_compiles_nothing(tmp_path):
 
 def test_it_can_be_turned_off_or_moved(tmp_path):
     draw = ("sample", "--family", "gumbel", "--p", 2, "--dim", 2, "-n", 3, "--seed", 1)
-    rows = command(tmp_path, *draw, LPJAX_CACHE="off")[0]
-    assert not list(tmp_path.iterdir())
-    assert command(tmp_path, *draw, LPJAX_CACHE=str(tmp_path / "here"))[0] == rows
+    rows, compiled = command(tmp_path, *draw, LPJAX_CACHE="off")
+    assert compiled > 0 and not list(tmp_path.iterdir())
+    assert command(tmp_path, *draw, LPJAX_CACHE=str(tmp_path / "here")) == (rows, compiled)
     assert command(tmp_path, *draw, LPJAX_CACHE=str(tmp_path / "here")) == (rows, 0)
     assert [path.name for path in tmp_path.iterdir()] == ["here"]
 

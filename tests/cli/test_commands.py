@@ -1,7 +1,9 @@
 """`lpjax sample`: its rows and its refusals."""
 
 import io
+import json
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -11,7 +13,6 @@ import tqdm
 import lpjax
 from lpjax.cli import main
 from lpjax.families import FAMILIES, Family
-from lpjax.runs import _run as chunks
 
 CLAYTON = "sample --family clayton --theta 2 --p 2.5 --dim 3 -n 50"
 
@@ -68,6 +69,7 @@ def test_options_reach_the_library(capsys, extra, expected):
 
 
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.thorough_unless("gumbel|clayton")
 def test_every_family(capsys, name):
     values = dict.fromkeys(FAMILIES[name].parameter_names, 1.5 if name == "joe" else 0.5)
     flags = " ".join(f"--{parameter} {value}" for parameter, value in values.items())
@@ -80,11 +82,13 @@ def test_a_new_family_brings_its_own_option(capsys, monkeypatch):
     class Scaled(lpjax.generators.Exponential):
         tail_rate: jax.Array
 
-    monkeypatch.setitem(FAMILIES, "scaled", Family(Scaled, lpjax.GumbelCopula))
+    monkeypatch.setitem(FAMILIES, "scaled", Family(Scaled))
     line = "sample --family scaled --dim 3 -n 50"
     assert main(line.split()) == 2
     assert "--tail-rate is required" in capsys.readouterr().err
-    assert printed_rows(capsys, f"{line} --tail-rate 2").shape == (50, 3)
+    assert main(f"{line} --tail-rate 2.5 --parts -o run.npy".split()) == 0
+    assert np.load("run.npy/part-000000.npy").shape == (50, 3)
+    assert json.loads(Path("run.npy/_manifest.json").read_text())["tail_rate"] == 2.5
 
 
 def test_a_family_without_p_refuses_it(capsys, monkeypatch):
@@ -115,7 +119,7 @@ def test_chunks_share_one_shape_and_change_no_row(capsys, monkeypatch):
         return sample(self, key, shape, **options)
 
     monkeypatch.setattr(lpjax.Copula, "sample", recorded)
-    monkeypatch.setattr(chunks, "CHUNK_VALUES", 3 * 24)
+    monkeypatch.setattr("lpjax.runs._run.CHUNK_VALUES", 3 * 24)
     np.testing.assert_allclose(printed_rows(capsys, CLAYTON), expected, rtol=1e-13)
     assert calls == [(0, 17), (17, 17), (34, 17)]
 
@@ -123,8 +127,8 @@ def test_chunks_share_one_shape_and_change_no_row(capsys, monkeypatch):
 @pytest.mark.parametrize(
     ("line", "said"),
     [
-        ("", "sample"),
-        ("draw", "sample"),
+        ("", "are required"),
+        ("draw", "invalid choice: 'draw'"),
         ("sample --dim 3 -n 5", "--family is required: one of extremal"),
         ("sample --family gumbel -n 5", "--dim is required"),
         ("sample --family gumbel --dim 3", "-n is required"),

@@ -15,9 +15,10 @@ import pytest
 from scipy import optimize, stats
 
 import lpjax
+from lpjax import Model
 from lpjax.cli import main
 from lpjax.inference import _family_fits as family_fits
-from lpjax.scenarios._model import Model
+from tests.support.data import real_file
 
 ROWS = 300
 FIT = ["fit", "d.csv", "--family", "gumbel,clayton", "-o", "m.json"]
@@ -89,7 +90,7 @@ def test_the_table_is_ranked_and_its_first_row_is_saved(capsys, monkeypatch):
 
 
 @pytest.mark.compile_bound
-def test_gaps_leave_the_fit_but_not_the_margins(capsys, values):
+def test_missing_values_leave_the_fit_but_not_the_margins(capsys, values):
     write([*values.tolist(), [1e9, ""]])
     assert main([*FIT, "-o", "-"]) == 0
     out, err = capsys.readouterr()
@@ -172,30 +173,38 @@ def test_each_warning_names_the_option_that_mends_it(capsys, monkeypatch, values
     assert warnings_of(capsys, *shlex.split(" ".join(options))) == []
 
 
-def real_table(name):
-    if "LPJAX_TEST_DATA" not in os.environ:
-        pytest.skip("LPJAX_TEST_DATA is not set")
-    return Path(os.environ["LPJAX_TEST_DATA"], name).read_text().splitlines(keepends=True)
-
-
+@pytest.mark.thorough
 def test_galambos_on_a_short_table_of_returns():
-    Path("d.csv").write_text("".join(real_table("eustock_returns.csv")[:101]))
+    Path("d.csv").write_text(
+        "\n".join(real_file("eustock_returns.csv").read_text().splitlines()[:101])
+    )
     assert main([*FIT, "--family", "galambos"]) == 0
     assert saved()["parameters"]["p"] == pytest.approx(0.8615, abs=1e-4)
 
 
 @pytest.mark.compile_bound
-def test_a_survival_flag_is_noticed_and_can_be_stated(capsys):
-    claims = np.loadtxt(real_table("loss.csv")[1:], delimiter=",")
-    write(np.column_stack([claims[:, :2], 1 - claims[:, 3]]).tolist(), ("loss", "alae", "seen"))
-    command = [*FIT, "--family", "gumbel", "--censored", "loss=seen"]
+def test_a_survival_flag_is_noticed_and_can_be_stated(capsys, values):
+    limit = np.quantile(values[:, 0], 0.8)
+    capped, events = np.minimum(values[:, 0], limit), values[:, 0] <= limit
+    write(zip(capped, values[:, 1], events, strict=True), ("a", "b", "event"))
+    command = [*FIT, "--family", "gumbel", "--censored", "a=event"]
     assert main([*command, "--margins", "nonsense"]) == 2
     err = capsys.readouterr().err
-    assert "1,466 of 1,500 values in 'loss' are censored" in err
+    assert "240 of 300 values in 'a' are censored" in err
     (advice,) = re.findall(r"warning: most values .* with (--.*)", err)
     assert main([*command, *advice.split()]) == 0
     out, err = capsys.readouterr()
-    assert "Censored: 34 of" in out and "most values" not in err
+    assert "Censored: 60 of" in out and "most values" not in err
+
+
+@pytest.mark.thorough
+@pytest.mark.compile_bound
+def test_the_censored_liability_claims():
+    claims = np.loadtxt(real_file("loss.csv"), delimiter=",", skiprows=1)
+    write(np.column_stack([claims[:, :2], 1 - claims[:, 3]]).tolist(), ("loss", "alae", "event"))
+    flags = ["--censored", "loss=event", "--flag-means", "uncensored"]
+    assert main([*FIT, "--family", "gumbel", *flags]) == 0
+    assert saved()["fit"]["censored"] == 34
     assert saved()["parameters"]["p"] == pytest.approx(1.441, abs=5e-4)
 
 
@@ -246,8 +255,8 @@ def test_a_family_with_nothing_to_fit_is_not_saved(capsys):
         ("--plot f.gif", None, "--plot must end in one of .png"),
         ("--decimal dot", None, "--decimal must be point or comma"),
         ("--columns a,decimal=", None, "--columns: there is no column 'decimal='"),
-        ("", [[0.5, ""], ["", 0.5], [1.5, ""], ["", 1.5]] * 10, "rows"),
-        ("", [[i / 2, 2] for i in range(20)], "'b'"),
+        ("", [[0.5, ""], ["", 0.5], [1.5, ""], ["", 1.5]] * 10, "too few complete rows: 0"),
+        ("", [[i / 2, 2] for i in range(20)], "'b' is constant"),
         ("", [[i / 7 % 1, i / 7 % 1 * 2] for i in range(20)], "'a' and 'b' are perfectly"),
         ("--gof", [[i / 2, i % 7] for i in range(20_001)], "up to 20,000 rows"),
     ],

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 import pytest
 
+from lpjax import Model
 from lpjax.cli import main
-from lpjax.scenarios._model import Model
 from lpjax.tables._writers import csv_name
 
 SAMPLE = ["sample", "--model", "m.json", "-n", "50"]

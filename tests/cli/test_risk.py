@@ -49,23 +49,8 @@ def test_the_commands_give_the_librarys_figures(losses, capsys):
         bounds=(1, None),
     )
     assert [m.record() for m in model.margins] == [m.record() for m in expected.margins]
-    assert (
-        main(
-            [
-                "risk",
-                "m.json",
-                "--level",
-                "0.9,0.999",
-                "--weights",
-                "-1,2",
-                "-n",
-                "4e4",
-                "-o",
-                "r.json",
-            ]
-        )
-        == 0
-    )
+    options = "--level 0.9,0.999 --weights -1,2 -n 4e4 -o r.json"
+    assert main(["risk", "m.json", *options.split()]) == 0
     found = lpjax.risk(model, [0.9, 0.999], [-1, 2], n=40_000)
     assert capsys.readouterr().out == f"{found}\n"
     figures = json.loads(Path("r.json").read_text())["figures"][1]
@@ -78,21 +63,17 @@ def test_flags_and_returns_are_read(losses):
     write(capped=flags, a=capped, b=losses[:, 1])
     for columns in (None, ["a", "b"]):
         table = lpjax.read_table("d.csv", columns, censored={"a": "capped"})
-        assert table.columns == ["a", "b"] and table.censored.T.tolist() == [
-            flags.tolist(),
-            [0] * 300,
-        ]
-    write(
-        **dict(
-            zip("ab", np.exp(np.cumsum(np.vstack([[0, 0], losses - 1.3]), axis=0)).T, strict=True)
-        )
-    )
+        assert table.columns == ["a", "b"]
+        assert table.censored.T.tolist() == [flags.tolist(), [0] * 300]
+    prices = np.exp(np.cumsum(np.vstack([[0, 0], losses - 1.3]), axis=0))
+    write(a=prices[:, 0], b=prices[:, 1])
     assert main([*FIT, "--returns"]) == 0
     np.testing.assert_allclose(
         Model.load("m.json").margins[0].values, np.sort(losses[:, 0]) - 1.3, atol=1e-12
     )
 
 
+@pytest.mark.filterwarnings("ignore:most values")
 def test_a_flag_reaches_the_fit(losses):
     write(a=np.minimum(losses[:, 0], 1.1), flag=losses[:, 0] > 1.1, b=losses[:, 1])
     assert main([*FIT, "--censored", "a=flag"]) == 0
@@ -150,24 +131,14 @@ def test_a_new_model_is_drawn_in_parts_and_pictured(capsys):
         lpjax.NestedCopula(lpjax.generators.Exponential(), Nest(1.5, [1, Nest(3, [0, 2])])), [1]
     )
     table, names = np.random.default_rng(0).lognormal(size=(300, 3)), ["$a^$", "b", "c"]
-    run = [
-        "sample",
-        "--model",
-        "m.json",
-        "-n",
-        "50",
-        "--parts",
-        "--part-rows",
-        "20",
-        "-o",
-        "run.npy",
-    ]
+    run = ["sample", "--model", "m.json", "-n", "50"]
+    run += ["--parts", "--part-rows", "20", "-o", "run.npy"]
     (model := Model.from_data(copula, table, names, "tails")).save("m.json")
     assert main(run) == 0
     rows = np.concatenate([np.load(part) for part in sorted(Path("run.npy").glob("part-*"))])
     np.testing.assert_allclose(rows, model.sample(jax.random.key(0), 50), rtol=1e-12)
     Model.from_data(copula, table, names, "tails", threshold="80%").save("m.json")
-    assert main(run) == 2 and "margins" in capsys.readouterr().err
+    assert main(run) == 2 and "margins_sha256" in capsys.readouterr().err
     lpjax.plots.save(lpjax.plots.overview(model, table), "m.svg")
     texts = set(ElementTree.parse("m.svg").getroot().itertext())
     assert {"$a^$", "b (flipped)", "1.5", "3", "0.67", "-0.33"} <= texts

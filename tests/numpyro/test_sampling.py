@@ -20,7 +20,7 @@ ROWS = 48
 
 
 class Shifted(dist.Normal):
-    """It inherits an `icdf` that is no longer its own."""
+    """It inherits an `icdf` that does not match its `cdf`."""
 
     def log_prob(self, value):
         return super().log_prob(value - 1)
@@ -54,15 +54,7 @@ def exact_quantiles(law):
         (dist.Kumaraswamy(1.0, 4.0), exact_quantiles(stats.beta(1, 4))),
         (dist.TruncatedNormal(low=15.0), stats.norm.isf(NODES[::-1] * stats.norm.sf(15))),
     ],
-    ids=[
-        "Gamma",
-        "Cauchy",
-        "Laplace",
-        "large gamma",
-        "Weibull",
-        "Kumaraswamy",
-        "truncated far out",
-    ],
+    ids=["Gamma", "Cauchy", "Laplace", "large gamma", "Weibull", "Kumaraswamy", "truncated"],
 )
 def test_float32_quantiles_that_numpyro_lacks(margin, exact):
     x = quantiles(margin, "float32")
@@ -84,18 +76,22 @@ def test_float32_quantiles_that_numpyro_lacks(margin, exact):
     ids=["Gamma", "Beta", "StudentT"],
 )
 @pytest.mark.thorough_unless("Gamma")
+@pytest.mark.compile_bound
 def test_the_gradient_in_a_shape_is_that_of_the_mean(make, law, mean_square):
-    # A whole number, at which a continued fraction ends early.
-    x, slopes = jax.jvp(lambda shape: quantiles(make(shape)), (6.0,), (1.0,))
+    # An integer, at which a continued fraction ends early.
+    x, derivatives = jax.jvp(lambda shape: quantiles(make(shape)), (6.0,), (1.0,))
     np.testing.assert_allclose(x, exact_quantiles(law(6)), 1e-9)
     exact = (mean_square(6.0001) - mean_square(5.9999)) / 0.0002
-    np.testing.assert_allclose(WEIGHTS @ (2 * x * slopes), exact, 1e-6)
+    np.testing.assert_allclose(WEIGHTS @ (2 * x * derivatives), exact, 1e-6)
 
 
+@pytest.mark.compile_bound
 def test_rows_are_the_quantiles_of_the_copulas_rows():
     u = np.asarray(GUMBEL.sample(KEY, ROWS))
-    falling = dist.TransformedDistribution(dist.Exponential(), dist.transforms.PowerTransform(-0.5))
-    x = JointDistribution(GUMBEL, [falling, Shifted()]).sample(KEY, (ROWS,))
+    decreasing = dist.TransformedDistribution(
+        dist.Exponential(), dist.transforms.PowerTransform(-0.5)
+    )
+    x = JointDistribution(GUMBEL, [decreasing, Shifted()]).sample(KEY, (ROWS,))
     np.testing.assert_allclose(x[:, 0], stats.invweibull(2).ppf(u[:, 0]), 1e-10)
     np.testing.assert_allclose(x[:, 1], stats.norm(1).ppf(u[:, 1]), 1e-10, 1e-12)
     x = JointDistribution(GUMBEL, dist.Gamma(np.array([0.3, 4]), 2)).sample(KEY, (ROWS,))

@@ -1,11 +1,13 @@
 """Batches, `scan` and supports of the NumPyro distributions."""
 
+import pickle
 import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.flatten_util import ravel_pytree
 from scipy import stats
 
 import lpjax
@@ -70,13 +72,20 @@ def test_a_latent_site_inside_scan_follows_a_latent_bound():
 
     start = {"top": 2.5, "x": jnp.array(U[0])}
     info = initialize_model(KEY, model, init_strategy=numpyro.infer.init_to_value(values=start))
-    assert all(np.isfinite(slope).all() for slope in info.param_info.z_grad.values())
     free = {"top": jnp.zeros(()), "x": jnp.zeros((3, 2))}
-    x = np.stack([POWERS, np.ones(3)], axis=-1)
-    np.testing.assert_allclose(info.postprocess_fn(free)["x"], x)
-    log_jacobian = np.log(2 / 4) + np.log(2 * POWERS / 4).sum()
-    exact = joint_logpdf(x, 2 * POWERS).sum() - np.log(2) + log_jacobian
-    np.testing.assert_allclose(-jax.jit(info.potential_fn)(free), exact)
+    np.testing.assert_allclose(info.postprocess_fn(free)["x"], np.stack([POWERS, np.ones(3)], -1))
+
+    def potential(z):
+        share, shares, logs = stats.logistic.cdf(z[0]), stats.logistic.cdf(z[1::2]), z[2::2]
+        p = (1 + 2 * share) * POWERS
+        log_jacobian = np.log(2 * share * (1 - share)) + np.sum(np.log(p * shares * (1 - shares)))
+        log_density = joint_logpdf(np.stack([p * shares, np.exp(logs)], -1), p).sum() - np.log(2)
+        return -(log_density + log_jacobian + logs.sum())
+
+    z, energy, gradient = (ravel_pytree(part)[0] for part in info.param_info)
+    np.testing.assert_allclose(energy, potential(z))
+    exact = [(potential(z + step) - potential(z - step)) / 2e-6 for step in 1e-6 * np.eye(7)]
+    np.testing.assert_allclose(gradient, exact, 1e-6)
 
 
 def test_stacking_and_slicing_change_the_batch_shape():
@@ -99,6 +108,20 @@ def test_stacking_and_slicing_change_the_batch_shape():
     assert jax.tree.map(lambda leaf: leaf[0], batch).batch_shape == (5,)
 
 
+@pytest.mark.parametrize(
+    ("name", "stored"),
+    [(b"_distributions\nExpanded", b"_stacks\nExpanded"), (b"BoxConstraint", b"Box")],
+    ids=["expanded", "support"],
+)
+def test_a_pickle_opens_with_the_names_of_an_earlier_release(name, stored):
+    expanded = joint_of(2.0).expand((3,))
+    text = pickle.dumps((expanded, expanded.support), protocol=2)
+    assert name in text
+    again, support = pickle.loads(text.replace(name, stored))
+    assert again.batch_shape == (3,)
+    np.testing.assert_array_equal(support.upper_bound, [[2, np.inf]])
+
+
 def test_an_array_of_params_is_not_a_batch():
     generator = FromFunction(lambda x, rates: jnp.exp(-rates.sum() * x), (jnp.ones(3),))
     one = jax.eval_shape(lambda: CopulaDistribution(lpjax.OuterPowerCopula(generator, 2, 2)))
@@ -117,9 +140,9 @@ def test_a_plate_draws_the_rows_of_the_copula():
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["arrays", "tracers"])
 def test_each_coordinate_has_its_own_support(wrap):
     def support(top):
-        falling = dist.TransformedDistribution(dist.Exponential(), AffineTransform(1, -top[0]))
+        decreasing = dist.TransformedDistribution(dist.Exponential(), AffineTransform(1, -top[0]))
         margins = [dist.Uniform(0, top[0]), dist.Uniform(0, top[1]), dist.Gamma(2), dist.Normal()]
-        return JointDistribution(lpjax.GumbelCopula(2, 5), [*margins, falling]).support
+        return JointDistribution(lpjax.GumbelCopula(2, 5), [*margins, decreasing]).support
 
     box = wrap(support)(jnp.array([2.0, 2.0]))
     inside = np.array([2, 0, 9, -9, -9.0])
@@ -142,7 +165,7 @@ def test_each_coordinate_has_its_own_support(wrap):
     ],
     ids=["copula", "joint"],
 )
-def test_a_bad_row_spoils_no_other(make, exact):
+def test_a_bad_row_affects_no_other(make, exact):
     rows = np.array([[0.3, 0.6], [2.5, 0.5], [0.5, -1], [0, 0.5], [0.5, np.inf], [np.nan, 7]])
     expected = [exact(rows[0], 2), *[-np.inf] * 4, np.nan]
     with pytest.warns(UserWarning, match="Out-of-support"):

@@ -176,7 +176,7 @@ CASES = {
         (2,),
         LIGHT,
     ),
-    "falling": (
+    "decreasing": (
         lambda r, s: transformed(dist.Exponential(r), transforms.AffineTransform(0, s)),
         lambda x, r, s: hazard(r * x / s)[::-1],
         (2, -3),
@@ -246,7 +246,7 @@ def score(density, lower, upper):
 
 
 @mp.workdps(130)
-def exact_score_and_slopes(law, *arguments):
+def exact_score_and_gradient(law, *arguments):
     arguments = [mp.mpf(float(value)) for value in arguments]
     results = [score(*exact_logs(law, *arguments))]
     for index, entry in enumerate(arguments):
@@ -262,21 +262,21 @@ def margin_score(margin, x):
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.thorough_unless("^(?!trunc|folded|mixture).*float32")
+@pytest.mark.thorough_unless("^(?!trunc|Chi2|InverseGamma|mixture of).*float32")
 def test_a_margin_and_its_gradient_in_both_tails(name, dtype):
     make, law, parameters, points = CASES[name]
     columns = np.array([points, *([value] * 4 for value in parameters)], dtype)
     # Single operations compile once for all families; loops and long formulas need a program.
     is_long = any(family in name for family in ("Gamma", "Chi2", "Beta", "Student", "trunc"))
     with jax.disable_jit(not is_long), jax.enable_x64(dtype == "float64"):
-        value, pull = jax.vjp(lambda x, *rest: margin_score(make(*rest), x), *columns)
-        slopes = np.array(pull(np.ones(4, dtype)))
+        value, vjp = jax.vjp(lambda x, *rest: margin_score(make(*rest), x), *columns)
+        derivatives = np.array(vjp(np.ones(4, dtype)))
     assert value.dtype == dtype
-    exact = np.array([exact_score_and_slopes(law, *row) for row in columns.T]).T
+    exact = np.array([exact_score_and_gradient(law, *row) for row in columns.T]).T
     tolerance = 1e-10 if dtype == "float64" else 2e-4
     np.testing.assert_allclose(value, exact[0], tolerance / 20, tolerance / 20)
-    # Slopes in the logs of the arguments, so that one tolerance fits all sizes.
-    np.testing.assert_allclose(slopes * columns, exact[1:] * columns, tolerance, tolerance)
+    # Derivatives in the logs of the arguments, so that one tolerance fits all sizes.
+    np.testing.assert_allclose(derivatives * columns, exact[1:] * columns, tolerance, tolerance)
 
 
 @mp.workdps(130)

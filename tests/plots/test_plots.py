@@ -9,12 +9,14 @@ from scipy import stats
 
 import lpjax
 from lpjax import plots
+from lpjax.cli import main
 from tests.support.data import real_file
 
 matplotlib = pytest.importorskip("matplotlib")
 
 VALUES = np.random.default_rng(0).lognormal(0, [3, 0.1], (50, 2))
 NAMES = ["$x^$_%", "b\x1b"]
+GUMBEL = ["sample", "--family", "gumbel", "--p", "2", "--dim", "3", "-n", "50"]
 
 
 @pytest.fixture
@@ -34,14 +36,16 @@ def test_pairs_shows_the_corner_of_a_large_table():
     assert figure.get_suptitle() == "run\nfirst 5,000 of 1,000,000 rows, first 5 of 7 columns"
     assert len(figure.axes) == 10
     np.testing.assert_array_equal(points(figure.axes[-1]), values[:5000, 3:5])
+    corner = next(a for a in figure.axes if (a.get_xlabel(), a.get_ylabel()) == ("a", "e"))
+    np.testing.assert_array_equal(points(corner), values[:5000, [0, 4]])
 
 
-def test_a_wide_span_gets_a_log_axis_in_spite_of_gaps():
+def test_a_wide_span_gets_a_log_axis_in_spite_of_missing_values():
     (axes,) = plots.pairs([*VALUES, [np.nan, 1]], NAMES, unit=False).axes
     assert (axes.get_xscale(), axes.get_yscale()) == ("log", "linear")
 
 
-def test_gaps_leave_the_panels_of_a_row_on_one_scale():
+def test_missing_values_leave_the_panels_of_a_row_on_one_scale():
     figure = plots.pairs([[1, 2, 3], [2, 1, 4], [np.nan, 5, 90]], list("abc"), unit=False)
     assert figure.axes[1].get_ylim() == figure.axes[2].get_ylim()
 
@@ -75,11 +79,11 @@ def test_the_tail_of_the_liability_claims_is_kaplan_and_meiers(monkeypatch):
 @pytest.mark.parametrize("sign", [1, -1])
 def test_censored_tails_are_scipys_estimate(monkeypatch, sign):
     x, limits = np.random.default_rng(0).normal([0, 0.5], 1, (200, 2)).T
-    seen, flags = np.minimum(x, limits), x > limits
-    values, chances = tail_dots(monkeypatch, sign * seen, sign * flags)[sign < 0].T
-    expected = stats.ecdf(stats.CensoredData.right_censored(seen, flags)).sf
+    observed, flags = np.minimum(x, limits), x > limits
+    values, probabilities = tail_dots(monkeypatch, sign * observed, sign * flags)[sign < 0].T
+    expected = stats.ecdf(stats.CensoredData.right_censored(observed, flags)).sf
     assert len(values) > 50
-    np.testing.assert_allclose(chances[1:], expected.evaluate(sign * values[1:]))
+    np.testing.assert_allclose(probabilities[1:], expected.evaluate(sign * values[1:]))
 
 
 def test_censored_values_are_ranked_as_in_a_fit_and_marked(model):
@@ -128,3 +132,30 @@ def test_refusals(model):
         plots.fitted(model, VALUES.T)
     with pytest.raises(ValueError, match="the model's order"):
         plots.fitted(model, lpjax.Table(NAMES[::-1], VALUES, []))
+
+
+@pytest.mark.parametrize(
+    ("name", "start"), [("u.PNG", b"\x89PNG"), ("u.svg", b"<?xml"), ("u.pdf", b"%PDF")]
+)
+def test_plot_formats(tmp_path, name, start):
+    assert main([*GUMBEL, "-o", str(tmp_path / "u.npy"), "--plot", str(tmp_path / name)]) == 0
+    assert (tmp_path / name).read_bytes().startswith(start)
+    assert np.load(tmp_path / "u.npy").shape == (50, 3)
+
+
+def test_a_bad_plot_path_is_found_before_any_row(tmp_path, capsys):
+    assert main([*GUMBEL, "--plot", str(tmp_path / "missing" / "u.png")]) == 2
+    out, err = capsys.readouterr()
+    assert out == ""
+    assert "u.png': No such file" in err
+
+
+def test_the_command_plots_its_first_rows_across_chunks(tmp_path, monkeypatch):
+    figures = []
+    monkeypatch.setattr("lpjax.runs._run.CHUNK_VALUES", 3 * 50)
+    monkeypatch.setattr(plots, "MAX_ROWS", 70)
+    monkeypatch.setattr(plots, "render", lambda figure, _: figures.append(figure) or b"")
+    table, picture = str(tmp_path / "u.npy"), str(tmp_path / "u.png")
+    assert main([*GUMBEL, "-n", "150", "-o", table, "--plot", picture]) == 0
+    assert figures[0].get_suptitle() == "gumbel, p = 2\nfirst 70 of 150 rows, 3 columns"
+    np.testing.assert_array_equal(figures[0].axes[0].lines[0].get_xydata(), np.load(table)[:70, :2])

@@ -13,7 +13,7 @@ import lpjax
 from lpjax import runs
 from lpjax.cli import main
 from lpjax.families import FAMILIES, Family
-from lpjax.tables import _writers as writers
+from lpjax.tables import _writers
 
 SEED = 2**62 + 1
 GUMBEL = f"sample --family gumbel --p 2.1 --dim 3 -n 50 --seed {SEED}"
@@ -36,12 +36,12 @@ def contents(folder):
 @pytest.mark.parametrize("name", ["u.csv", "u.npy"])
 def test_a_file_is_the_commands_even_outside_64_bit_mode(run, name):
     assert main(f"{GUMBEL} -o command-{name}".split()) == 0
-    stream, seen = io.BytesIO(), []
+    stream, reported = io.BytesIO(), []
     with jax.enable_x64(False):
-        runs.write_file(run, Path(name), on_chunk=seen.append)
+        runs.write_file(run, Path(name), on_chunk=reported.append)
         runs.write_file(run, stream, ending=Path(name).suffix)
     assert Path(name).read_bytes() == stream.getvalue() == Path(f"command-{name}").read_bytes()
-    np.testing.assert_array_equal(np.vstack(seen), run.copula.sample(jax.random.key(SEED), 50))
+    np.testing.assert_array_equal(np.vstack(reported), run.copula.sample(jax.random.key(SEED), 50))
 
 
 def test_a_stream_leaves_the_callers_mode_alone(run):
@@ -90,11 +90,11 @@ def test_a_failed_part_is_named_and_can_be_tried_again(run, monkeypatch):
     room = iter([True, False, True, True])
 
     def write(stream, table):
-        writers.write_csv(stream, table)
+        _writers.write_csv(stream, table)
         if not next(room):
             raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setitem(writers.WRITERS, ".csv", write)
+    monkeypatch.setitem(_writers.WRITERS, ".csv", write)
     parts = runs.open_parts(run, "d", part_rows=20)
     with pytest.raises(OSError, match=r"No space left on device: .*part-000001\.csv"):
         parts.write()

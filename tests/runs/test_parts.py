@@ -15,10 +15,9 @@ import numpy as np
 import pytest
 
 import lpjax
+from lpjax import Model
 from lpjax.cli import main
-from lpjax.runs import _run as chunks
-from lpjax.scenarios._model import Model
-from lpjax.tables import _writers as writers
+from lpjax.tables import _writers
 
 GUMBEL = ["sample", "--family", "gumbel", "--p", "2", "--dim", "3", "-n", "1000"]
 PARTS = [*GUMBEL, "--parts", "--part-rows", "300"]
@@ -88,7 +87,7 @@ def run_together(*jobs):
 
 
 def test_parts_that_cut_across_chunks_equal_one_file(out, monkeypatch):
-    monkeypatch.setattr(chunks, "CHUNK_VALUES", 3 * 150)
+    monkeypatch.setattr("lpjax.runs._run.CHUNK_VALUES", 3 * 150)
     starts, sample = [], lpjax.GumbelCopula.sample
 
     def watched(self, key, shape, **options):
@@ -128,12 +127,12 @@ def test_a_full_disk_keeps_the_finished_parts(monkeypatch, capsys):
     room = iter([True, True, False])
 
     def write(stream, table):
-        writers.write_npy(stream, table)
+        _writers.write_npy(stream, table)
         if not next(room):
             raise OSError(errno.ENOSPC, "No space left on device")
 
     with monkeypatch.context() as patch:
-        patch.setitem(writers.WRITERS, ".npy", write)
+        patch.setitem(_writers.WRITERS, ".npy", write)
         assert main([*PARTS, "-o", "d.npy"]) == 1
     assert "part-000002.npy': No space left" in capsys.readouterr().err
     kept = stamps("d.npy")
@@ -254,12 +253,12 @@ def test_two_processes_finish_a_killed_run():
     stalling = """
 import sys, time
 from lpjax.cli import main
-from lpjax.tables import _writers as writers
+from lpjax.tables import _writers
 pauses = iter([0, 0, 600])
 def write(stream, table):
-    writers.write_npy(stream, table)
+    _writers.write_npy(stream, table)
     time.sleep(next(pauses))
-writers.WRITERS[".npy"] = write
+_writers.WRITERS[".npy"] = write
 main(sys.argv[1:])
 """
     with subprocess.Popen([sys.executable, "-c", stalling, *command]) as process:

@@ -156,7 +156,9 @@ def test_far_quantiles_keep_their_digits(law, exact):
 
 
 def test_a_far_quantile_stays_near_the_end_of_the_law():
-    found = given(stats.invgauss(0.15)).quantile([1e-9, 1e-20, 1e-100, 1e-300])
+    law = stats.invgauss(0.15)
+    found = given(law).quantile([1e-9, 1e-20, 1e-100, 1e-300])
+    assert law.cdf(found[0]) == pytest.approx(1e-9, rel=1e-5, abs=0)
     assert (np.diff(found) <= 0).all() and found.min() >= 0
 
 

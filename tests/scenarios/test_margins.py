@@ -13,7 +13,7 @@ from lpjax import Model, Nest
 from tests.scenarios.columns import margin_of
 from tests.support.data import real_file
 
-COPULA, RNG = lpjax.GumbelCopula(2.0, 2), np.random.default_rng(0)
+COPULA = lpjax.GumbelCopula(2.0, 2)
 LEVELS = np.array([1e-12, 1e-6, 0.01, 0.3, 0.7, 0.99, 1 - 1e-6])
 
 
@@ -50,17 +50,16 @@ def test_a_tail_keeps_to_its_bound_and_zeros_stay():
     )
     assert free.quantile(0) < x.min() - 1e-3 <= bounded.quantile(0) + 1e-12 < x.min()
     assert margin_of(stats.gamma.rvs(0.7, size=500, random_state=0)).quantile(LEVELS).min() >= 0
-    assert margin_of(RNG.random(500)).quantile(1) <= 1 + 1e-12
-    piled = margin_of(np.append(np.zeros(300), RNG.exponential(size=700)))
-    assert piled.lower is None and piled.quantile([1e-9, 0.3]).tolist() == [0, 0] < [
-        piled.quantile(0.31)
-    ]
+    assert margin_of(np.random.default_rng(0).random(500)).quantile(1) <= 1 + 1e-12
+    piled = margin_of(np.append(np.zeros(300), np.random.default_rng(0).exponential(size=700)))
+    assert piled.lower is None and piled.quantile([1e-9, 0.3]).tolist() == [0, 0]
+    assert piled.quantile(0.31) > 0
 
 
 @pytest.mark.parametrize("margins", ["empirical", "tails", "lomax"])
 def test_a_limit_that_is_flagged_does_not_shorten_the_tail(margins):
     law = stats.lomax(3)
-    x, limits = law.rvs(20_000, random_state=0), law.isf(RNG.uniform(0, 0.3, 20_000))
+    x, limits = law.rvs(20_000, random_state=0), law.isf(np.linspace(0, 0.3, 20_000))
     codes = x > limits
     flagged = margin_of(np.minimum(x, limits), margins, censored=codes)
     with warnings.catch_warnings(action="ignore"):
@@ -70,7 +69,7 @@ def test_a_limit_that_is_flagged_does_not_shorten_the_tail(margins):
 
 
 def test_a_named_law_is_fitted_to_the_positive_values_or_taken_as_given():
-    x = np.append(np.zeros(200), RNG.lognormal(1, 0.5, 800))
+    x = np.append(np.zeros(200), np.random.default_rng(0).lognormal(1, 0.5, 800))
     logs, levels = np.log(x[200:]), np.array([0.1, 0.6, 0.999])
     expected = [0, *np.exp(stats.norm.ppf((levels[1:] - 0.2) / 0.8, logs.mean(), logs.std()))]
     np.testing.assert_allclose(margin_of(x, "lognorm").quantile(levels), expected, rtol=1e-6)
@@ -83,7 +82,7 @@ def test_a_named_law_is_fitted_to_the_positive_values_or_taken_as_given():
     [
         (stats.pareto.rvs(0.6, size=2000, random_state=0), "tails", "no finite mean"),
         (stats.cauchy.rvs(size=500, random_state=0), "cauchy", "no finite mean"),
-        (RNG.lognormal(size=500), "norm", "misses its cdf"),
+        (np.random.default_rng(0).lognormal(size=500), "norm", "misses its cdf"),
         (np.arange(12.0), "tails", "stays as observed"),
     ],
 )
@@ -105,7 +104,7 @@ def test_a_margin_that_may_mislead_warns(column, margins, cause):
         (stats.poisson(2), {}, "no continuous law"),
     ],
 )
-def test_bad_wishes_are_refused(margins, options, cause):
+def test_bad_options_are_refused(margins, options, cause):
     with pytest.raises(ValueError, match=cause):
         margin_of(stats.norm.rvs(size=300, random_state=0), margins, **options)
 
@@ -142,10 +141,13 @@ def test_a_file_keeps_every_part_and_the_oldest_version(model, tmp_path):
         ({"tree": [2, [0, 1, 2]]}, "must be a string"),
         ({"flip": "4"}, "in flip"),
         ({"family": "galambos", "parameters": {}}, "take a tree"),
-        ({"format_version": 1}, "parameters"),
+        ({"format_version": 1}, "tree needs format_version 2"),
         ({"law": "multivariate_normal"}, "no continuous law"),
         ({"upper": {"threshold": 1, "probability": 0.9, "shape": 0, "scale": 1}}, "share"),
-        ({"upper": {"threshold": 1, "probability": 0.1, "shape": 0, "scale": -1}}, "scale"),
+        (
+            {"upper": {"threshold": 1, "probability": 0.1, "shape": 0, "scale": -1}},
+            "positive scale",
+        ),
         ({"flips": "1"}, "is flip meant"),
         ({"Tree": "2(1-3)"}, "is tree meant"),
         ({"zeros": 0.1}, "belongs in a margin"),
@@ -165,9 +167,8 @@ def test_a_damaged_file_gets_one_line(model, tmp_path, change, cause):
 @pytest.mark.compile_bound
 @pytest.mark.parametrize("library", ["pandas", "polars"])
 def test_frames_keep_their_names(library):
-    frame = pytest.importorskip(library).DataFrame(
-        {"loss": RNG.random(300), "alae": RNG.random(300)}
-    )
+    loss, alae = np.random.default_rng(0).random((2, 300))
+    frame = pytest.importorskip(library).DataFrame({"loss": loss, "alae": alae})
     model, key = Model.from_data(COPULA, frame), jax.random.key(0)
     scenarios = model.sample(key, 300, frame=library)
     assert type(scenarios) is type(frame) and list(scenarios.columns) == ["loss", "alae"]

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import lpjax
+from lpjax import Model
 from lpjax.families import FAMILIES
 from lpjax.scenarios._margins import Margin
-from lpjax.scenarios._model import Model
 
 VERSION_1 = Path(__file__).parents[1] / "release" / "model_v1.json"  # Never regenerate it.
 GUMBEL = lpjax.GumbelCopula(2.0, 2)

@@ -22,6 +22,7 @@ def normal_model(copula):
 
 
 @pytest.mark.parametrize(("tail", "sign"), [("upper", 1), ("lower", -1)])
+@pytest.mark.thorough_unless("upper")
 def test_independent_normals_have_the_closed_form(tail, sign):
     """a - 2 b is normal with the mean 5 and the deviation 5, of which a has 9/25."""
     levels = np.array([0.9, 1 - 1e-6])
@@ -66,6 +67,7 @@ def test_heavy_tails_under_dependence_far_out():
     assert found.weighted and found.value_at_risk_stderr < 0.02 * exact
     assert abs(found.value_at_risk - exact) < Z_LIMIT * found.value_at_risk_stderr
     assert abs(found.expected_shortfall - 2 * exact) < Z_LIMIT * found.expected_shortfall_stderr
+    assert found.expected_shortfall_stderr < 0.04 * exact
 
 
 LEVELS = np.array([0.5, 0.9, 0.99, 0.9999])
@@ -114,6 +116,7 @@ STABLE_SUMS = {
 
 @quietly
 @pytest.mark.parametrize("name", STABLE_SUMS)
+@pytest.mark.thorough_unless("normal|1.25")
 def test_the_errors_cover_and_are_not_too_wide(name):
     (law, weights, total), levels = STABLE_SUMS[name], np.array([0.02, *LEVELS])
     runs = [figures(law, weights, levels, p=1.0, seed=seed) for seed in range(30)]
@@ -132,7 +135,9 @@ def test_the_errors_cover_and_are_not_too_wide(name):
 def test_a_hedge_keeps_its_digits_as_far_out_as_the_loss():
     """The columns are nearly equal, so a - b/2 is a/2, and much of its mean lies beyond 1e-16."""
     found = figures(stats.pareto(1.05), [1, -0.5], 0.99, p=1e4)
-    assert abs(scores(found, "expected_shortfall", 0.5 * 21 * 100 ** (1 / 1.05))) < Z_LIMIT
+    exact = 0.5 * 21 * 100 ** (1 / 1.05)
+    assert abs(scores(found, "expected_shortfall", exact)) < Z_LIMIT
+    assert found.expected_shortfall_stderr < 0.05 * exact
     np.testing.assert_allclose(found.shares, [[2, -1]], rtol=1e-3)
 
 
@@ -144,13 +149,16 @@ def test_a_mean_that_lies_far_out_is_reached_or_allowed_for():
     assert abs(scores(found, "expected_shortfall", exact)) < Z_LIMIT
     found = figures(stats.pareto(1.001), [1, 0], 0.99)
     assert "rows miss part of its mean" in found.doubts[0]
-    assert abs(scores(found, "expected_shortfall", 1001 * 100 ** (1 / 1.001))) < 2
+    exact = 1001 * 100 ** (1 / 1.001)
+    assert abs(scores(found, "expected_shortfall", exact)) < 2
+    assert found.expected_shortfall_stderr < exact
 
 
 @quietly
 def test_an_offset_that_takes_the_digits_shows_in_the_error():
     found = figures(stats.norm(1e16), [1, -1], 0.9, p=1.0)
     assert abs(scores(found, "value_at_risk", 2**0.5 * stats.norm.ppf(0.9))) < Z_LIMIT
+    assert found.value_at_risk_stderr < 3 * np.spacing(1e16)
 
 
 def test_a_level_on_a_step_of_the_data_has_an_error_that_spans_the_step():
@@ -159,19 +167,22 @@ def test_a_level_on_a_step_of_the_data_has_an_error_that_spans_the_step():
     runs = [lpjax.risk(model, 0.9, [1, 0], n=ROWS, seed=seed) for seed in range(20)]
     assert {float(found.value_at_risk[0]) for found in runs} == {0, 10}
     assert all(found.value_at_risk <= 4 * found.value_at_risk_stderr for found in runs)
+    assert all(found.value_at_risk_stderr <= 10 for found in runs)
 
 
 @quietly
 @pytest.mark.parametrize("law", [stats.pareto(1.5), "empirical"])
 def test_a_run_too_long_for_a_bin_a_row_gives_the_same_figures(law, monkeypatch):
     """Chunks of 1,000 rows, of which the first alone sets the edges."""
-    monkeypatch.setattr("lpjax.scenarios._simulation._CHUNK_VALUES", 2000)
+    monkeypatch.setattr(_simulation, "_CHUNK_VALUES", 2000)
     whole, steps = figures(law, [1, 1]), []
     monkeypatch.setattr(_simulation, "_EDGES", 10)
     binned = figures(law, [1, 1], progress=lambda *step: steps.append(step))
     for name in ("value_at_risk", "expected_shortfall"):
         errors = getattr(whole, f"{name}_stderr")
         assert np.all(np.abs(getattr(binned, name) - getattr(whole, name)) <= errors / 4 + 1e-9)
+    if law != "empirical":  # An atom keeps its value in any bin.
+        assert np.any(binned.value_at_risk != whole.value_at_risk)
     assert steps == sorted(steps) and steps[-1] == (2 * ROWS, 2 * ROWS)
 
 
@@ -188,6 +199,7 @@ def test_the_table_shows_the_digits_that_the_error_leaves(scale):
 
 
 @pytest.mark.parametrize("tail", ["lower", "upper"])
+@pytest.mark.thorough_unless("upper")
 def test_a_level_below_a_half_is_probably_its_complement(tail):
     model = normal_model(lpjax.GumbelCopula(1.5, 2))
     with pytest.warns(RuntimeWarning, match="for the worst 1%, use the level 0.99"):
@@ -201,6 +213,7 @@ def test_plain_rows_allow_for_the_mean_that_they_miss():
     copula, exact = lpjax.GalambosCopula(1.0, 3), 5 * 100**0.8
     runs = [figures(stats.pareto(1.25), [1, 0, 0], 0.99, copula=copula, seed=k) for k in range(10)]
     assert max(abs(scores(found, "expected_shortfall", exact)) for found in runs) < 2.5
+    assert np.median([found.expected_shortfall_stderr for found in runs]) < exact / 2
     assert all("rows miss part of its mean" in found.doubts[0] for found in runs)
 
 
@@ -212,9 +225,11 @@ def test_plain_rows_serve_where_weighted_ones_do_not_and_an_atom_keeps_its_value
     )
     assert not found.weighted and (found.value_at_risk, found.value_at_risk_stderr) == (7, 0)
     assert abs(found.expected_shortfall - 7.8) < Z_LIMIT * found.expected_shortfall_stderr
+    error = 2 * np.sqrt(0.02 * 0.98 / ROWS) / 0.05  # That of the share of nines.
+    assert found.expected_shortfall_stderr == pytest.approx(error, rel=0.1)
 
 
-@pytest.mark.filterwarnings("ignore::lpjax.FitWarning")
+@quietly
 def test_figures_that_would_mislead_warn():
     copula = lpjax.GumbelCopula(1.5, 2)
     with pytest.warns(RuntimeWarning, match="infinite"):
@@ -225,19 +240,19 @@ def test_figures_that_would_mislead_warn():
 
 
 @pytest.mark.parametrize(
-    ("name", "exclude", "family", "tail", "gap"),
+    ("name", "exclude", "family", "tail"),
     [
-        ("eustock_returns", (), "clayton", "lower", 0.1),
-        ("danishmulti", "Total", "clayton", "upper", 0.1),
-        ("danube", (), "frank", "upper", 0.1),
+        ("eustock_returns", (), "clayton", "lower"),
+        ("danishmulti", "Total", "clayton", "upper"),
+        ("danube", (), "frank", "upper"),
     ],
 )
-@pytest.mark.thorough_unless("eustock")
-@pytest.mark.filterwarnings("ignore::lpjax.FitWarning")
-def test_the_99_percent_figure_is_near_the_datas_own(name, exclude, family, tail, gap):
+@pytest.mark.thorough
+@quietly
+def test_the_99_percent_figure_is_near_the_datas_own(name, exclude, family, tail):
     table = lpjax.read_table(real_file(f"{name}.csv"), exclude=exclude)
     model = Model.from_data(
         lpjax.compare(table, family, "auto").best.copula, table, margins="tails"
     )
     own = np.quantile(table.values.sum(axis=1), 0.99 if tail == "upper" else 0.01)
-    assert lpjax.risk(model, 0.99, tail=tail, n=ROWS).value_at_risk == pytest.approx(own, rel=gap)
+    assert lpjax.risk(model, 0.99, tail=tail, n=ROWS).value_at_risk == pytest.approx(own, rel=0.1)

@@ -8,9 +8,9 @@ import pytest
 
 import lpjax
 from tests.support.boxes import copula_of, log_mass
-from tests.support.slopes import KEY
 from tests.support.stats import Z_LIMIT, z_score
 
+KEY = jax.random.key(13)
 TAIL = 1e-6
 
 
@@ -76,6 +76,7 @@ def test_traced_bad_input_gives_nan_and_a_level_out_of_reach_warns():
     ("dtype", "scales"),
     [("float32", [1e-37, 1e-25, 1e25, 1e34]), ("float64", [1e-307, 1e-200, 1e200, 1e304])],
 )
+@pytest.mark.thorough_unless("float32")
 def test_only_the_ratios_of_the_weights_count_in_value_and_gradient(figure, dtype, scales):
     losses, zero = jnp.arange(1, 101, dtype=dtype), jnp.zeros((), dtype)
 
@@ -89,6 +90,8 @@ def test_only_the_ratios_of_the_weights_count_in_value_and_gradient(figure, dtyp
         # The worst 4.5 of 100 losses pass 96 by 1 to 4, and their weights rise by the tilt.
         exact = sum(k * (0.95 + k / 100 - 0.495) for k in range(1, 5)) / 4.5
         np.testing.assert_allclose(plain, [96 + 10 / 4.5, exact], rtol=1e-5)
+    else:
+        assert plain[0] == 96 and plain[1] > 0
     for scale in scales:
         np.testing.assert_allclose(tilted(zero, zero + scale), plain, rtol=1e-4)
     assert figure(losses, 0.955, np.full(100, np.finfo(dtype).max, dtype)) == pytest.approx(
@@ -101,6 +104,7 @@ def test_only_the_ratios_of_the_weights_count_in_value_and_gradient(figure, dtyp
     [("float32", 1e-36), ("float32", 1e35), ("float32", 3e38), ("float64", 1.7e308)],
 )
 @pytest.mark.parametrize("least", [0.5, -1.0])
+@pytest.mark.thorough_unless("float32")
 def test_figures_follow_the_unit_over_the_whole_range(dtype, unit, least):
     steps = np.linspace(least, 1, 100_000).astype(dtype)
     for figure, exact in ((lpjax.value_at_risk, 0.1), (lpjax.expected_shortfall, 0.55)):
@@ -169,9 +173,9 @@ def test_gradients_at_one_in_a_million(family, theta, tree, tail, moving):
     at = np.array([*jax.tree.leaves(copula), shape], float)
     with mp.workdps(60):
         exact = _exact_figures(family, tree, tail, at)
-        moves = 1e-6 * np.eye(len(at))
-        slopes = (
-            np.array([_exact_figures(family, tree, tail, at + move) - exact for move in moves])
+        steps = 1e-6 * np.eye(len(at))
+        derivatives = (
+            np.array([_exact_figures(family, tree, tail, at + step) - exact for step in steps])
             / 1e-6
         )
 
@@ -185,5 +189,5 @@ def test_gradients_at_one_in_a_million(family, theta, tree, tail, moving):
 
     drawn = np.array([estimate(key) for key in jax.random.split(KEY, 40)])
     assert z_score(drawn[:, 0], exact) < Z_LIMIT
-    assert z_score(drawn[:, 1:], slopes) < Z_LIMIT
-    assert all(z_score(drawn[:, 1 + k, 1], 1.15 * slopes[k, 1]) > Z_LIMIT for k in moving)
+    assert z_score(drawn[:, 1:], derivatives) < Z_LIMIT
+    assert all(z_score(drawn[:, 1 + k, 1], 1.15 * derivatives[k, 1]) > Z_LIMIT for k in moving)

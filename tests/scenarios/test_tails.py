@@ -123,10 +123,10 @@ def test_a_tail_reaches_past_the_limits_of_censoring(shares, sign):
 def test_censoring_on_both_sides_recovers_the_law():
     x = spaced(stats.laplace(), 4500)
     low, high = np.resize([-9, -3, -0.5], 4500), np.resize([9, 9, 0.3, 2, 3], 4500)
-    seen, codes = np.clip(x, low, high), 1 * (x > high) - (x < low)
+    observed, codes = np.clip(x, low, high), 1 * (x > high) - (x < low)
     levels = np.array([0.005, 0.02, 0.2, 0.8, 0.98, 0.995])
     for margins in ("empirical", "tails"):
-        found = margin_of(seen, margins, codes).quantile(levels)
+        found = margin_of(observed, margins, codes).quantile(levels)
         np.testing.assert_allclose(found, stats.laplace.ppf(levels), rtol=0.03)
 
 

@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 
 from lpjax import read_table
-from lpjax.tables import _rows as rows
 
 VALUES = np.random.default_rng(0).lognormal(3, 1, (20, 2)).round(2)
 MARKED = np.arange(20) % 5 == 0
@@ -121,7 +120,7 @@ def test_a_limit_in_a_cell_is_censored(save, ending, template, where):
 
 
 def test_limits_with_decimal_commas_in_any_block(tmp_path, monkeypatch):
-    monkeypatch.setattr(rows, "BLOCK_CELLS", 1)
+    monkeypatch.setattr("lpjax.tables._rows.BLOCK_CELLS", 1)
     lines = ["a;b", "< 0,5;>999", *["1,5;2", "2,5;999"] * 300, "<-1.000,5;3"]
     (tmp_path / "t.csv").write_text("\n".join(lines))
     table = read_table(tmp_path / "t.csv", na=[999])

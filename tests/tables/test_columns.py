@@ -1,8 +1,6 @@
 """Which columns are used: those that the options name, or else all but the labels of the rows."""
 
 import argparse
-import os
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +8,7 @@ import pytest
 from lpjax.cli._arguments import UsageError
 from lpjax.cli._fit import add_reading_arguments, read_from_options
 from lpjax.tables import read_table
+from tests.support.data import real_file
 
 ROWS = np.arange(40)
 RANDOM = np.random.default_rng(0)
@@ -132,7 +131,6 @@ def test_an_excluded_column_may_be_bad(read):
     assert read(columns, "--exclude notes").columns == ["a", "b", "c", "2-3"]
 
 
-@pytest.mark.skipif("LPJAX_TEST_DATA" not in os.environ, reason="LPJAX_TEST_DATA is not set")
 @pytest.mark.parametrize(
     ("name", "columns"),
     [
@@ -144,4 +142,4 @@ def test_an_excluded_column_may_be_bad(read):
     ],
 )
 def test_real_tables(name, columns):
-    assert read_table(Path(os.environ["LPJAX_TEST_DATA"], name)).columns == columns.split()
+    assert read_table(real_file(name)).columns == columns.split()

@@ -12,7 +12,6 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from lpjax.tables import _table as limits
 from lpjax.tables import read_table
 
 VALUES = np.array([[(1001 + 37 * i) / 1000, (7 * i) % 13] for i in range(12)])
@@ -83,7 +82,7 @@ def test_a_huge_duration_is_no_number_and_other_huge_numbers_are(tmp_path):
 
 
 @pytest.mark.parametrize("error", ["#DIV/0!", "#SPILL!", "#CALC!", "#GETTING_DATA"])
-def test_every_error_cell_is_a_gap(tmp_path, error):
+def test_every_error_cell_is_missing(tmp_path, error):
     with (
         zipfile.ZipFile(workbook(tmp_path, B5="#REF!")) as source,
         zipfile.ZipFile(tmp_path / "e.xlsx", "w") as target,
@@ -99,7 +98,7 @@ def test_unpacked_size(tmp_path, monkeypatch):
     path = workbook(tmp_path)
     with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("padding.xml", " " * 200_000)
-    monkeypatch.setattr(limits, "MAX_WORKBOOK_BYTES", 100_000)
+    monkeypatch.setattr("lpjax.tables._excel.MAX_WORKBOOK_BYTES", 100_000)
     with pytest.raises(ValueError, match="unpacked bytes"):
         read_table(path)
 
@@ -118,7 +117,7 @@ def test_parquet(tmp_path, monkeypatch):
     data = read_table(tmp_path / "t.parquet")
     assert (data.columns, len(data.notices)) == (["a", "b"], 2)
     np.testing.assert_array_equal(data.values, [[VALUES[0, 0], np.nan], *VALUES[1:]])
-    monkeypatch.setattr(limits, "MAX_ROWS", 11)
+    monkeypatch.setattr("lpjax.tables._table.MAX_ROWS", 11)
     with pytest.raises(ValueError, match="12 rows"):
         read_table(tmp_path / "t.parquet")
 
@@ -167,7 +166,7 @@ def test_npy_with_many_fields(tmp_path, fields):
     values = np.random.default_rng(0).random((12, fields))
     names = [f"the loss of the line of business number {j} in euros, gross" for j in range(fields)]
     np.save(tmp_path / "t.npy", values.view([(name, "f8") for name in names])[:, 0])
-    if fields > limits.MAX_COLUMNS:
+    if fields > 1000:
         with pytest.raises(ValueError, match="1,001 columns"):
             read_table(tmp_path / "t.npy")
         return
@@ -192,7 +191,11 @@ def test_npy(tmp_path):
 
 @pytest.mark.parametrize(
     ("array", "message"),
-    [(VALUES.astype(object), "pickled"), (VALUES[0], "shape"), (VALUES * 1j, "complex")],
+    [
+        (VALUES.astype(object), "pickled"),
+        (VALUES[0], r"the shape \(2,\)"),
+        (VALUES * 1j, "complex"),
+    ],
 )
 def test_npy_refusals(tmp_path, array, message):
     np.save(tmp_path / "t.npy", array)

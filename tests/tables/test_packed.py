@@ -11,7 +11,6 @@ import numpy as np
 import openpyxl
 import pytest
 
-from lpjax.tables import _table as limits
 from lpjax.tables import read_table
 
 VALUES = np.random.default_rng(0).random((12, 2)).round(3)
@@ -68,7 +67,7 @@ def test_any_format_can_be_packed(read, pack):
 
 def test_the_limit_is_on_unpacked_bytes(read, pack, monkeypatch):
     packed = pack(CSV + b"\n" * 100_000)
-    monkeypatch.setattr(limits, "MAX_FILE_BYTES", 50_000)
+    monkeypatch.setattr("lpjax.tables._files.MAX_FILE_BYTES", 50_000)
     with pytest.raises(ValueError, match=": unpacked, it is past the limit of 50,000"):
         read(packed)
 

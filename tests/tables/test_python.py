@@ -43,7 +43,7 @@ def test_a_bad_position(path, position):
         lpjax.read_table(path, [0, position])
 
 
-def test_a_gap_can_be_a_number(path):
+def test_a_number_can_stand_for_a_missing_value(path):
     values = lpjax.read_table(path, na=VALUES[4, 0]).values
     assert np.argwhere(np.isnan(values)).tolist() == [[4, 0]]
 

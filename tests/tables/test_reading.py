@@ -7,8 +7,6 @@ import pytest
 
 from lpjax._base.messages import options_as_flags
 from lpjax.cli._fit import add_reading_arguments, read_from_options
-from lpjax.tables import _rows as rows
-from lpjax.tables import _table as limits
 from lpjax.tables import read_table
 
 VALUES = np.array([[1000.25 * i * (-1) ** i, (7 * i) % 13 + 0.5] for i in range(1, 13)])
@@ -127,9 +125,9 @@ def test_no_header(read, title):
     np.testing.assert_array_equal(data.values, VALUES)
 
 
-@pytest.mark.parametrize("gap", ["", "NA", "n/a", "NaN", "#N/A", "NULL", "-", "-999"])
-def test_gaps_are_kept(read, gap):
-    data = read(with_line_4(f"{gap},2"), na=["-999"] if gap == "-999" else [])
+@pytest.mark.parametrize("missing", ["", "NA", "n/a", "NaN", "#N/A", "NULL", "-", "-999"])
+def test_missing_values_are_kept(read, missing):
+    data = read(with_line_4(f"{missing},2"), na=["-999"] if missing == "-999" else [])
     assert data.values.shape == VALUES.shape
     np.testing.assert_array_equal(data.values[2], [np.nan, 2])
 
@@ -139,10 +137,10 @@ def test_an_index_can_be_asked_for(read):
     np.testing.assert_array_equal(data.values[:, 0], np.arange(1, 13))
 
 
-OPEN = "a;b\n" + body("{i}.234;{i}0")
+AMBIGUOUS = "a;b\n" + body("{i}.234;{i}0")
 SETTLED = [
-    (OPEN, "line 2, column 'a': '1.234'.*--decimal", {"decimal": "point"}, 1.234),
-    (OPEN, "--decimal", {"decimal": "comma"}, 1234),
+    (AMBIGUOUS, "line 2, column 'a': '1.234'.*--decimal", {"decimal": "point"}, 1.234),
+    (AMBIGUOUS, "--decimal", {"decimal": "comma"}, 1234),
     ("a,b\n" + body('"{i},234",{i}0'), "'1,234'.*--decimal", {"decimal": "."}, 1234),
     (with_line_4("oops,1"), "line 4, column 'a': 'oops'.*--na", {"na": ["oops"]}, -1000.25),
     (with_line_4("10²,1"), "line 4.*not a number", {"na": ["10²"]}, -1000.25),
@@ -200,16 +198,16 @@ def test_refusals(read, text, options, message):
     assert "\n" not in str(caught.value)
 
 
-@pytest.mark.parametrize("limit", ["MAX_ROWS", "MAX_VALUES", "MAX_FILE_BYTES"])
+@pytest.mark.parametrize("limit", ["_table.MAX_ROWS", "_table.MAX_VALUES", "_files.MAX_FILE_BYTES"])
 def test_limits(read, monkeypatch, limit):
-    monkeypatch.setattr(limits, limit, 11)
+    monkeypatch.setattr(f"lpjax.tables.{limit}", 11)
     with pytest.raises(ValueError, match="limit of 11"):
         read(CLEAN)
 
 
 @pytest.mark.parametrize(("last", "first"), [("0.5", 1.234), ("0,5", 1234)])
 def test_a_later_block_settles_an_earlier_one(read, monkeypatch, last, first):
-    monkeypatch.setattr(rows, "BLOCK_CELLS", 1)
+    monkeypatch.setattr("lpjax.tables._rows.BLOCK_CELLS", 1)
     data = read("a;b\n" + "1.234;5\n" * 500 + f"{last};6\n")
     np.testing.assert_array_equal(data.values[:, 0], [first] * 500 + [0.5])
 

@@ -96,7 +96,7 @@ def test_the_dates_settle_the_order(save, dates, rows):
         {"Month": 5 + np.arange(COUNT) // 30, "Day": 1 + np.arange(COUNT) % 30},
     ],
 )
-def test_doubtful_dates_serve_if_they_are_in_order(save, dates, rows):
+def test_uncertain_dates_serve_if_they_are_in_order(save, dates, rows):
     assert f"the {rows} is first" in notice_of_right_returns(save(dates, rows))
 
 

@@ -1,0 +1,58 @@
+"""NumPyro's inference through both distributions, against exact answers."""
+
+import jax
+import numpy as np
+import optax
+import pytest
+from scipy import special, stats
+
+import lpjax
+from tests.support.stats import Z_LIMIT
+
+numpyro = pytest.importorskip("numpyro")
+from numpyro import distributions as dist  # noqa: E402
+from numpyro import infer  # noqa: E402
+from numpyro.diagnostics import effective_sample_size  # noqa: E402
+
+from lpjax.numpyro import CopulaDistribution, JointDistribution  # noqa: E402
+
+KEY = jax.random.key(0)
+
+
+def test_nuts_finds_the_posterior_mean_that_quadrature_gives():
+    u = np.asarray(lpjax.GumbelCopula(2.0, 2).sample(KEY, 48))
+
+    def model():
+        copula = lpjax.GumbelCopula(numpyro.sample("p", dist.Uniform(1, 5)), 2)
+        with numpyro.plate("rows", len(u)):
+            numpyro.sample("u", CopulaDistribution(copula), obs=u)
+
+    kernel = infer.NUTS(model)
+    chain = infer.MCMC(kernel, num_warmup=200, num_samples=2000, progress_bar=False)
+    chain.run(KEY)
+    draws = np.asarray(chain.get_samples()["p"])
+
+    grid, (s, t) = np.linspace(1, 5, 2001), -np.log(u.T)
+    p = grid[:, None]
+    norm = (s**p + t**p) ** (1 / p)
+    logs = np.log((s * t) ** (p - 1) * norm ** (1 - 2 * p) * (norm + p - 1)) - norm
+    posterior = stats.rv_discrete(values=(grid, special.softmax(logs.sum(axis=1))))
+    error = posterior.std() / np.sqrt(effective_sample_size(draws[None]))
+    assert abs(draws.mean() - posterior.mean()) < Z_LIMIT * error < 0.1
+
+
+def test_svi_moves_a_guide_onto_its_model():
+    def joint(p, location):
+        return JointDistribution(lpjax.GumbelCopula(p, 2), dist.Logistic(location, 1.0))
+
+    def guide():
+        p = numpyro.param("p", 1.3, constraint=dist.constraints.greater_than(1))
+        numpyro.sample("x", joint(p, numpyro.param("location", 0.0)))
+
+    def model():
+        numpyro.sample("x", joint(2.5, 1.0))
+
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.05, 1000))
+    svi = infer.SVI(model, guide, optimiser, infer.Trace_ELBO(num_particles=128))
+    found = svi.run(KEY, 1000, progress_bar=False).params
+    np.testing.assert_allclose([found["p"], found["location"]], [2.5, 1], atol=0.1)
