@@ -74,10 +74,8 @@ class Transformed(Law):
             )
 
         low, high = self.base.bounds()
-        decreasing = self._decreasing
-        return image(jnp.where(decreasing, high, low), least), image(
-            jnp.where(decreasing, low, high), most
-        )
+        start, end = jnp.where(self._decreasing, high, low), jnp.where(self._decreasing, low, high)
+        return image(start, least), image(end, most)
 
     def centre(self) -> Array:
         return self.transform(self.base.centre())
@@ -96,10 +94,8 @@ class Transformed(Law):
         return logs._replace(density=logs.density - log_jacobian).mirrored(self._decreasing)
 
     def quantile(self, u: Array, complement: Array) -> Array:
-        pair = (
-            jnp.where(self._decreasing, complement, u),
-            jnp.where(self._decreasing, u, complement),
-        )
+        swap = self._decreasing
+        pair = jnp.where(swap, complement, u), jnp.where(swap, u, complement)
         return self.transform(self.base.move_inside(self.base.quantile(*pair)))
 
 
