@@ -16,7 +16,7 @@ ROWS = 100_000
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("method", ["auto", "paper"])
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.thorough_unless("auto|(clayton|galambos)-paper-float32")
+@pytest.mark.thorough_unless("auto-float32|(gumbel|clayton)-auto|galambos-paper-float32")
 def test_law(family, method, dtype):
     rows = ROWS if method == "auto" else ROWS // 4
     for case in cases_of(family):
@@ -34,6 +34,7 @@ def test_law_under_jit(family):
 
 
 @pytest.mark.parametrize("family", ["clayton", "harmonic"])
+@pytest.mark.thorough_unless("clayton")
 def test_law_in_wide_rows(family):
     """From 32 columns on, rows lie another way in memory and V_p can come from a table."""
     for parameter in {"clayton": (2.0, -0.02), "harmonic": (1.125,)}[family]:
@@ -44,9 +45,9 @@ def test_law_in_wide_rows(family):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_suite_rejects_p_off_by_two_percent(family):
     case = cases_of(family)[1]._replace(p=1.5)
-    u = case._replace(p=1.53).copula().sample(KEY, ROWS, dtype="float64")
-    more = case._replace(p=1.53).copula().sample(KEY, ROWS, dtype="float64", start=ROWS)
-    assert max(departures(np.vstack([u, more]), case.cdf, case.tau()).values()) > Z_LIMIT
+    u = case._replace(p=1.53).copula().sample(KEY, ROWS, dtype="float32")
+    more = case._replace(p=1.53).copula().sample(KEY, ROWS, dtype="float32", start=ROWS)
+    assert max(departures(np.vstack([u, more], dtype=float), case.cdf, case.tau()).values()) > Z_LIMIT
 
 
 def test_suite_rejects_a_law_without_vp():
@@ -56,16 +57,18 @@ def test_suite_rejects_a_law_without_vp():
 
 
 @pytest.mark.parametrize("p", [0.05, 0.25, 0.7])
-def test_galambos_below_one(p):
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.thorough_unless("float32")
+def test_galambos_below_one(p, dtype):
     case = Case("galambos", None, p, 4)
-    for dtype in ("float32", "float64"):
-        assert_conforms(case.copula().sample(KEY, ROWS, dtype=dtype), case.cdf, case.tau())
+    assert_conforms(case.copula().sample(KEY, ROWS, dtype=dtype), case.cdf, case.tau())
 
 
 def _frechet_tail(t, scale):
     return scale / t
 
 
+@pytest.mark.thorough
 def test_a_tail_of_ones_own_gives_galambos():
     case = Case("galambos", None, 2.5, 4)
     copula = lpjax.ReciprocalCopula(lpjax.measures.FromTail(_frechet_tail, (0.7,)), 2.5, 4)

@@ -30,6 +30,7 @@ def mesh_of(kind):
     [(AxisType.Auto, lpjax.GalambosCopula(1.5, 3)), (AxisType.Explicit, CLAYTON)],
     ids=str,
 )
+@pytest.mark.thorough_unless("Explicit")
 def test_each_device_draws_its_own_rows_without_communication(kind, copula):
     sharding = NamedSharding(mesh_of(kind), P(("x", "y")))
 

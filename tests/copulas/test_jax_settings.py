@@ -61,7 +61,7 @@ def own_key():
 
 
 @pytest.mark.parametrize("name", WORK)
-@pytest.mark.thorough_unless("frank|galambos")
+@pytest.mark.thorough_unless("frank")
 def test_every_loop_passes_the_checks_of_shard_map_and_strict_promotion(name):
     build, calls = WORK[name]
     copula = build()
@@ -94,7 +94,7 @@ def test_draws_and_derivatives_inside_shard_map_are_those_outside():
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
 @pytest.mark.parametrize(("copula", "rows"), [(GUMBEL, 2 * ROWS), (GALAMBOS, 200)], ids=str)
-@pytest.mark.thorough_unless("Gumbel")
+@pytest.mark.thorough_unless("Gumbel.*Explicit")
 def test_densities_of_sharded_rows_stay_sharded(copula, rows, kind):
     u = points(3, rows)
     with jax.set_mesh(mesh_of(kind)):
@@ -113,6 +113,7 @@ def test_the_gradient_of_a_sharded_likelihood_counts_each_row_once():
     np.testing.assert_allclose(split.p, gradient(GUMBEL, u).p, rtol=1e-10)
 
 
+@pytest.mark.compile_bound
 def test_checkify_finds_nothing_in_valid_work():
     def work(copula):
         return copula.logpdf(copula.sample(KEY, 200))
@@ -143,6 +144,7 @@ def test_one_exported_program_serves_any_number_of_rows():
             np.testing.assert_allclose(part, expected[:count], rtol=1e-10, atol=1e-12)
 
 
+@pytest.mark.thorough
 def test_the_galambos_gradient_does_not_lean_on_rounding():
     """Equal coordinates put it on a branch point, and this compiler setting rounds another way."""
     x = points(4, 100)
@@ -158,6 +160,7 @@ def test_the_galambos_gradient_does_not_lean_on_rounding():
 @pytest.mark.parametrize(
     "transform", [jax.jit, lambda f: jax.jit(jax.grad(f))], ids=["jit", "grad"]
 )
+@pytest.mark.thorough_unless("jit-sample|grad-cdf")
 def test_checkify_finds_a_bad_parameter_that_a_comparison_hides(method, transform):
     def share(inner_p):
         tree = lpjax.Nest(2.0, [0, lpjax.Nest(inner_p, [1, 2])])

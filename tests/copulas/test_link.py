@@ -134,6 +134,7 @@ def test_a_nested_logit_has_the_exact_gradient_with_its_root_fixed_at_one():
         assert z_score(found, exact) < Z_LIMIT < z_score(found, 1.2 * exact)
 
 
+@pytest.mark.compile_bound
 def test_a_fixed_parameter_with_no_derivative_spoils_nothing_in_forward_mode():
     link = Link(lpjax.ReciprocalCopula(Harmonic(1.125), 2.0, 2), fixed=["a"])
 

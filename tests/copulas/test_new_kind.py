@@ -24,6 +24,7 @@ def derivatives_of(mean, copula):
 
 
 @pytest.mark.quick
+@pytest.mark.compile_bound(False)
 def test_it_is_sampled_under_the_contracts_of_sample():
     u = TRUTH.sample(KEY, ROWS)
     assert_conforms(u, TRUTH.cdf, TRUTH.tau())

@@ -126,6 +126,7 @@ def test_the_gradient_in_each_of_many_powers():
     ],
     ids=["sample", "cdf"],
 )
+@pytest.mark.thorough_unless("sample")
 def test_a_gradient_has_far_fewer_distinct_kernels_than_powers(loss):
     """XLA compiles equal kernels once, and one slice for each power would make them all differ."""
     copula = of_pairs(np.linspace(1.5, 4, 400))
