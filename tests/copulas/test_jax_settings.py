@@ -155,7 +155,6 @@ def test_the_galambos_gradient_does_not_lean_on_rounding():
     np.testing.assert_allclose(program(copula)[1].p, (above - below) / 2e-6, rtol=1e-6)
 
 
-@pytest.mark.compile_bound
 @pytest.mark.parametrize("method", ["sample", "cdf"])
 @pytest.mark.parametrize(
     "transform", [jax.jit, lambda f: jax.jit(jax.grad(f))], ids=["jit", "grad"]
