@@ -45,14 +45,13 @@ def log_likelihood(margins: Array, copula: lpjax.Copula, x: np.ndarray, codes: n
 def fit_jointly(name: str, x: np.ndarray, codes: np.ndarray) -> JointFit:
     start, parameter = STARTS[name]
 
-    @jax.jit
     def loss(z: Array) -> Array:
         copula = lpjax.with_parameters(start, {parameter: z[-1]})
         return -log_likelihood(jnp.exp(z[:-1].reshape(2, 2)), copula, x, codes) / len(x)
 
     margins = np.log(np.column_stack([np.median(x, axis=0), np.ones(2)]))
-    z, least = minimise(loss, jnp.append(margins, lpjax.parameters(start)[parameter]), 1e-8)
-    return JointFit(np.exp(z[:-1]), float(z[-1]), -len(x) * float(least))
+    z, least = minimise(loss, jnp.append(margins, lpjax.parameters(start)[parameter]), 1e-7)
+    return JointFit(np.exp(z[:-1]), float(z[-1]), -len(x) * least)
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -22,7 +22,7 @@ MODELS = {
 SOURCES = {"Gumbel": MODELS["Gumbel"], "Clayton": lpjax.OuterPowerCopula(Clayton(2.0), 1.0, 2)}
 # Gumbel's p, the columns and the rows.
 STRONG = [(5, 2, 1000), (10, 2, 1000), (20, 2, 1000), (50, 2, 1000), (3, 10, 300), (10, 10, 300)]
-# The least and the largest value that can be seen, on the uniform scale.
+# The least and the largest value that is left uncensored, on the uniform scale.
 CENSORING = {
     "A pile of zeros": (lambda rng, shape: 0.6, lambda rng, shape: 1),
     "Random, from the right": (lambda rng, shape: 0, lambda rng, shape: rng.random(shape) ** 0.7),

@@ -3,31 +3,21 @@
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
+from scipy import optimize
 
-MAX_STEPS = 200
 
+def minimise(loss: Callable[[Array], Array], z: Array, tolerance: float) -> tuple[Array, float]:
+    """A point where no derivative exceeds the tolerance, by SciPy's BFGS, and the loss there."""
+    value_and_gradient = jax.jit(jax.value_and_grad(loss))
 
-def minimise(loss: Callable[[Array], Array], z: Array, tolerance: float) -> tuple[Array, Array]:
-    """Where no slope passes the tolerance, and the loss there."""
-    optimiser = optax.lbfgs()
+    def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = jax.device_get(value_and_gradient(z))
+        # Outside a margin's support the loss is NaN, from which a line search would not step back.
+        return (value, gradient) if np.isfinite(value) else (np.inf, np.zeros_like(z))
 
-    @jax.jit
-    def step(z: Array, state: optax.OptState) -> tuple[Array, optax.OptState, Array, Array]:
-        value, gradient = jax.value_and_grad(loss)(z)
-        updates, state = optimiser.update(
-            gradient, state, z, value=value, grad=gradient, value_fn=loss
-        )
-        return z + updates, state, jnp.abs(gradient).max(), value
-
-    # Weakly typed entries would change type in the first step, and compile it twice.
-    state = jax.tree.map(np.asarray, optimiser.init(z))
-    for _ in range(MAX_STEPS):
-        moved, state, slope, value = step(z, state)
-        if slope < tolerance:
-            return z, value
-        z = moved
-    raise RuntimeError(f"the joint fit did not converge in {MAX_STEPS} steps")
+    found = optimize.minimize(objective, z, jac=True, method="BFGS", options={"gtol": tolerance})
+    if not (found.success and np.isfinite(found.fun)):
+        raise RuntimeError(f"the joint fit did not converge: {found.message}")
+    return found.x, found.fun

@@ -53,12 +53,12 @@ def read_levels(path: Path) -> np.ndarray:
 def log_likelihood(margins: Array, copula: lpjax.Copula, levels: np.ndarray) -> Array:
     """`margins` has a row a port: location, scale and shape. An incomplete year has no copula."""
     location, scale, shape = margins.T
-    seen = ~np.isnan(levels)
-    standard = (jnp.where(seen, np.nan_to_num(levels), location) - location) / scale
+    recorded = ~np.isnan(levels)
+    standard = (jnp.where(recorded, np.nan_to_num(levels), location) - location) / scale
     log_tail = -jnp.log1p(shape * standard) / shape
     log_densities = (1 + shape) * log_tail - jnp.exp(log_tail) - jnp.log(scale)
-    u = jnp.exp(-jnp.exp(log_tail[seen.all(axis=1)]))
-    return log_densities[seen].sum() + copula.logpdf(u).sum()
+    u = jnp.exp(-jnp.exp(log_tail[recorded.all(axis=1)]))
+    return log_densities[recorded].sum() + copula.logpdf(u).sum()
 
 
 def fit_jointly(start: lpjax.Copula, levels: np.ndarray) -> JointFit:

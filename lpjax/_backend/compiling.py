@@ -13,7 +13,11 @@ from lpjax._base.checks import is_traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+FULL = 2
+"""The usual level of optimisation."""
+
 _VECTOR_WIDTH = "xla_cpu_prefer_vector_width"
+_stores: list[Any] = []
 
 
 @contextlib.contextmanager
@@ -21,9 +25,6 @@ def standard_promotion() -> Iterator[None]:
     """NumPy's rules for ranks and types, whatever stricter ones a user has chosen."""
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield
-
-
-_stores: list[Any] = []
 
 
 @contextlib.contextmanager
@@ -36,22 +37,6 @@ def storing_programs(folder: Path) -> Iterator[None]:
         yield
     finally:
         _stores.pop()
-
-
-def _storable(function: Function, jitted: Any, static: tuple[int, ...], level: int) -> Function:
-    @functools.wraps(function)
-    def run(*arguments: Any) -> Any:
-        if not _stores or is_traced(arguments) or jax.device_count() > 1:
-            return jitted(*arguments)
-        moving = [value for at, value in enumerate(arguments) if at not in static]
-        leaves, structure = jax.tree.flatten(moving)
-        types = tuple((t.shape, str(t.dtype), t.weak_type) for t in map(jax.typeof, leaves))
-        settings = (level, jax.enable_x64.value, jax.default_matmul_precision.value)
-        call = (function, tuple(arguments[at] for at in static), structure, types, settings)
-        program = _stores[-1].program(call, lambda: jitted.lower(*arguments).compile())
-        return program(*moving) if program else jitted(*arguments)
-
-    return cast(Function, run)
 
 
 @jax.jit
@@ -70,62 +55,57 @@ def _known(option: str, value: bool | int) -> bool:
     return True
 
 
-def _options(**wanted: bool | int) -> dict[str, bool | int]:
-    """Those of these options that XLA knows, and the widest vectors unless the user has chosen."""
+def _options(level: int) -> dict[str, bool | int]:
+    """XLA's options for a level of optimisation, with the widest vectors unless the user chose."""
+    wanted: dict[str, bool | int] = {}
+    if level < FULL:
+        wanted["xla_backend_optimization_level"] = level
+        wanted["xla_llvm_disable_expensive_passes"] = level == 0
+        wanted["xla_cpu_use_fusion_emitters"] = False
     # XLA stops at 256 bits by default. A processor without AVX-512 gets the same code either way.
     if _VECTOR_WIDTH not in os.environ.get("XLA_FLAGS", ""):
         wanted[_VECTOR_WIDTH] = 512
     return {name: value for name, value in wanted.items() if _known(name, value)}
 
 
-def _nested_or_outermost(nested: Any, outermost: Callable[[], Function]) -> Function:
-    """Only an outermost `jit` may have options. It is made late, since finding them compiles."""
+def compiled(*static: int, level: int = FULL) -> Callable[[Function], Function]:
+    """`jax.jit` under the standard rules of promotion, with these positional arguments static.
 
-    @functools.wraps(nested, updated=())
-    def run(*arguments: Any) -> Any:
-        is_nested = is_traced(arguments) or is_traced(staging_probe())
-        return (nested if is_nested else outermost())(*arguments)
+    An eager call also gets lpjax's compiler options, and goes through the store of programs if one
+    is open. Inside a transformation it is a plain `jit`, as only the outermost may have options.
 
-    return cast(Function, run)
-
-
-def compiled(*static: int) -> Callable[[Function], Function]:
-    """`jax.jit` under the standard rules, with the arguments at these positions static."""
+    Args:
+        static: The positions of the static arguments.
+        level: How much XLA optimises an eager call. The lower levels are for work so small that
+            compiling takes longer than all its runs. Level 0 compiles about three times as fast as
+            `FULL`, and runs up to four times as slowly. Level 1 saves a third, and runs as usual.
+    """
 
     def decorate(function: Function) -> Function:
         standard = standard_promotion()(function)
+        nested = jax.jit(standard, static_argnums=static)
 
-        @functools.cache
-        def outermost() -> Function:
-            jitted = jax.jit(standard, static_argnums=static, compiler_options=_options())
-            return _storable(function, jitted, static, level=2)
+        @functools.cache  # Made at the first call, since finding the options compiles.
+        def outermost() -> Any:
+            return jax.jit(standard, static_argnums=static, compiler_options=_options(level))
 
-        return _nested_or_outermost(jax.jit(standard, static_argnums=static), outermost)
+        def stored(arguments: tuple[Any, ...]) -> Any:
+            dynamic = [value for at, value in enumerate(arguments) if at not in static]
+            leaves, structure = jax.tree.flatten(dynamic)
+            types = tuple((t.shape, str(t.dtype), t.weak_type) for t in map(jax.typeof, leaves))
+            settings = (level, jax.enable_x64.value, jax.default_matmul_precision.value)
+            call = (function, tuple(arguments[at] for at in static), structure, types, settings)
+            program = _stores[-1].program(call, lambda: outermost().lower(*arguments).compile())
+            return program(*dynamic) if program else outermost()(*arguments)
 
-    return decorate
+        @functools.wraps(nested, updated=())
+        def run(*arguments: Any) -> Any:
+            if is_traced(arguments) or is_traced(staging_probe()):
+                return nested(*arguments)
+            if _stores and jax.device_count() == 1:
+                return stored(arguments)
+            return outermost()(*arguments)
 
-
-@functools.cache
-def hastily_compiled(function: Function, *static: int, level: int = 0) -> Function:
-    """`jax.jit` for work so small that optimising takes longer than all its runs.
-
-    It cannot be called inside another `jit`. Level 0 compiles about three times as fast as usual,
-    and runs up to four times as slowly. Level 1 saves a third, and runs as usual.
-    """
-    options = _options(
-        xla_backend_optimization_level=level,
-        xla_llvm_disable_expensive_passes=level == 0,
-        xla_cpu_use_fusion_emitters=False,
-    )
-    jitted = jax.jit(function, static_argnums=static, compiler_options=options)
-    return _storable(function, jitted, static, level)
-
-
-def small_step(*static: int) -> Callable[[Function], Function]:
-    """`jax.jit` for a function of a few numbers, in haste unless the call is traced."""
-
-    def decorate(function: Function) -> Function:
-        nested = jax.jit(function, static_argnums=static)
-        return _nested_or_outermost(nested, lambda: hastily_compiled(function, *static))
+        return cast(Function, run)
 
     return decorate

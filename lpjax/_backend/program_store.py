@@ -27,7 +27,7 @@ from jax.experimental import serialize_executable
 
 MAX_BYTES = 2**28
 _ENDING = ".lpjax-program"
-# A change to any other code would go unnoticed, and leave a stale program.
+# Only calls into these packages are stored. A change to other code would leave a stale program.
 _KNOWN_PACKAGES = {"builtins", "copyreg", "jax", "jaxlib", "lpjax", "numpy", "optax"}
 _TRACED_PACKAGES = ("jax", "jaxlib", "numpy", "optax", "scipy")
 # XLA takes NPROC or PJRT_NPROC in place of the number of cores.
@@ -75,7 +75,7 @@ def _circumstances() -> bytes:
 
 @functools.cache
 def _load_lapack() -> None:
-    """JAX does so when it lowers a call, and a stored program that needs it would crash."""
+    """JAX loads LAPACK when it lowers a call. A stored program skips that, and would crash."""
     jax.jit(jnp.linalg.inv).lower(np.eye(2, dtype=np.float32))
 
 

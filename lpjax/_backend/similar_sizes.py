@@ -18,11 +18,11 @@ from lpjax._base.checks import is_traced
 
 Rows = tuple[int, ...]
 
-# In values. Any program this small will do, and joining costs about as much.
+# These three count values. A program this small may serve any fewer rows: joining costs as much.
 _SMALL = 2**14
 # Once a size has wasted the time of a compilation, it gets its own program.
 _COMPILING = 2**27
-# Joining holds the result twice.
+# A larger result is never joined, because joining holds it in memory twice.
 _LARGEST = 2**25
 _MOST_CALLS = 4
 _ALIGNMENT = 64
@@ -30,7 +30,9 @@ _ALIGNMENT = 64
 
 class _History(NamedTuple):
     compiled: list[Rows]
+    """The shapes that have a program of their own."""
     wasted: collections.Counter[Rows]
+    """For each other shape, the work that borrowing a program has cost so far."""
 
 
 @functools.lru_cache(maxsize=512)

@@ -14,17 +14,14 @@ from lpjax.inference._comparison_result import (
     Bootstrap,
     Comparison,
     FamilyFit,
-    View,
     flip_as_text,
-    rotations,
 )
 from lpjax.inference._data import as_numbers, column_names
 from lpjax.inference._data_checks import check_data
-from lpjax.inference._family_fits import Plan, fit_families
-from lpjax.inference._findings import Finding, Label, columns_named, warn_of
+from lpjax.inference._family_fits import Plan, Rotation, fit_families, rotations_to_try
+from lpjax.inference._findings import Finding, Label, columns_named, doubts_of_fit, warn_of
 from lpjax.inference._goodness import MAX_ROWS as MAX_TEST_ROWS
 from lpjax.inference._grouping import opposed_columns
-from lpjax.inference._model_checks import doubts_of_fit
 from lpjax.inference._ranks import codes_of, pseudo_observations
 from lpjax.inference._student import fit_student
 from lpjax.norms._polynomials import MAX_DIM
@@ -38,9 +35,9 @@ _METHODS = ("likelihood", "pairwise", "tau")  # In order of preference.
 
 
 class Ranked(NamedTuple):
-    """A table that has passed the checks: the ranks of its rows without a gap."""
+    """A table that has passed the checks: the ranks of its complete rows."""
 
-    view: View
+    view: Rotation
     columns: tuple[Label, ...]
     rows_dropped: int
     findings: list[Finding]
@@ -70,7 +67,7 @@ def check_and_rank(data: Any, censored: Any = None, structure: Structure = "flat
     findings, complete = check_data(values, names, codes), ~np.isnan(values).any(axis=1)
     u = pseudo_observations(values[complete], codes[complete] if codes.any() else None)
     return Ranked(
-        View(np.asarray(u), codes[complete]), labels, len(values) - len(u), notes + findings
+        Rotation(np.asarray(u), codes[complete]), labels, len(values) - len(u), notes + findings
     )
 
 
@@ -100,7 +97,7 @@ def _doubts(fits: Sequence[FamilyFit], ranked: Ranked, structure: Structure) -> 
 def _plan(
     ranked: Ranked, structure: Structure, p: float | None, test: Bootstrap | None
 ) -> tuple[Plan, list[str]]:
-    """Also a line for each thing that it leaves out."""
+    """The plan, and a line for each rotation that it leaves out."""
     plain, dim = ranked.view, len(ranked.columns)
     if structure == "flat":
         return Plan([plain], p, False, test), []
@@ -108,15 +105,15 @@ def _plan(
         raise ValueError(
             f"{option('structure', 'auto', 'auto')} takes up to {MAX_DIM} columns, not {dim}"
         )
-    first, *others = rotations(plain, opposed_columns(plain.u))
+    first, *others = rotations_to_try(plain, opposed_columns(plain.u))
     skipped = [
-        f"flipping {flip_as_text(view.flip, dim)} was not tried: too many censored "
+        f"flipping {flip_as_text(other.flip, dim)} was not tried: too many censored "
         "values would lie on the costly side"
-        for view in others
-        if not view.is_affordable
+        for other in others
+        if not other.is_affordable
     ]
-    views = [first, *(view for view in others if view.is_affordable)]
-    return Plan(views, p, p is None and dim > 2, test), skipped
+    rotations = [first, *(other for other in others if other.is_affordable)]
+    return Plan(rotations, p, p is None and dim > 2, test), skipped
 
 
 def compare_ranked(
@@ -179,14 +176,29 @@ def compare(
 
     Converged fits come first: those by full likelihood in order of AIC, then those by pairwise
     likelihood, then those by Kendall's tau. A table that `check_data` refuses raises `ValueError`,
-    as does one to which none of the families can be fitted.
+    as does one to which none of the families can be fitted. The fits use JAX's current precision.
+
+    Beyond the warnings of `fit` and the findings of `check_data`, it says when the best fit lies on
+    a bound, is rejected by the test at 5%, or is only the first of several fits by tau.
+
+    `structure="auto"` takes up to 500 columns, and adds these to the flat fits:
+
+    - Flips. A group of columns whose tau with the rest is three standard errors below 0 is flipped.
+      Each family is tried with that group flipped, and with all the other columns flipped. Clayton,
+      which can be negative by itself, also gets a tree with no flips.
+    - A tree from `find_tree` for each family of generators, unless all its nests merge or `p` is
+      held. Families without a full likelihood are then left out. The standard errors and the AIC
+      take the tree as given.
+    - Censored zeros. Zeros at one end of a column count as censored if they are at least 5 rows
+      and 1% of it.
+    - An approximate fit of Student's t as a yardstick, which is never the best. With censoring it
+      takes up to 6 columns.
 
     Args:
         data: A concrete table on its own scale: an array, a frame or the result of `read_table`.
-            Rows with a gap are left out.
+            Rows with a missing value are left out.
         families: Names from `lpjax.families.FAMILIES`; by default all.
-        structure: "flat", in which every pair of columns has the same law, or "auto". That also
-            tries nests and flips, takes a pile of zeros as censored, and adds Student's t.
+        structure: "flat", in which every pair of columns has the same law, or "auto".
         censored: A code for each value, as for `fit`; by default those of a `Table`.
         p: Hold the power at this value. By default it is fitted, and a family with a `theta` is
             fitted a second time with p = 1.

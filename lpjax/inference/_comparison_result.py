@@ -19,36 +19,19 @@ from lpjax.inference._fitting import Fit
 from lpjax.inference._goodness import GoodnessOfFit
 from lpjax.inference._student import Yardstick
 
-# A row with k values on the costly side takes 2^k times as long.
-_MOST_COST = 200
-
-
-class View(NamedTuple):
-    """Rows without a gap, with the columns in `flip` turned round."""
-
-    u: np.ndarray
-    codes: np.ndarray
-    flip: tuple[int, ...] = ()
-
-    def flipped(self, flip: tuple[int, ...]) -> "View":
-        turned = np.isin(np.arange(self.u.shape[1]), sorted(set(flip) ^ set(self.flip)))
-        return View(
-            np.where(turned, 1 - self.u, self.u), np.where(turned, -self.codes, self.codes), flip
-        )
-
-    @property
-    def is_affordable(self) -> bool:
-        return bool(np.mean(2.0 ** np.minimum(np.sum(self.codes > 0, axis=1), 99)) <= _MOST_COST)
+_HEADINGS = {
+    "likelihood": "Full likelihood, ranked by AIC",
+    "pairwise": "Pairwise likelihood, ranked by its own AIC, which compares with no other group",
+    "tau": "Matched to Kendall's tau: no likelihood, so not ranked",
+}
+_HEADER = ("", "family", "parameter (s.e.)", "p (s.e.)", "tau", "lower", "upper")
+_CRITERIA = ("loglik", "AIC", "BIC")
+_TEXT_COLUMNS = 4
+_NAMES_SHOWN = 8
 
 
 def flip_as_text(flip: tuple[int, ...], dim: int) -> str:
     return "all" if len(flip) == dim else columns_as_text(list(flip))
-
-
-def rotations(plain: View, opposed: tuple[int, ...]) -> list[View]:
-    """The plain view, and both of those in which the `opposed` columns move with the rest."""
-    rest = tuple(column for column in range(plain.u.shape[1]) if column not in opposed)
-    return [plain.flipped(flip) for flip in dict.fromkeys([(), opposed, rest])]
 
 
 class Bootstrap(NamedTuple):
@@ -87,9 +70,11 @@ class Comparison(Sequence[FamilyFit]):
     findings: tuple[Finding, ...]
     """The reasons to doubt the data, and then the best fit."""
     columns: tuple[Label, ...]
+    """The names of the columns, or their positions from 0."""
     rows: int
-    """The number of rows without a gap, which the fits use."""
+    """The number of complete rows, which the fits use."""
     rows_dropped: int
+    """The number of rows with a missing value."""
     bootstrap: Bootstrap | None
     yardstick: Yardstick | None = None
     """Student's t on the same ranks, with `structure="auto"`. It is never the best."""
@@ -138,17 +123,6 @@ def _plain(value: Any) -> Any:
     return np.asarray(value).tolist()
 
 
-_HEADINGS = {
-    "likelihood": "Full likelihood, ranked by AIC",
-    "pairwise": "Pairwise likelihood, ranked by its own AIC, which compares with no other group",
-    "tau": "Matched to Kendall's tau: no likelihood, so not ranked",
-}
-_HEADER = ("", "family", "parameter (s.e.)", "p (s.e.)", "tau", "lower", "upper")
-_CRITERIA = ("loglik", "AIC", "BIC")
-_TEXT_COLUMNS = 4
-_NAMES_SHOWN = 8
-
-
 def title_of(copula: Copula) -> str:
     """As in "clayton, theta = 2, p = 1.5"."""
     inner, flip = copula.unflipped()
@@ -171,13 +145,13 @@ def _number(value: Any, form: str) -> str:
     return "-" if math.isnan(number) else format(number, form)
 
 
-def _estimate(fit: "FamilyFit", name: str, value: float) -> str:
+def _estimate(fit: FamilyFit, name: str, value: float) -> str:
     if name in fit.held:
         return f"{value:.10g} (held)"
     return f"{value:#.4g} ({_number(parameters(fit.stderr)[name], '#.2g')})"
 
 
-def _cells(fit: "FamilyFit", best: bool, tested: bool) -> list[str]:
+def _cells(fit: FamilyFit, best: bool, tested: bool) -> list[str]:
     inner, flip = fit.copula.unflipped()
     values = {name: v for name, v in describe(inner)[1].items() if not isinstance(v, str)}
     estimates = {name: _estimate(fit, name, value) for name, value in values.items()}
@@ -214,7 +188,7 @@ def _nest_lines(nest: Nest, errors: Nest, names: Sequence[str], depth: int) -> I
         yield from _nest_lines(inner, inner_errors, names, depth + 1)
 
 
-def _structure_lines(best: "FamilyFit", names: Sequence[str]) -> Iterator[str]:
+def _structure_lines(best: FamilyFit, names: Sequence[str]) -> Iterator[str]:
     inner, flip = cast("tuple[Any, tuple[int, ...]]", best.copula.unflipped())
     if 0 < len(flip) < inner.dim:
         yield f"  Flipped: {', '.join(names[column] for column in flip)}"
@@ -230,7 +204,7 @@ def _line(cells: Sequence[str], widths: Sequence[int]) -> str:
     return "  ".join([*padded, cells[-1]]).rstrip()
 
 
-def format_comparison(fits: "Comparison") -> str:
+def format_comparison(fits: Comparison) -> str:
     """One group of rows for each method, since their criteria do not compare."""
     tested = any(fit.gof for fit in fits)
     header = [*_HEADER, *_CRITERIA, *(["p-value"] if tested else []), ""]

@@ -15,9 +15,11 @@ from jax.sharding import NamedSharding, PartitionSpec
 from lpjax._backend.compiling import standard_promotion
 from lpjax._base.checks import as_dtype, is_traced
 
+Tree = TypeVar("Tree")
+
 _NUMBERS = (numbers.Real, decimal.Decimal, np.bool_)
 # By name, so that pandas need not be imported.
-_GAPS = {"NoneType", "NAType", "MaskedConstant"}
+_MISSING = {"NoneType", "NAType", "MaskedConstant"}
 
 
 def column_names(table: Any) -> list[str] | None:
@@ -40,10 +42,10 @@ def _columns(table: Any) -> list[Any]:
 
 def _from_objects(name: str, cells: np.ndarray) -> np.ndarray:
     kinds = set(map(type, cells.flat))
-    gaps = {kind for kind in kinds if kind.__name__ in _GAPS}
-    if others := [kind.__name__ for kind in kinds - gaps if not issubclass(kind, _NUMBERS)]:
+    missing = {kind for kind in kinds if kind.__name__ in _MISSING}
+    if others := [kind.__name__ for kind in kinds - missing if not issubclass(kind, _NUMBERS)]:
         raise ValueError(f"{name} must hold numbers, not {min(others)}")
-    values = [np.nan if type(cell) in gaps else float(cell) for cell in cells.flat]
+    values = [np.nan if type(cell) in missing else float(cell) for cell in cells.flat]
     return np.array(values).reshape(cells.shape)
 
 
@@ -80,14 +82,12 @@ def as_numbers(name: str, table: Any) -> Any:
     return array
 
 
-Tree = TypeVar("Tree")
-
-
 @contextlib.contextmanager
 def own_settings() -> Iterator[None]:
-    """A search steps outside the support on purpose, and NaN marks a gap or an absent error.
+    """The JAX settings that a fit needs, whatever the user has chosen.
 
-    By default an accelerator would multiply matrices to about three digits, in optax too.
+    NaN is no fault here: it marks a missing value, and a search leaves the support on purpose. By
+    default an accelerator would multiply matrices to about three digits, in optax too.
     """
     with (
         jax.debug_nans(False),

@@ -5,19 +5,27 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lpjax._backend.compiling import compiled
 from lpjax._base.messages import argument, option
 from lpjax.inference._data import as_numbers, column_names
-from lpjax.inference._findings import Finding, Label, columns_named, listed
+from lpjax.inference._findings import CHECKED_ROWS, Finding, Label, columns_named, listed, some_rows
 from lpjax.inference._ranks import codes_of
 
-# In a wider table, and in any traced one, each column is compared with its neighbours alone: the
-# columns whose values move most like its own.
+MIN_ROWS = 3
+
+# Beyond `_ALL_PAIRS` columns, and in any traced table, each column is compared only with its
+# neighbours: the columns whose values move most like its own.
 _ALL_PAIRS, _NEIGHBOURS = 1000, 100
+_TIED_SHARE, _TIED_SHARE_IN_A_TAIL, _TIED_ROWS, _TIED_PAIRS = 0.1, 0.05, 10, 0.06
+_PERSISTENCE, _SERIES_ROWS = 0.9, 20
+_NOT_UNIFORM, _FALSE_ALARMS = 0.05, 1e-5
+_NINES = [10.0**digits - 1 for digits in range(2, 10)] + [99.9, 99.99, 999.9, 999.99, 9999.9]
+_CODES = [-9.0, *(sign * code for code in _NINES for sign in (-1, 1))]
+_TOTAL_ROWS, _TOTAL_COLUMNS = 1000, 300
 
 
 def _is_function(x: Any, ys: Any, dim: int, xp: Any) -> tuple[Any, Any]:
@@ -42,7 +50,7 @@ def _neighbours(columns: Any, most: int, xp: Any) -> tuple[Any, Any]:
 
 
 def refuse_degenerate(rows: np.ndarray, labels: Sequence[Label]) -> None:
-    """Raise `ValueError` for such columns in a table without gaps."""
+    """Raise `ValueError` for a constant column, or one that is a monotone function of another."""
     columns, dim = np.ascontiguousarray(rows.T), rows.shape[1]
     for label, column in zip(labels, columns, strict=True):
         if column.min() == column.max():
@@ -65,9 +73,9 @@ def refuse_degenerate(rows: np.ndarray, labels: Sequence[Label]) -> None:
                 )
 
 
-@jax.jit
+@compiled()
 def is_degenerate(u: Array, used: Array) -> Array:
-    """The same verdict on the `used` rows of traced data."""
+    """Whether `refuse_degenerate` would refuse the `used` rows, for traced data."""
     # Copies of a row change no verdict.
     columns, dim = jnp.where(used[:, None], u, u[jnp.argmax(used)]).T, u.shape[1]
     order, offsets = _neighbours(columns, _NEIGHBOURS, jnp)
@@ -78,21 +86,6 @@ def is_degenerate(u: Array, used: Array) -> Array:
 
     constant = jnp.any(columns.min(axis=1) == columns.max(axis=1))
     return constant | lax.map(has_twin, jnp.arange(dim)).any()
-
-
-MAX_ROWS = 20_000
-"""A check reads about this many rows at most."""
-
-_TIED_SHARE, _TIED_SHARE_IN_A_TAIL, _TIED_ROWS, _TIED_PAIRS = 0.1, 0.05, 10, 0.06
-_PERSISTENCE, _SERIES_ROWS = 0.9, 20
-_UNEVEN, _FALSE_ALARMS = 0.05, 1e-5
-
-
-def some_rows(count: int, most: int = MAX_ROWS) -> np.ndarray | slice:
-    """An index for all the rows, or for a fixed random choice of them."""
-    if count <= most:
-        return slice(None)
-    return np.random.default_rng(0).choice(count, most, replace=False)
 
 
 def _ties_of(column: np.ndarray, censored: np.ndarray) -> str | None:
@@ -112,7 +105,7 @@ def _ties_of(column: np.ndarray, censored: np.ndarray) -> str | None:
 def heavy_ties(
     rows: np.ndarray, labels: Sequence[Label], censored: np.ndarray | bool = False
 ) -> Iterator[Finding]:
-    """Takes a table without gaps. Censored values may tie."""
+    """Takes the complete rows. Censored values may tie."""
     chosen, censored = some_rows(len(rows)), np.broadcast_to(censored, rows.shape)
     details = zip(labels, map(_ties_of, rows[chosen].T, censored[chosen].T), strict=True)
     if tied := {label: detail for label, detail in details if detail}:
@@ -125,7 +118,7 @@ def heavy_ties(
         )
 
 
-def flag_advice() -> str:
+def _flag_advice() -> str:
     return (
         ". If a flag of 1 marks the uncensored values, as in survival data, read the "
         f"table with {option('flag_means', 'uncensored', 'uncensored')}"
@@ -139,7 +132,7 @@ def mostly_censored(codes: np.ndarray, labels: Sequence[Label]) -> Iterator[Find
         names = [labels[j] for j in found.tolist()]
         where = columns_named(names, [f"{counts[j]:,} of {len(codes):,}" for j in found])
         message = f"most values in {where} are censored, so the fit rests on few exact ones"
-        message += flag_advice() * bool(np.any(2 * np.sum(codes > 0, axis=0) > len(codes)))
+        message += _flag_advice() * bool(np.any(2 * np.sum(codes > 0, axis=0) > len(codes)))
         yield Finding("mostly censored", tuple(names), message)
 
 
@@ -149,7 +142,7 @@ def _autocorrelation(series: np.ndarray) -> float:
     return float(1 - np.mean(np.diff(series) ** 2) / (2 * spread)) if spread else 0.0
 
 
-def _wanders(column: np.ndarray, in_sorted_table: bool) -> bool:
+def _has_trend(column: np.ndarray, in_sorted_table: bool) -> bool:
     _, places, counts = np.unique(column, return_inverse=True, return_counts=True)
     ranks = (np.cumsum(counts) - counts / 2)[places]
     if len(counts) < _SERIES_ROWS or _autocorrelation(ranks) < _PERSISTENCE:
@@ -160,15 +153,15 @@ def _wanders(column: np.ndarray, in_sorted_table: bool) -> bool:
 
 
 def trends(rows: np.ndarray, labels: Sequence[Label]) -> Iterator[Finding]:
-    """Takes a table without gaps, in its own order."""
+    """Takes the complete rows, in their own order."""
     # Rows far apart, because a long sorted table starts with ties or near ties.
-    columns = rows[:: -(-len(rows) // MAX_ROWS)].T
+    columns = rows[:: -(-len(rows) // CHECKED_ROWS)].T
     steps = np.diff(columns, axis=1)
     ordered = np.all(steps >= 0, axis=1) | np.all(steps <= 0, axis=1)
     found = [
         label
         for label, column, is_ordered in zip(labels, columns, ordered, strict=True)
-        if not is_ordered and _wanders(column, ordered.any())
+        if not is_ordered and _has_trend(column, ordered.any())
     ]
     if found:
         yield Finding(
@@ -179,27 +172,27 @@ def trends(rows: np.ndarray, labels: Sequence[Label]) -> Iterator[Finding]:
         )
 
 
-def _is_uneven(column: np.ndarray, weights: np.ndarray, tests: int) -> bool:
+def _is_not_uniform(column: np.ndarray, weights: np.ndarray, tests: int) -> bool:
     """Kolmogorov and Smirnov's test, with tied values at the middle of their step."""
-    seen = ~np.isnan(column) & (weights > 0)
-    values, places = np.unique(column[seen], return_inverse=True)
-    shares = weights[seen] / weights[seen].sum()
+    present = ~np.isnan(column) & (weights > 0)
+    values, places = np.unique(column[present], return_inverse=True)
+    shares = weights[present] / weights[present].sum()
     masses = np.bincount(places, shares)
     distance = np.abs(np.cumsum(masses) - masses / 2 - values).max(initial=0)
     noise = math.sqrt(math.log(2 * tests / _FALSE_ALARMS) / 2 * np.sum(shares**2))
-    return distance > max(_UNEVEN, noise)
+    return distance > max(_NOT_UNIFORM, noise)
 
 
-def _is_uneven_if_censored(
+def _is_not_uniform_if_censored(
     u: np.ndarray, weights: np.ndarray, codes: np.ndarray, tests: int
 ) -> bool:
     """A censored value stands for a uniform one on its side of u, which completes the column."""
     shares = np.random.default_rng(0).uniform(size=len(u))
     filled = np.select([codes < 0, codes > 0], [u * shares, u + (1 - u) * shares], u)
-    return _is_uneven(filled, weights, tests)
+    return _is_not_uniform(filled, weights, tests)
 
 
-def uneven_margins(
+def non_uniform_margins(
     u: np.ndarray, weights: np.ndarray, labels: Sequence[Label], codes: np.ndarray
 ) -> Iterator[Finding]:
     """Takes all the rows. Ranks may have been taken with the weights or without them."""
@@ -209,7 +202,8 @@ def uneven_margins(
         label
         for label, column, own in zip(labels, u.T, codes.T, strict=True)
         if all(
-            _is_uneven_if_censored(column, w, own, len(labels)) for w in (np.ones(len(u)), weights)
+            _is_not_uniform_if_censored(column, w, own, len(labels))
+            for w in (np.ones(len(u)), weights)
         )
     ]
     if found:
@@ -220,13 +214,6 @@ def uneven_margins(
             f"the values in {columns_named(found)} are not uniform on (0, 1), which the fit would "
             f"take for dependence: rank the data with lpjax.pseudo_observations first{same}",
         )
-
-
-MIN_ROWS = 3
-
-_NINES = [10.0**digits - 1 for digits in range(2, 10)] + [99.9, 99.99, 999.9, 999.99, 9999.9]
-_CODES = [-9.0, *(sign * code for code in _NINES for sign in (-1, 1))]
-_TOTAL_ROWS, _TOTAL_COLUMNS = 1000, 300
 
 
 def _is_code(code: float, column: np.ndarray, rest: np.ndarray) -> bool:
@@ -305,14 +292,14 @@ def _totals(rows: np.ndarray, labels: Sequence[Label]) -> Iterator[Finding]:
             )
 
 
-def _gaps(table: np.ndarray, labels: Sequence[Label]) -> Iterator[Finding]:
-    gaps = np.isnan(table)
-    if dropped := gaps.any(axis=1).sum():
-        counts = gaps.sum(axis=0)
+def _dropped_rows(table: np.ndarray, labels: Sequence[Label]) -> Iterator[Finding]:
+    missing = np.isnan(table)
+    if dropped := missing.any(axis=1).sum():
+        counts = missing.sum(axis=0)
         yield Finding(
             "gaps",
             tuple(itertools.compress(labels, counts)),
-            f"dropped {dropped:,} of {len(table):,} rows from the fit for gaps "
+            f"dropped {dropped:,} of {len(table):,} rows from the fit for missing values "
             f"({counts.max():,} in {labels[counts.argmax()]!r})",
         )
 
@@ -322,8 +309,24 @@ def check_data(
 ) -> list[Finding]:
     """Look at a table before it is ranked, for what would make a fit mislead.
 
-    The kinds of finding are "gaps", "missing code", "flag", "total", "trend", "ties" and
-    "mostly censored". A table that cannot be fitted raises `ValueError`.
+    Ranks hide some of these faults. Each finding has one of these kinds:
+
+    | `kind` | Meaning |
+    | --- | --- |
+    | "gaps" | Rows that a fit leaves out, because they have a missing value. |
+    | "missing code" | A `value` such as -99, -9999 or 999 stands apart from its column. |
+    | "flag" | A column has only two values. |
+    | "total" | The first of `columns` is the sum of the others. |
+    | "trend", "ties", "mostly censored" | As `FitWarning` describes them. |
+
+    A total is a plain sum up to rounding, or exactly a sum with positive weights. It is looked for
+    in tables of up to 300 columns.
+
+    A table that cannot be fitted raises `ValueError`. It has fewer than 2 columns or 3 complete
+    rows, an infinite value, or a column that is constant, all censored from one side, or a monotone
+    function of another. That function may be rounded or capped, and is looked for in all pairs of
+    up to 1,000 columns. A few values can line up by chance. So with d > 2 equal ranks count from
+    8 + 2 log₂(d - 1) rows on, and a rounded column always needs that many distinct values.
 
     Args:
         values: A concrete table of shape (rows, columns), on the data's own scale.
@@ -349,7 +352,7 @@ def check_data(
     rows, codes = table[complete], codes_of(values, censored, table.shape)
     if len(rows) < MIN_ROWS:
         raise ValueError(
-            f"a fit needs at least {MIN_ROWS} rows without a gap, "
+            f"a fit needs at least {MIN_ROWS} rows with no missing value, "
             f"and there are {len(rows)} among {len(table):,}"
         )
     if (infinite := np.isinf(table).any(axis=0)).any():
@@ -359,10 +362,10 @@ def check_data(
         if abs(total) == len(rows):
             raise ValueError(
                 f"all the values in the column {label!r} are censored from one side, "
-                f"so it has no ranks to fit{flag_advice() * (total > 0)}"
+                f"so it has no ranks to fit{_flag_advice() * (total > 0)}"
             )
     return [
-        *_gaps(table, labels),
+        *_dropped_rows(table, labels),
         *_missing_codes(np.where(codes, np.nan, table), labels),  # A limit may well be 9999.
         *_flags(rows, labels),
         *_totals(rows, labels),

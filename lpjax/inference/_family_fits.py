@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from lpjax._backend.compiling import hastily_compiled
+from lpjax._backend.compiling import compiled
 from lpjax._base.checks import NotApplicableError, as_dtype
 from lpjax._base.frozen import cast
 from lpjax.copulas import RotatedCopula
@@ -19,17 +19,44 @@ from lpjax.copulas._contract import FitMethod
 from lpjax.copulas._parameters import with_parameters
 from lpjax.families import FAMILIES
 from lpjax.generators import Generator
-from lpjax.inference._comparison_result import Bootstrap, FamilyFit, View
+from lpjax.inference._comparison_result import Bootstrap, FamilyFit
 from lpjax.inference._data import own_settings
 from lpjax.inference._find_tree import TreeLikelihood, start_from_taus
-from lpjax.inference._fitting import Fit, censoring_of, fit
+from lpjax.inference._fitting import Fit, fit
 from lpjax.inference._goodness import goodness_of_fit
-from lpjax.inference._grouping import Linked, comparisons
+from lpjax.inference._grouping import Linkage, comparisons
+from lpjax.inference._problem import censoring_of
 
 # Compiling takes most of the time and releases the interpreter's lock. Tracing holds it.
 THREADS = 2
 # The gain in log-likelihood at which a first look at a rotation stops.
 _ROUGH = 0.3
+# The largest mean cost of a row. One with k values above their u takes 2^k times as long.
+_MOST_COST = 200
+
+
+class Rotation(NamedTuple):
+    """The ranks and the codes of the complete rows, with the columns in `flip` flipped."""
+
+    u: np.ndarray
+    codes: np.ndarray
+    flip: tuple[int, ...] = ()
+
+    def flipped(self, flip: tuple[int, ...]) -> "Rotation":
+        turned = np.isin(np.arange(self.u.shape[1]), sorted(set(flip) ^ set(self.flip)))
+        return Rotation(
+            np.where(turned, 1 - self.u, self.u), np.where(turned, -self.codes, self.codes), flip
+        )
+
+    @property
+    def is_affordable(self) -> bool:
+        return bool(np.mean(2.0 ** np.minimum(np.sum(self.codes > 0, axis=1), 99)) <= _MOST_COST)
+
+
+def rotations_to_try(plain: Rotation, opposed: tuple[int, ...]) -> list[Rotation]:
+    """No flip, and both of the rotations in which the `opposed` columns move with the rest."""
+    rest = tuple(column for column in range(plain.u.shape[1]) if column not in opposed)
+    return [plain.flipped(flip) for flip in dict.fromkeys([(), opposed, rest])]
 
 
 class Outcome(NamedTuple):
@@ -40,8 +67,10 @@ class Outcome(NamedTuple):
 
 
 class Plan(NamedTuple):
-    views: list[View]
-    """The plain one first."""
+    """What to try for each family."""
+
+    rotations: list[Rotation]
+    """The one with no flip comes first."""
     p: float | None
     nested: bool
     test: Bootstrap | None
@@ -62,53 +91,66 @@ def _rotated(inner: Any, flip: tuple[int, ...]) -> Any:
     return rotated if flip else inner
 
 
-def _row(name: str, found: Fit, view: View, held: tuple[str, ...]) -> FamilyFit:
+@compiled(0, level=0)
+def _call(method: Callable[[Any], Any], copula: Any) -> Any:
+    return method(copula)
+
+
+def _row(name: str, found: Fit, rotation: Rotation, held: tuple[str, ...]) -> FamilyFit:
     fields = {field.name: getattr(found, field.name) for field in dataclasses.fields(found)}
-    fields |= {key: _rotated(fields[key], view.flip) for key in ("copula", "stderr", "at_bound")}
+    fields |= {
+        key: _rotated(fields[key], rotation.flip) for key in ("copula", "stderr", "at_bound")
+    }
     converged = bool(found.converged) and (found.method == "tau" or math.isfinite(found.aic))
     tau, tails = math.nan, (math.nan, math.nan)
     try:
         found.copula.check()
         with contextlib.suppress(NotApplicableError):  # A kind of copula may have no formula.
             kind = type(fields["copula"])
-            tau = hastily_compiled(kind.tau)(fields["copula"])
-            tails = tuple(hastily_compiled(kind.tail_dependence)(fields["copula"]))
+            tau = _call(kind.tau, fields["copula"])
+            tails = tuple(_call(kind.tail_dependence, fields["copula"]))
     except ValueError:  # A search that fails can end outside the range.
         converged = False
     fields |= {"converged": jax.device_put(np.bool_(converged)), "tail_dependence": tails}
     return FamilyFit(**fields, tau=tau, gof=None, family=name, held=held)
 
 
-def _fit_flat(name: str, views: Sequence[View], p: float | None) -> tuple[FamilyFit, View]:
+def _fit_flat(
+    name: str, rotations: Sequence[Rotation], p: float | None
+) -> tuple[FamilyFit, Rotation]:
     """In the rotation that suits it best."""
-    family, dim = FAMILIES[name], views[0].u.shape[1]
+    family, dim = FAMILIES[name], rotations[0].u.shape[1]
     start, fixed = family.start(dim), ()
     if p is not None:
         if not _has_p(name, dim):
             raise ValueError("it has no p")
         start, fixed = with_parameters(start, {"p": p}), ("p",)
     # Only the best of all fits is checked.
-    fits = [(fit(start, v.u, censored=v.codes, fixed=fixed, warn=False), v) for v in views]
-    found, view = min(fits, key=lambda pair: (not pair[0].converged, float(pair[0].aic)))
+    fits = [(fit(start, v.u, censored=v.codes, fixed=fixed, warn=False), v) for v in rotations]
+    found, rotation = min(fits, key=lambda pair: (not pair[0].converged, float(pair[0].aic)))
     by_tau = found.method == "tau"
     if by_tau and fixed and not family.parameter_names:
         raise ValueError("it has no likelihood, and no other parameter to fit")
     # Kendall's tau settles one number, which is p unless that is held.
     held = family.parameter_names if by_tau and not fixed and _has_p(name, dim) else fixed
-    return _row(name, found, view, held), view
+    return _row(name, found, rotation, held), rotation
 
 
-def _fit_nested(name: str, views: Sequence[View], linked: Linked) -> tuple[FamilyFit, View] | None:
-    """In the rotation that suits it best. None if no nest stands, since that is the flat fit."""
-    (rows, dim), dtype = views[0].u.shape, as_dtype(None)
+def _fit_nested(
+    name: str, rotations: Sequence[Rotation], linkage: Linkage
+) -> tuple[FamilyFit, Rotation] | None:
+    """In the rotation that suits it best. None if all nests merge, since that is the flat fit."""
+    (rows, dim), dtype = rotations[0].u.shape, as_dtype(None)
     with own_settings(), jax.enable_x64(True):
         generator, trials = FAMILIES[name].start(dim).generator, []  # pyright: ignore[reportAttributeAccessIssue]
-        start = start_from_taus(generator, linked, by_likelihood=True)
-        for view in views:
-            u = view.u.astype(float)
-            search = TreeLikelihood(start, u, censoring_of(start, u, view.codes, "likelihood")[0])
-            trials.append((search.climb(search.first_trial(), _ROUGH), search, view))
-        trial, search, view = min(trials, key=lambda found: found[0].loss)
+        start = start_from_taus(generator, linkage, by_likelihood=True)
+        for rotation in rotations:
+            u = rotation.u.astype(float)
+            search = TreeLikelihood(
+                start, u, censoring_of(start, u, rotation.codes, "likelihood")[0]
+            )
+            trials.append((search.maximise(search.first_trial(), _ROUGH), search, rotation))
+        trial, search, rotation = min(trials, key=lambda found: found[0].loss)
         copula, stderr, at_bound, loglik, converged = search.estimate(*search.simplest(trial))
         if not copula.tree.nests:
             return None
@@ -116,16 +158,16 @@ def _fit_nested(name: str, views: Sequence[View], linked: Linked) -> tuple[Famil
         figures = (loglik, 2 * (count - loglik), math.log(rows) * count - 2 * loglik, float(rows))
         copula, stderr, *figures = cast((copula, stderr, *map(np.asarray, figures)), dtype)
     found = Fit(copula, stderr, *figures[:3], converged, at_bound, figures[3], "likelihood")  # pyright: ignore[reportArgumentType, reportCallIssue]
-    return _row(name, found, view, ()), view
+    return _row(name, found, rotation, ()), rotation
 
 
-def _tested(found: FamilyFit, view: View, test: Bootstrap) -> FamilyFit:
-    if view.codes.any():
+def _tested(found: FamilyFit, rotation: Rotation, test: Bootstrap) -> FamilyFit:
+    if rotation.codes.any():
         raise ValueError("the test takes no censored values")
     gof = goodness_of_fit(
         jax.random.key(test.seed),
         found.copula.unflipped()[0],
-        view.u,
+        rotation.u,
         replicates=test.replicates,
         fixed=("p",) if "p" in found.held else (),
         warn=False,
@@ -133,21 +175,21 @@ def _tested(found: FamilyFit, view: View, test: Bootstrap) -> FamilyFit:
     return dataclasses.replace(found, gof=gof)
 
 
-Variants = Iterator[tuple[str, Callable[[], tuple[FamilyFit, View] | None]]]
+Variants = Iterator[tuple[str, Callable[[], tuple[FamilyFit, Rotation] | None]]]
 
 
 def _flat_variants(name: str, plan: Plan) -> Variants:
-    rows, dim = plan.views[0].u.shape
+    rows, dim = plan.rotations[0].u.shape
     is_outer_power = "theta" in FAMILIES[name].parameter_names and _has_p(name, dim)
     # Kendall's tau cannot tell one rotation from another.
     plain, flipped = (
-        plan.views[:1],
-        plan.views[1:] * (_method(name, rows, dim) not in ("tau", None)),
+        plan.rotations[:1],
+        plan.rotations[1:] * (_method(name, rows, dim) not in ("tau", None)),
     )
-    for views, prefix in ((plain, ""), (flipped, "flipped "))[: 1 + bool(flipped)]:
+    for rotations, prefix in ((plain, ""), (flipped, "flipped "))[: 1 + bool(flipped)]:
         for power in (None, 1.0) if plan.p is None and is_outer_power else (plan.p,):
             label = prefix + (name if power is None else f"{name} with p = {power:g}")
-            yield label, functools.partial(_fit_flat, name, views, power)
+            yield label, functools.partial(_fit_flat, name, rotations, power)
 
 
 def _method(name: str, rows: int, dim: int) -> FitMethod | None:
@@ -167,10 +209,10 @@ def _run(variants: Variants, test: Bootstrap | None) -> Outcome:
         except ValueError as error:
             outcome.failures.append(f"{label} was not fitted: {error}")
             continue
-        found, view = result
+        found, rotation = result
         if test is not None and found.converged:
             try:
-                found = _tested(found, view, test)
+                found = _tested(found, rotation, test)
             except (RuntimeError, ValueError) as error:
                 outcome.failures.append(f"{label} was not tested: {error}")
         outcome.fits.append(found)
@@ -178,7 +220,7 @@ def _run(variants: Variants, test: Bootstrap | None) -> Outcome:
 
 
 def _jobs(names: Sequence[str], plan: Plan) -> list[Variants]:
-    rows, dim = plan.views[0].u.shape
+    rows, dim = plan.rotations[0].u.shape
     full = [name for name in names if _method(name, rows, dim) == "likelihood"]
     # A fit by another method could never be the best, so a search for structure spares it.
     spared = {name for name in names if _method(name, rows, dim) in ("pairwise", "tau")}
@@ -187,14 +229,16 @@ def _jobs(names: Sequence[str], plan: Plan) -> list[Variants]:
     if not plan.nested:
         return jobs
     nestable = [name for name in full if issubclass(FAMILIES[name].core, Generator)]
-    searches = [(plan.views[-2:], nestable)]
-    if len(plan.views) > 2:
+    searches = [(plan.rotations[-2:], nestable)]
+    if len(plan.rotations) > 2:
         # Some columns move against the rest. Unflipped, that takes a negative generator.
-        searches.append((plan.views[:1], [name for name in nestable if _goes_negative(name, dim)]))
-    for views, families in searches:
-        linked = Linked.of(comparisons(views[0].u))
+        searches.append(
+            (plan.rotations[:1], [name for name in nestable if _goes_negative(name, dim)])
+        )
+    for rotations, families in searches:
+        linkage = Linkage.of(comparisons(rotations[0].u))
         for name in families:
-            variant = functools.partial(_fit_nested, name, views, linked)
+            variant = functools.partial(_fit_nested, name, rotations, linkage)
             # The longest jobs go first, so that the threads end together.
             jobs.insert(0, iter([(f"nested {name}", variant)]))
     return jobs

@@ -1,6 +1,5 @@
 """A Cramér–von Mises test with a parametric bootstrap."""
 
-import functools
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lpjax._backend.compiling import compiled
 from lpjax._base.checks import as_count, is_traced
 from lpjax._base.exporting import exportable
 from lpjax._numerics.elementary import choose, or_nan
@@ -17,8 +17,8 @@ from lpjax.copulas._contract import FitMethod
 from lpjax.inference._data import own_settings, varying_together
 from lpjax.inference._data_checks import heavy_ties, is_degenerate, trends
 from lpjax.inference._findings import Finding, warn_of
-from lpjax.inference._fitting import labels_of, pose, solve, used_rows
-from lpjax.inference._problem import Problem
+from lpjax.inference._fitting import solve
+from lpjax.inference._problem import Problem, labels_of, pose, used_rows
 from lpjax.inference._ranks import pseudo_observations, unused_codes
 
 MAX_ROWS = 20_000
@@ -40,7 +40,7 @@ def _distance(copula: Copula, u: Array) -> Array:
     return jnp.sum((empirical - copula.cdf(u)) ** 2)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+@compiled(2, 3, 4)
 def _test(
     key: Array, problem: Problem, method: FitMethod, replicates: int, screen: bool
 ) -> GoodnessOfFit:
@@ -80,13 +80,15 @@ def goodness_of_fit(
 ) -> GoodnessOfFit:
     """Test whether the data come from the copula's family. A small `pvalue` says that they do not.
 
-    The statistic is the sum over rows of the squared gap between the empirical copula and the
-    fitted one. The family is fitted to the data, and again to each of `replicates` samples of the
-    fit; `pvalue` is NaN if the first fit does not converge. Rows with a NaN are left out, or give
-    NaN under `jit`. The time grows with the square of the rows, of which there may be 20,000.
+    The statistic is Cramér and von Mises's: the sum over rows of the squared difference between
+    the empirical copula and the fitted one. A parametric bootstrap fits the family again to each of
+    `replicates` samples of the fit, which are given the data's ties. The smallest `pvalue` is
+    1/(`replicates` + 1), and it is NaN if the fit to the data does not converge.
 
-    It refuses the data that `fit` refuses. With `warn`, heavy ties, trends and a `pvalue` of NaN
-    each issue a `FitWarning`.
+    The time grows with the square of the rows, of which there may be 20,000. Rows with a missing
+    value are left out, or give NaN under `jit`. It refuses the data that `fit` refuses, takes
+    `fixed` as `fit` does, and takes no censored values. With `warn`, heavy ties, trends and a
+    `pvalue` of NaN each issue a `FitWarning`.
 
     Examples:
         >>> copula = lpjax.GumbelCopula(2.0, dim=2)

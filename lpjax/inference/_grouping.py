@@ -13,7 +13,11 @@ _CLEARLY_NEGATIVE = -3
 
 
 class Grouping(NamedTuple):
-    """A tree as arrays. A nest comes after its parent, and the root's parent is -1."""
+    """A tree as arrays. A nest comes after its parent, and the root's parent is -1.
+
+    Merging leaves these arrays alone. An array of `leaders` gives, for each nest, the nest that it
+    has merged into. One that is its own leader is standing.
+    """
 
     parents: np.ndarray
     homes: np.ndarray
@@ -41,9 +45,10 @@ class Grouping(NamedTuple):
 
 
 def least_splits(grouping: Grouping, leaders: np.ndarray) -> np.ndarray:
-    """For each nest that stands, the standard errors by which it must clear its parent.
+    """For each standing nest, by how many standard errors it must exceed its parent to be kept.
 
-    It was the best pair among the members of both, so the usual two would split most flat groups.
+    A nest is the best of all pairs among the members of both, so this is a Bonferroni bound. The
+    usual two standard errors would split most flat groups.
     """
     from scipy.special import ndtri  # Slow to import.
 
@@ -90,7 +95,7 @@ def _tau_error(column: np.ndarray) -> float:
 
 
 def opposed_columns(u: np.ndarray) -> tuple[int, ...]:
-    """The fewer columns that clearly move against the rest."""
+    """The columns that clearly move against the rest: the smaller of the two sides."""
     dim, taus, error = u.shape[1], pair_taus(comparisons(u)), max(map(_tau_error, u.T))
     groups, signs = [[column] for column in range(dim)], np.ones(dim)
     for pair in _joins(np.abs(taus)):
@@ -102,41 +107,45 @@ def opposed_columns(u: np.ndarray) -> tuple[int, ...]:
     return tuple(np.flatnonzero(signs * (-1 if signs.sum() < 0 else 1) < 0).tolist())
 
 
-class Linked(NamedTuple):
-    """A tree of pairs, with the mean tau of the pairs of columns that meet in each nest."""
+class Linkage(NamedTuple):
+    """The binary tree of average linkage, with the mean tau of the pairs that meet in each nest."""
 
     grouping: Grouping
     taus: np.ndarray
     pairs: np.ndarray
-    pulls: np.ndarray
-    """(nests, rows): how each row moves that mean, by Hoeffding's projection."""
+    influences: np.ndarray
+    """(nests, rows): each row's influence on that mean, by Hoeffding's projection."""
 
     @staticmethod
-    def of(signs: np.ndarray) -> "Linked":
+    def of(signs: np.ndarray) -> "Linkage":
         (dim, lags, rows), taus = signs.shape, pair_taus(signs)
         partners = ((np.arange(rows) + np.arange(1, lags + 1)[:, None]) % rows).ravel()
         groups = {column: ([column], signs[column].astype(np.float32)) for column in range(dim)}
-        above, means, pairs, pulls = np.full(2 * dim - 1, -1), [], [], []
+        above, means, pairs, influences = np.full(2 * dim - 1, -1), [], [], []
         for step, joined in enumerate(_joins(taus)):
             (left, left_sum), (right, right_sum) = (groups.pop(k) for k in joined)
             groups[dim + step], above[joined] = (left + right, left_sum + right_sum), dim - 2 - step
             pairs.append(len(left) * len(right))
             means.append(taus[np.ix_(left, right)].mean())
             agreement = left_sum * right_sum / (pairs[-1] * lags)
-            pulls.append(agreement.sum(axis=0) + np.bincount(partners, agreement.ravel(), rows))
-        parts = (np.array(part)[::-1] for part in (means, pairs, pulls))
-        return Linked(Grouping(above[dim:][::-1], above[:dim]), *parts)
+            influences.append(
+                agreement.sum(axis=0) + np.bincount(partners, agreement.ravel(), rows)
+            )
+        parts = (np.array(part)[::-1] for part in (means, pairs, influences))
+        return Linkage(Grouping(above[dim:][::-1], above[:dim]), *parts)
 
     def merged(self) -> tuple[np.ndarray, np.ndarray]:
         """Each nest's leader and its tau, once all that the taus cannot tell apart have merged."""
         parents, leaders = self.grouping.parents, np.arange(len(self.taus))
-        taus, pairs, pulls = (part.astype(float) for part in self[1:])
+        taus, pairs, influences = (part.astype(float) for part in self[1:])
         scores = np.full(len(taus), np.inf)
 
         def score(nests: np.ndarray) -> None:
             for nest in nests[nests > 0]:
                 above = leaders[parents[nest]]
-                error = np.std(pulls[nest] - pulls[above]) / math.sqrt(pulls.shape[1])
+                error = np.std(influences[nest] - influences[above]) / math.sqrt(
+                    influences.shape[1]
+                )
                 scores[nest] = (taus[nest] - taus[above]) / max(error, 1e-12)
 
         score(leaders)
@@ -149,7 +158,7 @@ class Linked(NamedTuple):
             )
             parent = leaders[parents[child]]
             share = pairs[child] / (pairs[child] + pairs[parent])
-            for part in (taus, pulls):
+            for part in (taus, influences):
                 part[parent] += share * (part[child] - part[parent])
             pairs[parent] += pairs[child]
             leaders, scores[child] = merge_into(leaders, child, parent), np.inf

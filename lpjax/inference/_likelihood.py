@@ -1,4 +1,8 @@
-"""Maximum pseudo-likelihood, with few passes over a long table."""
+"""Maximum pseudo-likelihood, and its standard errors.
+
+L-BFGS finds the optimum, and the finite-difference Hessian there decides convergence and gives the
+standard errors. In a long table both use a sample of the rows, and Newton's steps on all finish.
+"""
 
 import functools
 import itertools
@@ -9,36 +13,50 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from lpjax._backend import loops
-from lpjax._backend.compiling import compiled, hastily_compiled, small_step
+from lpjax._backend.compiling import FULL, compiled
 from lpjax._base.checks import is_traced
 from lpjax._base.interval import Interval
 from lpjax._numerics.elementary import eps
 from lpjax.copulas import Copula
 from lpjax.copulas._censored import logpdf as censored_logpdf
 from lpjax.copulas._parameters import REACH
-from lpjax.inference._errors import Evaluation, Surroundings, held_apart, look_around, sandwich
-from lpjax.inference._optimiser import Search, minimise
+from lpjax.inference._optimiser import (
+    Derivatives,
+    Evaluation,
+    Probed,
+    Search,
+    finite_difference_hessian,
+    minimise,
+    newton,
+)
 from lpjax.inference._problem import (
     Censoring,
-    Estimate,
     Problem,
+    Solution,
     closed_below,
     copula_at,
     spans,
     unconstrained_start,
     values_at,
 )
+from lpjax.inference._ranks import influence_through_ranks
 
-MAX_LAGS = 32
-# Up to so many values in a table, compiling takes longer than all the steps of a fit.
-_HASTE = (30_000, 1_000_000)
+_MAX_LAGS = 32
+# The most values in a table for each lower level of optimisation, where compiling is most of a fit.
+_VALUES_OF_LEVELS = (30_000, 1_000_000)
 # Unconstrained distances from a closed end: one that counts as on it, and one that may.
-_ON_END, NEAR_END = 2e-3, 5e-2
+_ON_END, _NEAR_END = 2e-3, 5e-2
 # On a closed end the gradient is 0, so a search that started there could not leave it.
-LEAST_START = 0.1
+_LEAST_START = 0.1
+
+_SAMPLE_ROWS, _LONG_ROWS, _NEWTON_STEPS = 2**15, 100_000, 8
+# The log-likelihood that Newton's steps may leave. It amounts to 1/100 of a standard error.
+_NEWTON_TOLERANCE = 5e-5
+# The relative error allowed in the sample's variance of a score. Near p = 1 a few rows carry it.
+_VARIANCE_ERROR = 0.04
 
 
 def row_logs(copula: Copula, u: Array, censoring: Censoring | None) -> Array:
@@ -57,16 +75,16 @@ def _pairwise_logpdf(copula: Copula, u: Array, censoring: Censoring | None) -> A
         logs = row_logs(pair, *pairs).sum(axis=1)
         return total + jnp.where(2 * lag == dim, logs / 2, logs), None
 
-    lags = np.arange(1, min(dim // 2, MAX_LAGS) + 1)
+    lags = np.arange(1, min(dim // 2, _MAX_LAGS) + 1)
     return loops.scan(add, jnp.zeros(len(u), u.dtype), lags)[0]
 
 
-@small_step()
+@compiled(level=0)
 def _starts(problem: Problem) -> Array:
     """The user's start, and a coarse grid that rescues one which is far off or misses some rows."""
     copula, closed = problem.copula, closed_below(problem.copula)
     start = unconstrained_start(problem)
-    start = jnp.where(closed, jnp.maximum(start, LEAST_START), start)
+    start = jnp.where(closed, jnp.maximum(start, _LEAST_START), start)
     levels = [
         np.full(3, np.nan) if span is None else np.array([0.4, 1.5, 3]) - (0 if is_closed else 1.5)
         for span, is_closed in zip(spans(copula), closed, strict=True)
@@ -81,7 +99,7 @@ def _starts(problem: Problem) -> Array:
     return jnp.concatenate([start[None], jnp.where(np.isnan(grid), start, grid)])
 
 
-def _evaluation(problem: Problem, pairwise: bool, z: Array) -> Evaluation:
+def _evaluation(problem: Problem, pairwise: bool, z: Any) -> Evaluation:
     def loss(z: Array, u: Array) -> tuple[Array, Array]:
         model = copula_at(problem, z)
         logs = (_pairwise_logpdf if pairwise else row_logs)(model, u, problem.censoring)
@@ -92,72 +110,79 @@ def _evaluation(problem: Problem, pairwise: bool, z: Array) -> Evaluation:
     return Evaluation(value, jnp.where(problem.free, by_z, 0), logs, by_u)
 
 
-_evaluate = compiled(1)(_evaluation)
+_EVALUATION_AT_LEVEL = [compiled(1, level=level)(_evaluation) for level in range(FULL + 1)]
 
 
 def compile_level(copula: Copula, rows: int, censoring: Censoring | None) -> int:
-    """That for `hastily_compiled`, or 2 for a table that is worth the usual compiler."""
+    """The level of optimisation that a likelihood of so many rows is worth."""
     values = (
         rows * copula._row_cost("logpdf")[0] * (4 if censoring and censoring.sides.costly else 1)
     )
-    return int(np.searchsorted(_HASTE, values))
+    return int(np.searchsorted(_VALUES_OF_LEVELS, values))
 
 
 def level_for(problem: Problem, pairwise: bool, rows: int) -> int:
     """`compile_level` for a problem, if it had so many rows."""
     copula = problem.copula
     if pairwise:
-        rows *= min(copula.dim // 2, MAX_LAGS) * copula.dim
+        rows *= min(copula.dim // 2, _MAX_LAGS) * copula.dim
         copula = copula.unflipped()[0].pair()
     return compile_level(copula, rows, problem.censoring)
 
 
-def _compiled(problem: Problem, pairwise: bool) -> Callable[..., Evaluation]:
-    if is_traced(problem) or (level := level_for(problem, pairwise, len(problem.u))) > 1:
-        return _evaluate
-    return hastily_compiled(_evaluation, 1, level=level)
+def _evaluator(problem: Problem, pairwise: bool) -> Callable[[Any], Evaluation]:
+    if is_traced(problem):
+        return functools.partial(_EVALUATION_AT_LEVEL[FULL], problem, pairwise)
+    program = _EVALUATION_AT_LEVEL[level_for(problem, pairwise, len(problem.u))]
+    # Always from the host: a z that is committed to a device would compile it a second time.
+    return lambda z: program(problem, pairwise, np.asarray(z))
 
 
-@small_step()
+@compiled(level=0)
 def _rounding(problem: Problem) -> Array:
     """How much a loss is rounded: a log-density is a difference of terms that grow as d log d."""
     dim = problem.copula.dim
     return 4 * eps(problem.u) * jnp.asarray(max(1, dim * math.log(dim) / 4), problem.u.dtype)
 
 
-@small_step()
-def _towards_ends(problem: Problem, z: Array) -> Array:
-    """For each value, a move towards the finite end of its range that it may be at, or 0."""
+@compiled(level=0)
+def _probes(problem: Problem, z: Array) -> Array:
+    """For each number that may be at a finite end of its range, a move towards that end; else 0."""
     ends = [span or Interval() for span in spans(problem.copula)]
     below = np.array([end.has_low and end.low_open for end in ends])
     above = np.array([end.has_high for end in ends])
     moves = jnp.where(below & (z < 0), -2, jnp.where(above & (jnp.abs(z) > 2), 2 * jnp.sign(z), 0))
-    near = closed_below(problem.copula) & (jnp.abs(z) >= _ON_END) & (jnp.abs(z) < NEAR_END)
+    near = closed_below(problem.copula) & (jnp.abs(z) >= _ON_END) & (jnp.abs(z) < _NEAR_END)
     return jnp.where(near, -0.75 * z, moves)
 
 
-@small_step()
+def _restricted(hessian: Array, inside: Array) -> Array:
+    """The Hessian of the parameters that are `inside`, with the identity for the others."""
+    return jnp.where(inside[:, None] & inside, hessian, jnp.eye(len(inside), dtype=hessian.dtype))
+
+
+@compiled(level=0)
 def _judge(
-    problem: Problem, found: Search, around: Surroundings, limit: int
+    problem: Problem, found: Search, hessian: Array, at_probes: Probed, limit: int
 ) -> tuple[Array, Array, Array]:
     """The optimum with its bounds met exactly, which values lie on a bound, and convergence.
 
     The tests ask what matters to the statistics, so that both precisions pass the same ones.
     """
     z, free, rows = found.z, problem.free, jnp.sum(problem.weights > 0)
-    bends, probed = jnp.diag(around.curvature.hessian), _towards_ends(problem, z) != 0
-    closed = closed_below(problem.copula) & (jnp.abs(z) < NEAR_END)
-    on_closed = free & closed & (~probed | (around.slope_at_end * z >= 0))
+    curvatures, probed = jnp.diag(hessian), _probes(problem, z) != 0
+    closed = closed_below(problem.copula) & (jnp.abs(z) < _NEAR_END)
+    on_closed = free & closed & (~probed | (at_probes.derivative * z >= 0))
     # Towards an open end, such as independence for Galambos, the likelihood levels off.
     slack = _rounding(problem) + 1e-3 / rows
-    on_open = probed & ~closed & (around.loss_at_end <= found.loss + slack)
-    level = on_closed | on_open | (~closed & (jnp.abs(bends) < 1e-6))
+    on_open = probed & ~closed & (at_probes.loss <= found.loss + slack)
+    flat = on_closed | on_open | (~closed & (jnp.abs(curvatures) < 1e-6))
 
     # The gradient's size depends on the dimension and on how near the support's edge is. What one
     # more Newton step would add to the log-likelihood does not.
-    inside = free & ~level
+    inside = free & ~flat
     gradient = jnp.where(inside, found.gradient, 0)
-    hessian = held_apart(around.curvature.hessian, inside)
+    hessian = _restricted(hessian, inside)
     gain = rows * gradient @ jnp.linalg.solve(hessian, gradient) / 2
     ended = found.evaluations < limit
     stationary = (jnp.abs(found.gradient).max() < 1e-5) | (
@@ -167,68 +192,81 @@ def _judge(
     # settles one parameter, but not two.
     stopped = found.blocked & ~stationary & ended
     converged = jnp.isfinite(found.loss) & (stationary | (stopped & (free.sum() == 1)))
-    # A search that ran to the end of a map has found no optimum.
+    # A search that ran off towards where `constrain` clips has found no optimum.
     ranged = np.array([span is not None for span in spans(problem.copula)])
     converged &= ~jnp.any(free & ranged & ~on_open & (jnp.abs(z) >= REACH / 2))
-    return jnp.where(on_closed, 0, z), free & (level | stopped), converged
+    return jnp.where(on_closed, 0, z), free & (flat | stopped), converged
 
 
-@small_step()
-def _estimate(
-    problem: Problem, z: Array, covariance: Array, loss: Array, at_bound: Array, converged: Array
-) -> Estimate:
-    # A value moves with every number that its range depends on.
-    values, slopes = values_at(problem, z), jax.jacfwd(values_at, 1)(problem, z)
-    stderr = jnp.sqrt(jnp.sum(slopes @ covariance * slopes, axis=1))
-    stderr = jnp.where(problem.free & ~at_bound & converged, stderr, jnp.nan)
-    return Estimate(values, stderr, at_bound, -loss * problem.weights.sum(), converged)
+@compiled()
+def sandwich(
+    found: Derivatives, inside: Any, u: Array, weights: Array, censoring: Censoring | None
+) -> Array:
+    """The covariance of the numbers that are `inside`, with the others held.
+
+    A row's influence function has its own score, and its effect on the ranks of the other rows
+    (Genest, Ghoudi and Rivest, 1995) or on their Kaplan-Meier estimates (Shih and Louis, 1995).
+    """
+
+    def add_column(total: Array, column: tuple[Array, Array | None, Array]) -> tuple[Array, None]:
+        ranks, codes, by_rank = column
+        return total - influence_through_ranks(ranks, codes, weights, by_rank), None
+
+    columns = (u.T, censoring.codes.T if censoring else None, jnp.moveaxis(found.by_u, 1, 0))
+    scores = lax.scan(add_column, found.scores, columns)[0]
+    scores = jnp.where(inside, scores - weights @ scores / weights.sum(), 0)
+    influences = scores @ jnp.linalg.inv(_restricted(found.hessian, inside)) / weights.sum()
+    return (weights * influences.T) @ influences
 
 
-class Optimum(NamedTuple):
+class _Optimum(NamedTuple):
     """In unconstrained numbers."""
 
-    z: Array
-    covariance: Array
-    loss: Array
+    z: Any
+    covariance: Any
+    loss: Any
     at_bound: Array
     converged: Array
-    hessian: Array
-    scores: Array
-
-    def estimate(self, problem: Problem) -> Estimate:
-        return _estimate(problem, *self[:-2])
 
 
-def evaluator(problem: Problem, pairwise: bool) -> Callable[[Array], Evaluation]:
-    return functools.partial(_compiled(problem, pairwise), problem, pairwise)
+@compiled(level=0)
+def _solution(problem: Problem, optimum: _Optimum) -> Solution:
+    z, covariance, loss, at_bound, converged = optimum
+    # A value moves with every number that its range depends on.
+    values, jacobian = values_at(problem, z), jax.jacfwd(values_at, 1)(problem, z)
+    stderr = jnp.sqrt(jnp.sum(jacobian @ covariance * jacobian, axis=1))
+    stderr = jnp.where(problem.free & ~at_bound & converged, stderr, jnp.nan)
+    return Solution(values, stderr, at_bound, -loss * problem.weights.sum(), converged)
 
 
-def find_optimum(problem: Problem, pairwise: bool, limit: int, starts: Any = None) -> Optimum:
-    evaluate, data = evaluator(problem, pairwise), problem.without_copula()
+def _find_optimum(
+    problem: Problem, pairwise: bool, limit: int, starts: Any = None
+) -> tuple[_Optimum, Derivatives]:
+    evaluate, (_, u, weights, free, censoring) = _evaluator(problem, pairwise), problem
     starts = _starts(problem) if starts is None else starts
     found = minimise(lambda z: evaluate(z)[:2], starts, _rounding(problem), limit)
-    moves = _towards_ends(problem, found.z)
-    around = look_around(evaluate, found.z, found.gradient, moves, data)
-    z, at_bound, converged = _judge(problem, found, around, limit)
-    covariance = sandwich(around.curvature, data, problem.free & ~at_bound)
-    return Optimum(z, covariance, found.loss, at_bound, converged, *around.curvature[:2])
+
+    xp: Any = jnp if is_traced(problem) else np
+    blanks = (xp.zeros(shape, u.dtype) for shape in (weights.shape, u.shape))
+    here, probes = Evaluation(found.loss, found.gradient, *blanks), _probes(problem, found.z)
+    derivatives, at_probes = finite_difference_hessian(
+        evaluate, found.z, here, xp.diag(free), probes, central=True
+    )
+    z, at_bound, converged = _judge(problem, found, derivatives.hessian, at_probes, limit)
+    covariance = sandwich(derivatives, free & ~at_bound, u, weights, censoring)
+    return _Optimum(z, covariance, found.loss, at_bound, converged), derivatives
 
 
-# Maximum likelihood with few passes over a long table.
-#
-# A random part of the rows finds the optimum roughly, with its curvature and standard errors. About
-# two Newton steps on all the rows then finish it.
+def _is_long(problem: Problem) -> bool:
+    """Whether a sample may stand for the table. With unequal weights or censoring it may not."""
+    if is_traced(problem) or problem.censoring or len(problem.u) < _LONG_ROWS:
+        return False
+    weights = np.asarray(problem.weights)
+    used = weights[weights > 0]
+    return len(used) >= _LONG_ROWS and bool(np.all(used == used[0]))
 
 
-PART_ROWS, LONG_ROWS = 2**15, 100_000
-_MAX_STEPS = 8
-# The log-likelihood that may be left to gain. It amounts to 1/100 of a standard error.
-_LEFT = 5e-5
-# The relative error allowed in the part's variance of a score. Near p = 1 a few rows carry it.
-_STEADY = 0.04
-
-
-class _Table:
+class _LongTable:
     """The rows that count, which all have the same weight."""
 
     def __init__(self, problem: Problem, pairwise: bool) -> None:
@@ -237,65 +275,51 @@ class _Table:
 
     def part(self, rows: np.ndarray) -> Problem:
         """Every part has the same size, so that one program serves them all."""
-        weights: Any = (np.arange(PART_ROWS) < len(rows)).astype(self.u.dtype)
-        u: Any = self.u[np.resize(rows, PART_ROWS)]
+        weights: Any = (np.arange(_SAMPLE_ROWS) < len(rows)).astype(self.u.dtype)
+        u: Any = self.u[np.resize(rows, _SAMPLE_ROWS)]
         return self.problem._replace(u=u, weights=weights)
 
-    def loss_and_gradient(self, z: Any) -> tuple[float, np.ndarray]:
-        parts = np.split(self.used, range(PART_ROWS, len(self.used), PART_ROWS))
-        found = [evaluator(self.part(rows), self.pairwise)(z)[:2] for rows in parts]
+    def loss_and_gradient(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        parts = np.split(self.used, range(_SAMPLE_ROWS, len(self.used), _SAMPLE_ROWS))
+        found = [_evaluator(self.part(rows), self.pairwise)(z)[:2] for rows in parts]
         losses, gradients = (np.array(column, float) for column in zip(*found, strict=True))
         shares = np.array([len(rows) for rows in parts]) / len(self.used)
         return float(shares @ losses), shares @ gradients
 
-
-def _is_long(problem: Problem) -> bool:
-    """Unequal weights or censoring could leave what matters to a few rows."""
-    if is_traced(problem) or problem.censoring or len(problem.u) < LONG_ROWS:
-        return False
-    weights = np.asarray(problem.weights)
-    used = weights[weights > 0]
-    return len(used) >= LONG_ROWS and bool(np.all(used == used[0]))
-
-
-def _polish(table: _Table, rough: Optimum, steps: int) -> Optimum | None:
-    """None unless the part speaks for the table, and the steps settle inside the ranges."""
-    free, z = np.asarray(table.problem.free), np.array(rough.z)
-    hessian = np.asarray(rough.hessian, float)[np.ix_(free, free)]
-    if np.any(rough.at_bound) or not np.isfinite(hessian).all():
-        return None
-    squares = np.asarray(rough.scores, float)[:, free] ** 2
-    unsteady = np.sqrt(np.sum(squares**2, axis=0)) > _STEADY * squares.sum(axis=0)
-    if unsteady.any() or np.any(np.linalg.eigvalsh(hessian) <= 0):
-        return None
-    closed, earlier = closed_below(table.problem.copula) & free, np.inf
-    for _ in range(steps):
-        loss, gradient = table.loss_and_gradient(z.copy())
-        move = np.linalg.solve(hessian, gradient[free])
-        gain = gradient[free] @ move / 2
-        z[free] -= move
-        if not (np.isfinite(loss) and gain < earlier / 4) or np.any(np.abs(z[closed]) < NEAR_END):
+    def finish(self, rough: _Optimum, derivatives: Derivatives, steps: int) -> _Optimum | None:
+        """From a sample's optimum to the table's, or None if the sample cannot stand for it."""
+        free = np.asarray(self.problem.free)
+        hessian = np.asarray(derivatives.hessian, float)[np.ix_(free, free)]
+        if np.any(rough.at_bound) or not np.isfinite(hessian).all():
             return None
-        # The gains fall by a steady factor.
-        if gain * (gain / earlier if earlier < np.inf else 1) * len(table.used) < _LEFT:
-            share = PART_ROWS / float(np.sum(np.asarray(table.problem.weights), dtype=float))
-            covariance = np.asarray(rough.covariance) * share
-            return rough._replace(z=z, covariance=covariance, loss=z.dtype.type(loss - gain))
-        earlier = gain
-    return None
+        squares = np.asarray(derivatives.scores, float)[:, free] ** 2
+        noisy = np.sqrt(np.sum(squares**2, axis=0)) > _VARIANCE_ERROR * squares.sum(axis=0)
+        if noisy.any() or np.any(np.linalg.eigvalsh(hessian) <= 0):
+            return None
+        inverse, tolerance = np.zeros((len(free),) * 2), _NEWTON_TOLERANCE / len(self.used)
+        inverse[np.ix_(free, free)] = np.linalg.inv(hessian)
+        z, loss, remaining = newton(
+            self.loss_and_gradient, np.asarray(rough.z), inverse, tolerance, steps
+        )
+        closed = closed_below(self.problem.copula) & free
+        if remaining >= tolerance or np.any(np.abs(z[closed]) < _NEAR_END):
+            return None
+        covariance = np.asarray(rough.covariance) * (_SAMPLE_ROWS / len(self.used))
+        return rough._replace(z=z, covariance=covariance, loss=z.dtype.type(loss))
 
 
-def maximise_likelihood(problem: Problem, pairwise: bool, limit: int) -> Estimate:
+def maximise_likelihood(problem: Problem, pairwise: bool, limit: int) -> Solution:
+    """The weights are in units of the largest. `limit` bounds the evaluations of a search."""
     starts = None
     if _is_long(problem):
-        table = _Table(problem, pairwise)
-        chosen = np.random.default_rng(0).choice(table.used, PART_ROWS, replace=False)
-        rough = find_optimum(table.part(chosen), pairwise, limit)
+        table = _LongTable(problem, pairwise)
+        sample = np.random.default_rng(0).choice(table.used, _SAMPLE_ROWS, replace=False)
+        rough, derivatives = _find_optimum(table.part(sample), pairwise, limit)
         if rough.converged:
-            if polished := _polish(table, rough, min(limit, _MAX_STEPS)):
-                return polished.estimate(problem)
+            if finished := table.finish(rough, derivatives, min(limit, _NEWTON_STEPS)):
+                return _solution(problem, finished)
             z = np.asarray(rough.z)
-            start = np.where(closed_below(problem.copula), np.maximum(np.abs(z), LEAST_START), z)
+            start = np.where(closed_below(problem.copula), np.maximum(np.abs(z), _LEAST_START), z)
             if np.isfinite(table.loss_and_gradient(start)[0]):
                 starts = start[None]
-    return find_optimum(problem, pairwise, limit, starts).estimate(problem)
+    return _solution(problem, _find_optimum(problem, pairwise, limit, starts)[0])

@@ -1,4 +1,4 @@
-"""Ranks, of censored values too, and Kendall's tau of data."""
+"""Ranks, of censored values too, and how each row influences them."""
 
 import dataclasses
 from collections.abc import Callable, Iterator
@@ -13,14 +13,8 @@ from lpjax._backend import loops
 from lpjax._backend.compiling import compiled
 from lpjax._base.checks import as_codes, as_dtype, is_traced
 from lpjax._numerics.elementary import eps, or_nan
-from lpjax.inference._data import as_numbers, gathered, own_settings, varying_together
+from lpjax.inference._data import as_numbers, gathered, own_settings
 from lpjax.inference._findings import Finding, warn_of
-
-# The law of one column with censored values, and how it depends on each row.
-#
-# With one kind of censoring it is Kaplan and Meier's. With both, the rarer kind is spread over the
-# values that it may stand for until the two steps agree, which is Turnbull's estimate.
-
 
 _MOST_ROUNDS = 1000
 
@@ -29,12 +23,12 @@ def _ratio(above: Array, below: Array) -> Array:
     return jnp.where(below > 0, above / jnp.where(below > 0, below, 1), 0)
 
 
-def _strays(codes: Array, used: Array) -> Array:
+def _late_left_censored(codes: Array, used: Array) -> Array:
     """How many values that are censored from the left follow a value that is not."""
     return jnp.sum(used & (codes < 0) & (jnp.cumsum(used & (codes >= 0)) > 0))
 
 
-def _until_steady(step: Callable[[Array], Array], start: Array) -> Array:
+def _fixed_point(step: Callable[[Array], Array], start: Array) -> Array:
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rounds, now, _ = state
         after = step(now)
@@ -44,24 +38,28 @@ def _until_steady(step: Callable[[Array], Array], start: Array) -> Array:
     return loops.while_loop(lambda now: now[2] & (now[0] < _MOST_ROUNDS), advance, state)[1]
 
 
-class _Column(NamedTuple):
-    """Rows in the order of their values, or in the reverse order with their codes turned."""
+class _ProductLimit(NamedTuple):
+    """The estimate of one column's law: Kaplan and Meier's, or with both kinds of code Turnbull's.
+
+    The rows are in the order of their values. A `mirrored` column is reversed and has its codes
+    negated, so that left-censoring, which needs Turnbull's iteration, is the rarer kind.
+    """
 
     codes: Array
     weights: Array
     mirrored: Array
 
     @staticmethod
-    def of(codes: Array, weights: Array) -> "_Column":
+    def of(codes: Array, weights: Array) -> "_ProductLimit":
         used = weights > 0
-        mirrored = _strays(codes, used) > _strays(-codes[::-1], used[::-1])
+        mirrored = _late_left_censored(codes, used) > _late_left_censored(-codes[::-1], used[::-1])
         codes = jnp.where(mirrored, -codes[::-1], codes)
-        return _Column(codes, jnp.where(mirrored, weights[::-1], weights), mirrored)
+        return _ProductLimit(codes, jnp.where(mirrored, weights[::-1], weights), mirrored)
 
-    def turned(self, values: Array) -> Array:
+    def reordered(self, values: Array) -> Array:
         return jnp.where(self.mirrored, values[::-1], values)
 
-    def improved(self, masses: Array, weights: Array) -> Array:
+    def turnbull_step(self, masses: Array, weights: Array) -> Array:
         """The product-limit masses, once each left-censored row is spread as these masses are."""
         shares = _ratio(jnp.where(self.codes < 0, weights, 0), jnp.cumsum(masses))
         events = jnp.where(self.codes == 0, weights, 0) + masses * lax.cumsum(shares, reverse=True)
@@ -76,10 +74,10 @@ class _Column(NamedTuple):
         previous = jnp.pad(
             jnp.where(latest < 0, 1, self.codes[latest])[:-1], (1, 0), constant_values=1
         )
-        # A left-censored value holds mass only where no seen one can take it.
+        # A left-censored value holds mass only where no uncensored one can take it.
         holds = used & ((self.codes == 0) | ((self.codes < 0) & (previous > 0)))
         start = holds.astype(self.weights.dtype) / jnp.maximum(holds.sum(), 1)
-        return _until_steady(lambda masses: self.improved(masses, self.weights), start)
+        return _fixed_point(lambda masses: self.turnbull_step(masses, self.weights), start)
 
     def cdf(self, masses: Array) -> Array:
         """At each row in the order of the values, that row included."""
@@ -87,39 +85,18 @@ class _Column(NamedTuple):
         return jnp.where(self.mirrored, (1 - (sums - masses))[::-1], sums)
 
 
-@jax.jit
-def censored_ranks(keys: Array, codes: Array, used: Array, like: Array) -> Array:
-    """n/(n + 1) times the cdf. Seen values that tie share the mean of theirs."""
+def _censored_ranks(keys: Array, codes: Array, used: Array, like: Array) -> Array:
+    """n/(n + 1) times the cdf. Uncensored values that tie share the mean of theirs."""
     order = jnp.lexsort((codes, keys))
     keys, codes, places = keys[order], codes[order], jnp.arange(len(order))
-    column = _Column.of(codes, used[order].astype(like.dtype))
+    column = _ProductLimit.of(codes, used[order].astype(like.dtype))
     cdf, rows = column.cdf(column.masses()), used.sum().astype(like.dtype)
     changes = (keys[1:] != keys[:-1]) | (codes[1:] != codes[:-1])
     first = lax.cummax(jnp.where(jnp.pad(changes, (1, 0)), places, 0))
     last = lax.cummin(jnp.where(jnp.pad(changes, (0, 1)), places, len(order) - 1), reverse=True)
     ranks = rows * jnp.where(codes == 0, (cdf[first] + cdf[last]) / 2, cdf[last])
-    # A value that is censored before any is seen must stay inside the cube.
+    # A censored value below all the uncensored ones has the cdf 0, but must stay inside the cube.
     return jnp.zeros_like(ranks).at[order].set(jnp.clip(ranks, 0.5, rows) / (rows + 1))
-
-
-def pulls_through_ranks(u: Array, codes: Array, weights: Array, values: Array) -> Array:
-    """For each row i, Σ_l values[l] ∂F(u_l)/∂(row i's share of the weight)."""
-    # A censored value has the u of the last seen one before it.
-    order = jnp.lexsort((codes != 0, u))
-    column = _Column.of(codes[order], weights[order] / weights.sum())
-    masses = column.masses()
-    _, through_cdf = jax.vjp(column.cdf, masses)
-    _, through_round = jax.vjp(column.improved, masses, column.weights)
-
-    def pull(sorted_values: Array) -> Array:
-        (direct,) = through_cdf(sorted_values)
-        whole = _until_steady(lambda now: direct + through_round(now)[0], direct)
-        return column.turned(through_round(whole)[1])
-
-    return jnp.zeros_like(values).at[order].set(jax.vmap(pull, 1, 1)(values[order]))
-
-
-_COMPARISONS = 200_000_000
 
 
 def _doubled_ranks(column: Any, xp: Any) -> tuple[Any, Any]:
@@ -167,11 +144,12 @@ def unused_codes(table: Any, advice: str) -> Iterator[Finding]:
         yield Finding("censored", (), message)
 
 
+@compiled()
 def _with_censoring(u: Any, doubled: Any, codes: Any) -> Array:
     """Columns are on the first axis. One without a censored value keeps its plain ranks."""
     u, used = jnp.asarray(u, as_dtype(None)), u == u
     valid = jnp.all((codes == 0) | (jnp.abs(codes) == 1), axis=1, keepdims=True)
-    ranks = jax.vmap(censored_ranks)(doubled, codes, used, u)
+    ranks = jax.vmap(_censored_ranks)(doubled, codes, used, u)
     return or_nan(valid, jnp.where(used & jnp.any(used & (codes != 0), 1, keepdims=True), ranks, u))
 
 
@@ -179,12 +157,19 @@ def _with_censoring(u: Any, doubled: Any, codes: Any) -> Array:
 def pseudo_observations(x: Any, censored: Any = None) -> Array:
     """Each column's ranks over n + 1, for one column or a table of shape (rows, columns).
 
-    Ties share their average rank. NaN stays NaN, and does not count in its column's n. `x` may be
-    a masked array or a table of pandas, polars or Arrow, whose missing values become NaN.
+    Ties share their average rank. NaN stays NaN, and does not count in its column's n. It works
+    under `jit` and `vmap`. Rows that are sharded on an explicit mesh are gathered on every device,
+    and inside `shard_map` each device ranks its own rows.
 
-    `censored` has a code for each value, as for `fit`. A column with any is ranked by n/(n + 1)
-    times its Kaplan-Meier cdf, so a left-censored pile of ties ranks at its top. The codes of a
-    `Table` must be given too, because `fit` needs the same; without them it warns.
+    Args:
+        x: An array of any real type, a masked array, or a table of pandas, polars, Arrow or
+            `read_table`. A masked value, a null, `pd.NA` and `None` are missing, like NaN. A column
+            of text or dates raises `ValueError`.
+        censored: A code for each value, as for `fit`, which must be given the same codes. A code
+            may be missing only where its value is. A column with a censored value gets n/(n + 1)
+            times its Kaplan-Meier cdf, so a left-censored pile of ties ranks at its top. One that
+            is censored from both sides gets Turnbull's estimate. Both assume that the censoring is
+            independent of the values. If a `Table` has codes and none are given, it warns.
 
     Examples:
         >>> lpjax.pseudo_observations([[30.0, 7.0], [10.0, 7.0], [20.0, 9.0]]).tolist()
@@ -211,38 +196,33 @@ def pseudo_observations(x: Any, censored: Any = None) -> Array:
     return jnp.asarray(u.T.reshape(table.shape), as_dtype(None))
 
 
-def lag_count(rows: int, dim: int) -> int:
-    """How many other rows each one meets."""
-    return min(rows - 1, max(64, _COMPARISONS // (rows * dim * 10)))
+def _sums_above(column: Array, values: Array) -> Array:
+    """For each row, the sum of `values` over the rows that rank higher; ties count half."""
+    order = jnp.argsort(column)
+    ordered, running = column[order], jnp.cumsum(jnp.pad(values[order], ((1, 0), (0, 0))), axis=0)
+    below = sum(
+        running[jnp.searchsorted(ordered, ordered, side=side)] for side in ("left", "right")
+    )
+    return jnp.zeros_like(values).at[order].set(running[-1] - below / 2, unique_indices=True)
 
 
-def partners_of_rows(u: Array, weights: Array) -> tuple[Array, Array, Array]:
-    """The columns and the weights in a fixed random order, and the lags at which rows meet.
+def influence_through_ranks(u: Array, codes: Array | None, weights: Array, values: Array) -> Array:
+    """For each row i, Σ_l values[l] ∂F(u_l)/∂(row i's share of the weight), up to a constant.
 
-    A small table compares every two rows. In a large one each row meets at least 64 others, which
-    keeps the time linear and adds a few percent to the error.
+    F is the estimate of the column's cdf. With codes, its fixed point is differentiated implicitly.
     """
-    rows, dim = u.shape
-    steps = np.arange(lag_count(rows, dim))
-    shuffled = np.random.default_rng(0).permutation(rows)
-    # Lags come in opposite pairs, so a comparison counts for both of its rows.
-    return u[shuffled].T, weights[shuffled], jnp.asarray((steps // 2 + 1) * (1 - 2 * (steps % 2)))
+    if codes is None:
+        return _sums_above(u, values)
+    # A censored value has the u of the last uncensored one before it.
+    order = jnp.lexsort((codes != 0, u))
+    column = _ProductLimit.of(codes[order], weights[order] / weights.sum())
+    masses = column.masses()
+    _, through_cdf = jax.vjp(column.cdf, masses)
+    _, through_step = jax.vjp(column.turnbull_step, masses, column.weights)
 
+    def influence(sorted_values: Array) -> Array:
+        (direct,) = through_cdf(sorted_values)
+        whole = _fixed_point(lambda now: direct + through_step(now)[0], direct)
+        return column.reordered(through_step(whole)[1])
 
-@compiled()
-def mean_tau(u: Array, weights: Array) -> tuple[Array, Array]:
-    """Kendall's tau over all pairs of columns, and its standard error."""
-    dim = u.shape[1]
-    u, weights, lags = partners_of_rows(u, weights)
-
-    def compare(totals: tuple[Array, Array], lag: Array) -> tuple[tuple[Array, Array], None]:
-        signs = jnp.sign(u - jnp.roll(u, lag, axis=1))
-        untied, other = jnp.sum(signs**2, axis=0), jnp.roll(weights, lag)
-        agreeing = jnp.sum(signs, axis=0) ** 2 - untied
-        return (totals[0] + other * agreeing, totals[1] + other * untied * (dim - 1)), None
-
-    zeros = varying_together((jnp.zeros_like(weights), u))[0]
-    agreeing, untied = lax.scan(compare, (zeros, zeros), lags)[0]
-    total = weights @ untied
-    tau = weights @ agreeing / total
-    return tau, 2 * jnp.sqrt(weights @ (agreeing - tau * untied) ** 2) / total
+    return jnp.zeros_like(values).at[order].set(jax.vmap(influence, 1, 1)(values[order]))

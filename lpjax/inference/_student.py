@@ -45,7 +45,7 @@ def _quantiles(u: np.ndarray, degrees: float) -> np.ndarray:
     return stdtrit(degrees, levels)[places].reshape(u.shape)
 
 
-def _uncensored(u: np.ndarray) -> tuple[np.ndarray, float]:
+def _fit_uncensored(u: np.ndarray) -> tuple[np.ndarray, float]:
     from scipy.optimize import minimize_scalar
 
     def best(degrees: float) -> tuple[float, np.ndarray]:
@@ -90,26 +90,26 @@ def _loglik(u: np.ndarray, codes: np.ndarray, correlation: np.ndarray, degrees: 
         else (codes[:1], 0 * codes[:, 0])
     )
     for index, pattern in enumerate(patterns):
-        rows, seen, hidden = x[places.ravel() == index], pattern == 0, pattern != 0
-        inner, across = correlation[np.ix_(seen, seen)], correlation[np.ix_(seen, hidden)]
-        logs, distances = _log_density(rows[:, seen], inner, degrees)
+        rows, uncensored, censored = x[places.ravel() == index], pattern == 0, pattern != 0
+        inner, across = (
+            correlation[np.ix_(uncensored, uncensored)],
+            correlation[np.ix_(uncensored, censored)],
+        )
+        logs, distances = _log_density(rows[:, uncensored], inner, degrees)
         total += logs.sum()
-        if hidden.any():
-            slopes, signs, more = (
-                np.linalg.solve(inner, across),
-                -pattern[hidden],
-                degrees + seen.sum(),
-            )
-            scatter = (correlation[np.ix_(hidden, hidden)] - across.T @ slopes) * np.outer(
-                signs, signs
-            )
-            limits = (rows[:, hidden] - rows[:, seen] @ slopes) * signs
+        if censored.any():
+            # Given the uncensored values, the others have Student's law with more degrees.
+            coefficients = np.linalg.solve(inner, across)
+            signs, more = -pattern[censored], degrees + uncensored.sum()
+            scatter = correlation[np.ix_(censored, censored)] - across.T @ coefficients
+            scatter *= np.outer(signs, signs)
+            limits = (rows[:, censored] - rows[:, uncensored] @ coefficients) * signs
             chances = _below(limits / np.sqrt((degrees + distances) / more)[:, None], scatter, more)
             total += np.log(np.maximum(chances, 1e-300)).sum()
     return total
 
 
-def _censored(u: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, float]:
+def _fit_censored(u: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, float]:
     from scipy.optimize import minimize
 
     dim = u.shape[1]
@@ -131,14 +131,16 @@ def _censored(u: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def fit_student(u: np.ndarray, codes: np.ndarray) -> Yardstick:
-    """For ranks without gaps. A table that it cannot serve raises `ValueError`."""
+    """For the ranks of complete rows. A table that it cannot serve raises `ValueError`."""
     (rows, dim), u = u.shape, u.astype(float)
     if rows <= 2 * dim:
         raise ValueError(f"its correlations need more than {2 * dim} rows")
     if codes.any() and dim > MAX_CENSORED_DIM:
         raise ValueError(f"with censored values it goes up to {MAX_CENSORED_DIM} columns")
     some = np.random.default_rng(0).permutation(rows)[:_MOST_ROWS]
-    correlation, degrees = _censored(u[some], codes[some]) if codes.any() else _uncensored(u[some])
+    correlation, degrees = (
+        _fit_censored(u[some], codes[some]) if codes.any() else _fit_uncensored(u[some])
+    )
     loglik, count = float(_loglik(u, codes, correlation, degrees)), math.comb(dim, 2) + 1
     return Yardstick(
         degrees, count, loglik, 2 * (count - loglik), math.log(rows) * count - 2 * loglik

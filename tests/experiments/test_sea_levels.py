@@ -1,21 +1,17 @@
-import os
-from pathlib import Path
-
 import numpy as np
 import pytest
 from scipy.stats import genextreme
 
 import lpjax
 from experiments import sea_levels
+from tests.support.data import real_file
 
 
 @pytest.mark.parametrize("name", sea_levels.STARTS)
 @pytest.mark.compile_bound
 @pytest.mark.thorough
 def test_joint_fit_matches_evd(name):
-    if "LPJAX_TEST_DATA" not in os.environ:
-        pytest.skip("LPJAX_TEST_DATA is not set")
-    levels = sea_levels.read_levels(Path(os.environ["LPJAX_TEST_DATA"], "sealevel.csv"))
+    levels = sea_levels.read_levels(real_file("sealevel.csv"))
     ours = sea_levels.fit_jointly(sea_levels.STARTS[name], levels)
     published = sea_levels.PUBLISHED[name]
     np.testing.assert_allclose(ours.values, published.values, atol=1e-3)

@@ -1,8 +1,6 @@
 """Ranks and fits with censored values."""
 
-import os
 import warnings
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -13,8 +11,7 @@ import lpjax
 from experiments import claims
 from experiments.coverage import CENSORING, censor
 from lpjax import pseudo_observations
-
-pytestmark = pytest.mark.compile_bound
+from tests.support.data import real_file
 
 KEY, ROWS, GUMBEL = jax.random.key(73), 300, lpjax.GumbelCopula(2.0, 2)
 
@@ -38,7 +35,7 @@ def test_ranks_are_kaplan_and_meiers_from_either_side():
     )
 
 
-def test_piles_ties_and_gaps():
+def test_piles_ties_and_missing_values():
     x = [0, 0, 0, 2, 2, np.nan, 5, 9, 9]
     found = pseudo_observations(x, [-1, -1, -1, 0, 0, 1, 0, 1, 1])
     np.testing.assert_allclose(9 * found, [3, 3, 3, 4.5, 4.5, np.nan, 6, 6, 6])
@@ -61,6 +58,7 @@ def test_censoring_on_both_sides_gives_the_likeliest_masses():
 
 @pytest.mark.parametrize("scheme", CENSORING)
 @pytest.mark.thorough
+@pytest.mark.compile_bound
 def test_standard_errors_match_the_spread_of_the_estimates(scheme):
     tables = (table(scheme, seed=seed) for seed in range(120))
     fits = [lpjax.fit(GUMBEL, pseudo_observations(x, k), k, warn=False) for x, k in tables]
@@ -69,10 +67,9 @@ def test_standard_errors_match_the_spread_of_the_estimates(scheme):
     assert stderr.mean() == pytest.approx(p.std(), rel=0.2)
 
 
-def test_the_pull_of_a_row_through_the_ranks_is_that_of_its_weight():
+def test_one_censored_value_hardly_changes_the_standard_error():
     """Without censoring the two sandwiches agree. One censored value switches to the second."""
-    x, codes = table("Random, from the right")
-    x, codes = np.asarray(GUMBEL.sample(KEY, ROWS)), np.zeros_like(codes)
+    x, codes = np.asarray(GUMBEL.sample(KEY, ROWS)), np.zeros((ROWS, 2), int)
     plain = lpjax.fit(GUMBEL, pseudo_observations(x))
     codes[x[:, 0].argmax(), 0] = 1
     nearly = lpjax.fit(GUMBEL, pseudo_observations(x, codes), codes)
@@ -108,6 +105,7 @@ def test_ranks_that_pass_over_a_tables_codes_say_so():
         pseudo_observations(table)
 
 
+@pytest.mark.compile_bound
 def test_independent_columns_with_many_zeros_fit_as_independent():
     rng = np.random.default_rng(0)
     x = rng.exponential(size=(2000, 2)) * (rng.random((2000, 2)) < 0.3)
@@ -137,7 +135,8 @@ def test_independent_columns_with_many_zeros_fit_as_independent():
     ids=["nested", "rotated"],
 )
 @pytest.mark.thorough
-def test_other_kinds_with_a_gap(truth, method):
+@pytest.mark.compile_bound
+def test_other_kinds_with_a_missing_value(truth, method):
     x, codes = table("Random, from the right", truth)
     x[0, 0] = np.nan
     found = lpjax.fit(truth, pseudo_observations(x, codes), codes, method=method)
@@ -149,6 +148,7 @@ def test_other_kinds_with_a_gap(truth, method):
 
 
 @pytest.mark.thorough
+@pytest.mark.compile_bound
 def test_a_fit_takes_traced_codes():
     x, codes = table("Random, from both sides")
 
@@ -169,7 +169,6 @@ def test_what_cannot_be_fitted_is_refused():
         lpjax.fit(lpjax.GumbelCopula(2.0, 20), np.tile(x, 10), 1)
 
 
-@pytest.mark.skipif("LPJAX_TEST_DATA" not in os.environ, reason="LPJAX_TEST_DATA is not set")
 @pytest.mark.parametrize(
     ("name", "margins", "estimate", "loglik"),
     [
@@ -178,10 +177,9 @@ def test_what_cannot_be_fitted_is_refused():
     ],
 )
 @pytest.mark.thorough_unless("Gumbel")
+@pytest.mark.compile_bound
 def test_the_claims_with_their_policy_limits(name, margins, estimate, loglik):
-    found = claims.fit_jointly(
-        name, *claims.read_claims(Path(os.environ["LPJAX_TEST_DATA"], "loss.csv"))
-    )
+    found = claims.fit_jointly(name, *claims.read_claims(real_file("loss.csv")))
     assert found.estimate == pytest.approx(estimate, abs=2e-4)
     assert found.loglik == pytest.approx(loglik, abs=0.01)
     if margins:

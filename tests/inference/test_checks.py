@@ -1,8 +1,5 @@
 """Fitting refuses or warns where its answer would mislead, and nowhere else."""
 
-import os
-from pathlib import Path
-
 import jax
 import numpy as np
 import pytest
@@ -10,7 +7,8 @@ from scipy import stats
 
 import lpjax
 from lpjax.inference._data_checks import is_degenerate
-from lpjax.inference._model_checks import doubts_of_fit, sample_taus
+from lpjax.inference._findings import doubts_of_fit, sample_taus
+from tests.support.data import real_file
 
 ROWS = 1500  # As in the other tests of fits, so that they share compiled programs.
 START = lpjax.GumbelCopula(1.5, 2)
@@ -160,7 +158,7 @@ def test_unequal_taus_warn_only_if_clear_and_large():
     assert "(0, 1), but these models are exchangeable" in finding.message
 
 
-def test_a_gap_in_tau_warns_however_many_columns_there_are():
+def test_a_missed_tau_warns_however_many_columns_there_are():
     x = clayton(428, 20)
     tau = sample_taus(x, np.ones(428)).values.mean()
     assert kinds(doubts(x, tau - 0.12)) == {"tau gap": ()}
@@ -192,7 +190,7 @@ def test_a_total_is_named_with_its_parts(total, parts):
         (-9, -50, False),
     ],
 )
-def test_a_code_for_a_gap_stands_apart(code, shift, found):
+def test_a_code_for_a_missing_value_stands_apart(code, shift, found):
     x = np.round(100 * clayton(300, 2) + shift).astype(np.float32)
     x[:3, 1] = code
     codes = [(f.columns, f.value) for f in lpjax.check_data(x) if f.kind == "missing code"]
@@ -200,10 +198,7 @@ def test_a_code_for_a_gap_stands_apart(code, shift, found):
 
 
 def real_table(name, columns):
-    if "LPJAX_TEST_DATA" not in os.environ:
-        pytest.skip("LPJAX_TEST_DATA is not set")
-    path = Path(os.environ["LPJAX_TEST_DATA"], f"{name}.csv")
-    return np.genfromtxt(path, delimiter=",", skip_header=1)[:, columns]
+    return np.genfromtxt(real_file(f"{name}.csv"), delimiter=",", skip_header=1)[:, columns]
 
 
 @pytest.mark.parametrize(
@@ -222,6 +217,6 @@ def test_real_tables(name, columns, expected):
     assert kinds(lpjax.check_data(real_table(name, columns))) == expected
 
 
-def test_the_gap_in_tau_of_the_danube():
+def test_the_missed_tau_of_the_danube():
     findings = doubts(real_table("danube", np.s_[1:]), 0.45)
     assert findings[-1].message == "the fit has tau = 0.45, but the data have 0.57"

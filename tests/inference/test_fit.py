@@ -1,8 +1,6 @@
 """Ranks, fits and the test of fit."""
 
 import functools
-import os
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +13,7 @@ from lpjax.families import FAMILIES
 from lpjax.generators import AMH, Clayton, Extremal, Frank, FromFunction
 from lpjax.measures import Harmonic
 from tests.support.cases import Case
+from tests.support.data import real_file
 from tests.support.stats import Z_LIMIT, assert_frequency, z_of_frequency
 
 KEY = jax.random.key(23)
@@ -37,7 +36,7 @@ def assert_recovers(fitted, truth):
 
 
 @pytest.mark.parametrize("rank", [lpjax.pseudo_observations, jax.jit(lpjax.pseudo_observations)])
-def test_ties_and_gaps(rank):
+def test_ties_and_missing_values(rank):
     table = np.array([[4, 2], [4, np.nan], [9, 7]])
     np.testing.assert_allclose(rank(table), [[0.375, 1 / 3], [0.375, np.nan], [0.75, 2 / 3]])
     column = np.random.default_rng(0).integers(0, 20, 100)
@@ -52,9 +51,7 @@ def test_float32_mode_makes_no_ties():
 
 
 def real_data(name, columns):
-    if "LPJAX_TEST_DATA" not in os.environ:
-        pytest.skip("LPJAX_TEST_DATA is not set")
-    table = np.genfromtxt(Path(os.environ["LPJAX_TEST_DATA"], name), delimiter=",", skip_header=1)
+    table = np.genfromtxt(real_file(name), delimiter=",", skip_header=1)
     return lpjax.pseudo_observations(table[:, columns])
 
 
@@ -192,7 +189,7 @@ def test_float32_converges_in_822_dimensions():
 
 
 @pytest.mark.quick
-def test_weights_count_rows_and_gaps_drop_them():
+def test_weights_count_rows_and_missing_values_drop_them():
     start, u = lpjax.GumbelCopula(1.5, 2), np.array(ranks_of(lpjax.GumbelCopula(2, 2)))
     doubled = lpjax.fit(start, np.vstack([u[: ROWS // 2]] * 2))
     u[-5:, 0] = np.nan
@@ -246,9 +243,9 @@ def test_tau_with_p_fixed_fits_theta(tau, p, dtype):
     u = ranks_of(lpjax.OuterPowerCopula(Clayton(2 * tau / (1 - tau)), 1, 2)).astype(dtype)
     start = lpjax.OuterPowerCopula(Clayton(1), p, 2)
     fitted = lpjax.fit(start, u, method="tau", fixed=("p",))
-    gap = 1 - stats.kendalltau(*u.T).statistic
+    discordance = 1 - stats.kendalltau(*u.T).statistic
     assert verdicts(fitted) == [True, False, False, False, True] and fitted.copula.p == p
-    np.testing.assert_allclose(fitted.copula.generator.theta, 2 / (p * gap) - 2, rtol=2e-4)
+    np.testing.assert_allclose(fitted.copula.generator.theta, 2 / (p * discordance) - 2, rtol=2e-4)
     # With theta held at -1, p = 2/(1 - tau), so theta's error is p's over the fixed p.
     by_p = lpjax.fit(lpjax.OuterPowerCopula(Clayton(-1), 1, 2), u, method="tau")
     np.testing.assert_allclose(fitted.stderr.generator.theta, by_p.stderr.p / p, rtol=0.02)
@@ -312,15 +309,20 @@ def test_intervals_cover_95_percent(case):
         assert_frequency(hits, 0.95)
 
 
-def bb1_loglik(u, theta, p):
+def bb1_logpdf(u, theta, p):
     """The density of outer power Clayton in two dimensions, by hand."""
     x = u**-theta - 1
     norm = np.sum(x**p, axis=1) ** (1 / p)
     joint = (1 + norm) ** (-1 / theta - 2) * (theta * (p - 1) + (theta * p + 1) * norm)
     margins = np.prod(x ** (p - 1) * u ** (-theta - 1), axis=1)
-    return np.log(joint * norm ** (1 - 2 * p) * margins).sum()
+    return np.log(joint * norm ** (1 - 2 * p) * margins)
 
 
+def bb1_loglik(u, theta, p):
+    return bb1_logpdf(u, theta, p).sum()
+
+
+@pytest.mark.thorough
 def test_the_inverse_hessian_would_fail_that_test():
     def naive_errors(u, estimate, step=1e-3):
         def bend(*move):
@@ -335,6 +337,24 @@ def test_the_inverse_hessian_would_fail_that_test():
     errors = np.array([naive_errors(*pair) for pair in zip(*many_fits(BB1)[:2], strict=True)])
     for hits in covered(BB1, errors):
         assert hits.mean() > 0.8 and z_of_frequency(hits, 0.95) > Z_LIMIT
+
+
+def test_the_standard_errors_are_those_of_genest_ghoudi_and_rivest():
+    u = np.asarray(ranks_of(BB1.copula()))
+    fitted = lpjax.fit(BB1.copula(), u)
+    estimate, steps = np.array(jax.tree.leaves(fitted.copula)), 1e-4 * np.eye(2)
+
+    def scores(u, at):
+        ends = [bb1_logpdf(u, *(at + step)) - bb1_logpdf(u, *(at - step)) for step in steps]
+        return np.transpose(ends) / 2e-4
+
+    hessian = [(scores(u, estimate + h) - scores(u, estimate - h)).sum(0) / 2e-4 for h in steps]
+    influences = scores(u, estimate)
+    for column, step in zip(u.T, 1e-6 * np.eye(2), strict=True):
+        by_rank = (scores(u + step, estimate) - scores(u - step, estimate)) / 2e-6
+        influences += np.heaviside(column - column[:, None], 0.5) @ by_rank / ROWS
+    expected = ROWS**0.5 * (influences @ np.linalg.inv(hessian)).std(axis=0)
+    np.testing.assert_allclose(jax.tree.leaves(fitted.stderr), expected, rtol=1e-4)
 
 
 # A level of 10% would pass for 5% once in about 1,000 runs.
@@ -354,13 +374,25 @@ def pvalues(case, count):
 GUMBEL = Case("gumbel", None, 2.0, 2)
 
 
+def test_goodness_of_fit_has_its_statistic_and_rejects_another_family():
+    start, u = lpjax.GumbelCopula(2, 2), np.asarray(ranks_of(GUMBEL.copula()))[:60]
+    u = stats.rankdata(u, axis=0) / 61
+    p = float(lpjax.fit(start, u, warn=False).copula.p)
+    empirical = np.all(u[:, None] >= u, axis=2).mean(axis=1)
+    fitted = np.exp(-np.linalg.norm(np.log(u), p, axis=1))
+    found = lpjax.goodness_of_fit(KEY, start, u, replicates=19)
+    np.testing.assert_allclose(found.statistic, np.sum((empirical - fitted) ** 2), rtol=1e-6)
+    assert np.mean(pvalues(Case("clayton", 3.0, 1.0, 2), 50) < 0.051) >= 0.7
+    assert_frequency(pvalues(GUMBEL, 50) < 0.501, 0.5)
+
+
 @pytest.mark.thorough
-def test_goodness_of_fit_has_its_level_and_power():
+def test_goodness_of_fit_has_its_level():
     assert_frequency(pvalues(GUMBEL, TESTS) < 0.051, 0.05)
     assert_frequency(pvalues(GUMBEL, TESTS) < 0.501, 0.5)
-    assert np.mean(pvalues(Case("clayton", 3.0, 1.0, 2), 50) < 0.051) >= 0.7
 
 
+@pytest.mark.thorough
 def test_a_level_of_10_percent_would_fail_that_test():
     assert z_of_frequency(pvalues(GUMBEL, TESTS) < 0.101, 0.05) > Z_LIMIT
 
@@ -370,7 +402,7 @@ def test_a_level_of_10_percent_would_fail_that_test():
     [
         ({"u": [[0.5, 1.0]] * 5}, "pseudo_observations"),
         ({"u": [[0.5, 0.5]] * 2}, "at least 3 rows"),
-        ({"u": [[0.5, np.nan]] * 5}, "no gap"),
+        ({"u": [[0.5, np.nan]] * 5}, "no missing value"),
         ({"weights": [1, 2]}, "each of 5 rows"),
         ({"weights": [1, 1, 1, 1, -1]}, "weights = -1"),
         ({"fixed": ("theta",)}, r"\['p'\]"),

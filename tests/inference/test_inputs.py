@@ -48,7 +48,7 @@ TABLES = {
 
 
 @pytest.mark.parametrize("kind", TABLES)
-def test_missing_values_are_gaps_everywhere(kind):
+def test_missing_values_count_as_nan_everywhere(kind):
     x = np.array(lpjax.GumbelCopula(2, 2).sample(jax.random.key(0), ROWS))
     x[3, 0] = x[7, 1] = np.nan
     table = TABLES[kind](x)
@@ -66,6 +66,7 @@ def test_missing_values_are_gaps_everywhere(kind):
 
 
 def outcome(call, table):
+    """The results, or the message of a refusal."""
     try:
         return [np.asarray(leaf) for leaf in jax.tree.leaves(call(table))]
     except ValueError as error:
@@ -96,7 +97,9 @@ def test_a_masked_value_behaves_as_nan(name, tmp_path, monkeypatch):
     x = U.copy()
     x[3, 0] = np.nan
     hidden = np.ma.array(U, mask=np.isnan(x))  # What lies under the mask would pass every check.
-    np.testing.assert_equal(outcome(CALLS[name], hidden), outcome(CALLS[name], x))
+    expected = outcome(CALLS[name], x)
+    assert isinstance(expected, str) == (name in ("weights", "codes", "one code"))
+    np.testing.assert_equal(outcome(CALLS[name], hidden), expected)
 
 
 def test_a_code_may_be_missing_with_its_value():
@@ -150,12 +153,11 @@ def test_no_table_library_is_imported():
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
-@pytest.mark.compile_bound
 @pytest.mark.parametrize("method", ["likelihood", "tau"])
 def test_a_fit_follows_the_unit_of_its_weights(method):
     start = lpjax.GumbelCopula(1.5, 2)
-    u = lpjax.pseudo_observations(start.sample(jax.random.key(0), 300))
-    weights = np.random.default_rng(0).uniform(0.5, 2, 300)
+    u = lpjax.pseudo_observations(start.sample(jax.random.key(0), ROWS))
+    weights = np.random.default_rng(0).uniform(0.5, 2, ROWS)
     plain = lpjax.fit(start, u, weights=weights, method=method)
     for unit in (1e-300, 1e300):
         found = lpjax.fit(start, u, weights=unit * weights, method=method)

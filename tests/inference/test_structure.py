@@ -13,8 +13,6 @@ from lpjax.inference._student import _loglik, fit_student
 from tests.support.data import real_file
 from tests.support.nests import POWERS, tree
 
-pytestmark = pytest.mark.compile_bound
-
 KEY = jax.random.key(79)
 
 
@@ -27,6 +25,7 @@ def wide_tree():
 
 
 @pytest.mark.parametrize("truth", [tree(*POWERS), Nest(2.0, range(6)), wide_tree()], ids=range(3))
+@pytest.mark.compile_bound
 def test_taus_recover_a_tree_and_merge_what_is_flat(truth):
     rows = NestedCopula(Exponential(), truth).sample(KEY, 1000)
     assert groups_of(lpjax.find_tree(Extremal(), pseudo_observations(rows)).tree) == groups_of(
@@ -34,6 +33,7 @@ def test_taus_recover_a_tree_and_merge_what_is_flat(truth):
     )
 
 
+@pytest.mark.compile_bound
 def test_the_likelihood_recovers_a_tree_whose_nests_are_not_pairs():
     truth = Nest(1.4, [2, Nest(2.0, [0, 3, 4]), 1])
     u = pseudo_observations(NestedCopula(Exponential(), truth).sample(KEY, 800))
@@ -60,6 +60,7 @@ def test_auto_finds_the_tree_and_the_flip_and_agrees_with_fit():
 
 
 @pytest.mark.thorough
+@pytest.mark.compile_bound
 def test_auto_finds_a_negative_generator_where_no_flip_would_do():
     truth = NestedCopula(Clayton(-0.3), Nest(1.05, [0, Nest(2.0, [1, 2])]))
     best = lpjax.compare(truth.sample(KEY, 1500), "clayton", "auto", warn=False).best
@@ -75,6 +76,7 @@ def test_only_a_column_that_clearly_moves_against_the_rest_is_flipped():
 
 
 @pytest.mark.thorough
+@pytest.mark.compile_bound
 def test_auto_takes_a_pile_of_zeros_as_censored():
     rng = np.random.default_rng(0)
     x = rng.exponential(size=(1000, 2)) * (rng.random((1000, 2)) < 0.3)
@@ -123,9 +125,10 @@ def test_the_yardsticks_likelihood_is_scipys():
     ],
 )
 @pytest.mark.thorough_unless("eustock")
+@pytest.mark.compile_bound
 def test_real_tables_reach_the_aic_of_a_tree_of_pairs(name, family, aic, student):
     fits = lpjax.compare(lpjax.read_table(real_file(f"{name}.csv")), family, "auto", warn=False)
-    assert fits.best.aic < aic + 10
+    assert fits.best.aic < aic + 1
     assert fits.yardstick.aic == pytest.approx(student, rel=0.03)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import lpjax
+from lpjax._backend.compiling import compiled
 
 DRAW = "import jax, lpjax; lpjax.GumbelCopula(2.0, 3).sample(jax.random.key(0), 64)"
 
@@ -45,3 +46,14 @@ def test_a_call_with_concrete_arguments_works_inside_a_transformation(surround):
     copula, key = lpjax.GumbelCopula(2.0, 3), jax.random.key(0)
     inside = surround(lambda scale: scale * copula.sample(key, 64).sum())
     np.testing.assert_allclose(inside, copula.sample(key, 64).sum(), rtol=1e-12)
+
+
+@pytest.mark.parametrize("level", [0, 1, 2])
+def test_each_level_takes_static_arguments_eagerly_and_under_jit(level):
+    @compiled(1, level=level)
+    def repeated(x, count):
+        return x + jax.numpy.ones((count, 1), np.int32)
+
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        for call in (repeated, jax.jit(repeated, static_argnums=1)):
+            assert call(np.array([1.0, 2.0]), 2).tolist() == [[2, 3], [2, 3]]
