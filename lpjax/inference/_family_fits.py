@@ -126,7 +126,7 @@ def _fit_flat(
             raise ValueError("it has no p")
         start, fixed = with_parameters(start, {"p": p}), ("p",)
     # Only the best of all fits is checked.
-    fits = [(fit(start, v.u, censored=v.codes, fixed=fixed, warn=False), v) for v in rotations]
+    fits = [(fit(start, r.u, censored=r.codes, fixed=fixed, warn=False), r) for r in rotations]
     found, rotation = min(fits, key=lambda pair: (not pair[0].converged, float(pair[0].aic)))
     by_tau = found.method == "tau"
     if by_tau and fixed and not family.parameter_names:

@@ -228,8 +228,8 @@ class TreeLikelihood:
     def estimate(self, trial: Trial, derivatives: Derivatives) -> TreeEstimate:
         (copula, places), inside = self.copula(trial), self._inside(trial)
         weights: Any = np.ones(len(self.u))
-        variances = np.diagonal(_sandwich(derivatives, inside, self.u, weights, self.censoring))
-        stderr = np.sqrt(variances) * self._values_at(trial.z)[1]
+        covariance = np.asarray(_sandwich(derivatives, inside, self.u, weights, self.censoring))
+        stderr = np.sqrt(covariance.diagonal()) * self._values_at(trial.z)[1]
         stderr = np.where(inside & trial.converged, stderr, np.nan)
         errors, at_bound = (
             jax.device_put(shaped_like(copula, vector[places])) for vector in (stderr, ~inside)

@@ -143,9 +143,8 @@ class Linkage(NamedTuple):
         def score(nests: np.ndarray) -> None:
             for nest in nests[nests > 0]:
                 above = leaders[parents[nest]]
-                error = np.std(influences[nest] - influences[above]) / math.sqrt(
-                    influences.shape[1]
-                )
+                difference = influences[nest] - influences[above]
+                error = difference.std() / math.sqrt(len(difference))
                 scores[nest] = (taus[nest] - taus[above]) / max(error, 1e-12)
 
         score(leaders)

@@ -232,7 +232,8 @@ def finite_difference_hessian(
     first = (1e-5 if z.dtype == np.float64 else 1e-2) if central else 1e-6
 
     def along(direction: Any, probe: Any) -> tuple[Derivatives, Probed]:
-        index, count = xp.argmax(direction), 1 + central + (probe != 0).astype(np.int32)
+        index = xp.argmax(direction)
+        count = xp.where(probe != 0, 3, 2 if central else 1).astype(np.int32)
 
         def shorten(state: tuple[Any, list[Evaluation]]) -> tuple[Any, list[Evaluation]]:
             step = state[0] / 4

@@ -91,10 +91,8 @@ def _loglik(u: np.ndarray, codes: np.ndarray, correlation: np.ndarray, degrees: 
     )
     for index, pattern in enumerate(patterns):
         rows, uncensored, censored = x[places.ravel() == index], pattern == 0, pattern != 0
-        inner, across = (
-            correlation[np.ix_(uncensored, uncensored)],
-            correlation[np.ix_(uncensored, censored)],
-        )
+        inner = correlation[np.ix_(uncensored, uncensored)]
+        across = correlation[np.ix_(uncensored, censored)]
         logs, distances = _log_density(rows[:, uncensored], inner, degrees)
         total += logs.sum()
         if censored.any():

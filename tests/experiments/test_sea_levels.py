@@ -1,9 +1,11 @@
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.stats import genextreme
 
 import lpjax
 from experiments import sea_levels
+from experiments.joint_fit import minimise
 from tests.support.data import real_file
 
 
@@ -18,6 +20,13 @@ def test_joint_fit_matches_evd(name):
     assert ours.deviance == pytest.approx(published.deviance, abs=1e-3)
     if published.p_stderr is not None:
         assert ours.p_stderr == pytest.approx(published.p_stderr, abs=1e-3)
+
+
+def test_the_search_steps_back_into_the_support_and_reports_a_failure():
+    z, least = minimise(lambda z: jnp.sum(5 * z - jnp.log(z)), np.array([0.5]), 1e-7)
+    np.testing.assert_allclose([z[0], least], [0.2, 1 + np.log(5)], rtol=1e-6)
+    with pytest.raises(RuntimeError, match="did not converge"):
+        minimise(lambda z: jnp.log(z).sum(), np.array([-1.0]), 1e-7)
 
 
 def test_an_incomplete_year_adds_its_one_margin():

@@ -21,6 +21,7 @@ def table(scheme, copula=GUMBEL, seed=0):
     return censor(u, scheme, np.random.default_rng(seed))
 
 
+@pytest.mark.compile_bound
 def test_ranks_are_kaplan_and_meiers_from_either_side():
     x, codes = table("Random, from the right")
     for column, known, u in zip(x.T, codes.T, pseudo_observations(x, codes).T, strict=True):
@@ -105,7 +106,16 @@ def test_ranks_that_pass_over_a_tables_codes_say_so():
         pseudo_observations(table)
 
 
+def test_a_censored_fit_recovers_p_and_warns_of_ranks_without_the_codes():
+    x, codes = table("Random, from the right")
+    found = lpjax.fit(GUMBEL, pseudo_observations(x, codes), codes)
+    assert found.converged and abs(found.copula.p - 2) < 3 * found.stderr.p < 0.6
+    with pytest.warns(lpjax.FitWarning, match="with the same codes"):
+        lpjax.fit(GUMBEL, pseudo_observations(x), codes)
+
+
 @pytest.mark.compile_bound
+@pytest.mark.thorough
 def test_independent_columns_with_many_zeros_fit_as_independent():
     rng = np.random.default_rng(0)
     x = rng.exponential(size=(2000, 2)) * (rng.random((2000, 2)) < 0.3)
@@ -176,7 +186,7 @@ def test_what_cannot_be_fitted_is_refused():
         ("Frank", None, 3.1582, -31778.41),
     ],
 )
-@pytest.mark.thorough_unless("Gumbel")
+@pytest.mark.thorough
 @pytest.mark.compile_bound
 def test_the_claims_with_their_policy_limits(name, margins, estimate, loglik):
     found = claims.fit_jointly(name, *claims.read_claims(real_file("loss.csv")))
@@ -184,3 +194,11 @@ def test_the_claims_with_their_policy_limits(name, margins, estimate, loglik):
     assert found.loglik == pytest.approx(loglik, abs=0.01)
     if margins:
         np.testing.assert_allclose(found.margins, margins, rtol=5e-4)
+
+
+@pytest.mark.compile_bound
+def test_the_likelihood_of_the_claims_at_their_published_fit():
+    margins, copula = np.array([[14041, 1.122], [14224, 2.119]]), lpjax.GumbelCopula(1.4533, 2)
+    x, codes = claims.read_claims(real_file("loss.csv"))
+    found = jax.jit(lambda: claims.log_likelihood(margins, copula, x, codes))()
+    assert found == pytest.approx(-31748.81, abs=0.01)

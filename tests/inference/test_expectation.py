@@ -44,6 +44,7 @@ def test_blocks_give_the_value_and_gradient_of_all_rows_at_once(name, small_bloc
     np.testing.assert_allclose(np.hstack(results()), np.hstack(whole), rtol=1e-9, equal_nan=False)
 
 
+@pytest.mark.compile_bound
 def test_an_eager_call_takes_pytrees_flags_and_a_closed_over_tracer(small_blocks):
     def means(scale=1.0):
         def f(row):

@@ -79,7 +79,7 @@ LOSS, URANIUM, THREE = (
         (THREE, "frank", False, [3.95514, 1.05217], 331.7987),
     ],
 )
-@pytest.mark.thorough_unless("data[0168]-")
+@pytest.mark.thorough_unless("data[016]-")
 def test_published_fits(data, family, plain, estimate, loglik):
     u = real_data(*data)
     start = FAMILIES[family].start(u.shape[1])
@@ -107,6 +107,7 @@ def test_poor_starts(truth, start):
     assert_recovers(lpjax.fit(start.copula(), ranks_of(truth.copula())), truth.copula())
 
 
+@pytest.mark.thorough
 def test_frank_with_tau_of_095_has_a_finite_optimum():
     start = lpjax.OuterPowerCopula(Frank(1), 1, 2)
     u = ranks_of(lpjax.OuterPowerCopula(Frank(78), 1, 2))

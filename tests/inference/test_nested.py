@@ -25,6 +25,7 @@ def vector(tree):
     return np.array(jax.tree.leaves(tree))
 
 
+@pytest.mark.compile_bound
 @pytest.mark.parametrize("generator", [Exponential(), Extremal()], ids=["likelihood", "tau"])
 @pytest.mark.thorough_unless("likelihood")
 def test_standard_errors_match_the_spread_of_the_estimates(generator):
@@ -46,6 +47,7 @@ def test_a_tree_without_a_density_matches_the_mean_tau_of_each_nest():
     np.testing.assert_allclose(result.copula.tau()[0, 1:], [(outer + other) / 2, inner], rtol=1e-8)
 
 
+@pytest.mark.compile_bound
 def test_a_nest_that_the_data_do_not_have_ends_on_its_parents_p():
     truth = NestedCopula(Exponential(), Nest(1.5, [0, Nest(3.0, [1, 2])]))
     result = lpjax.fit(nested(Exponential(), 1.2, 4.0), ranks(truth), warn=False)
@@ -55,6 +57,7 @@ def test_a_nest_that_the_data_do_not_have_ends_on_its_parents_p():
     np.testing.assert_allclose(result.stderr.tree.p, flat.stderr.p, rtol=1e-3)
 
 
+@pytest.mark.compile_bound
 def test_a_held_nest_stops_its_parent():
     u = ranks(nested(Exponential(), 2.5, 3.0))
     result = lpjax.fit(nested(Exponential(), 1.2, 1.5), u, fixed=["tree.nests[0].p"], warn=False)

@@ -49,6 +49,7 @@ def test_newtons_steps_reach_the_minimum_or_say_that_they_did_not(scale):
 
     found = newton(loss, np.ones(3), scale * np.linalg.inv(MATRIX), 1e-9, 8)
     if scale < 2:
-        assert max(found.remaining, abs(found.loss), loss(found.z)[0]) < 1e-9
+        assert max(found.remaining, loss(found.z)[0]) < 1e-9
+        assert abs(found.loss) < 1e-8  # It is predicted from the rough Hessian.
     else:
         assert found.remaining > 1 and found.z.tolist() == [1, 1, 1]

@@ -33,13 +33,17 @@ def test_taus_recover_a_tree_and_merge_what_is_flat(truth):
     )
 
 
-@pytest.mark.compile_bound
-def test_the_likelihood_recovers_a_tree_whose_nests_are_not_pairs():
-    truth = Nest(1.4, [2, Nest(2.0, [0, 3, 4]), 1])
+@pytest.mark.parametrize(
+    "truth",
+    [Nest(1.4, [1, Nest(3.0, [0, 2, 3])]), Nest(1.4, [2, Nest(2.0, [0, 3, 4]), 1])],
+    ids=["four", "five"],
+)
+@pytest.mark.thorough_unless("four")  # It shares its compiled likelihood with the next test.
+def test_the_likelihood_recovers_a_tree_whose_nests_are_not_pairs(truth):
     u = pseudo_observations(NestedCopula(Exponential(), truth).sample(KEY, 800))
     found = lpjax.find_tree(Exponential(), u)
     assert groups_of(found.tree) == groups_of(truth)
-    np.testing.assert_allclose(jax.tree.leaves(found), [1.4, 2.0], rtol=0.08)
+    np.testing.assert_allclose(jax.tree.leaves(found), jax.tree.leaves(truth), rtol=0.08)
 
 
 def test_auto_finds_the_tree_and_the_flip_and_agrees_with_fit():
@@ -124,7 +128,7 @@ def test_the_yardsticks_likelihood_is_scipys():
         ("danube", "clayton", -34520, -38576),
     ],
 )
-@pytest.mark.thorough_unless("eustock")
+@pytest.mark.thorough
 @pytest.mark.compile_bound
 def test_real_tables_reach_the_aic_of_a_tree_of_pairs(name, family, aic, student):
     fits = lpjax.compare(lpjax.read_table(real_file(f"{name}.csv")), family, "auto", warn=False)

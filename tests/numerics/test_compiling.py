@@ -22,7 +22,7 @@ def test_an_eager_draw_asks_for_wide_vectors_unless_the_user_has_chosen(flag, wi
     settings = {"XLA_FLAGS": f"--xla_dump_to={tmp_path} {flag}", "JAX_PLATFORMS": "cpu"}
     settings["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     subprocess.run([sys.executable, "-c", DRAW], env=os.environ | settings, check=True)
-    code = "".join(path.read_text() for path in tmp_path.glob("*jit__run*.ll"))
+    code = max((path.read_text() for path in tmp_path.glob("*.ll")), key=len)  # The draw's.
     assert set(re.findall(r'"prefer-vector-width"="(\d+)"', code)) == {width}
 
 
