@@ -153,7 +153,24 @@ def _with_censoring(u: Any, doubled: Any, codes: Any) -> Array:
     return or_nan(valid, jnp.where(used & jnp.any(used & (codes != 0), 1, keepdims=True), ranks, u))
 
 
-@own_settings()
+def _ranked(x: Any, censored: Any) -> Array:
+    # Concrete data are ranked by NumPy, where rounding to float32 cannot make new ties.
+    xp = jnp if is_traced(x) else np
+    table = gathered(as_numbers("x", x))
+    if table.ndim not in (1, 2):
+        raise ValueError(f"x must have the shape (rows,) or (rows, columns), not {table.shape}")
+    columns = table[None] if table.ndim == 1 else table.T
+    if xp is np:
+        doubled, counts = map(np.array, zip(*(_doubled_ranks(c, np) for c in columns), strict=True))
+    else:
+        doubled, counts = jax.vmap(lambda column: _doubled_ranks(column, jnp))(columns)
+    u = xp.where(columns == columns, doubled / (2.0 * (counts[:, None] + 1)), np.nan)
+    if censored is not None:
+        codes = read_codes(censored, table.shape, table).reshape(len(table), -1).T
+        u = _with_censoring(u, doubled, codes.astype(np.float32))
+    return jnp.asarray(u.T.reshape(table.shape), as_dtype(None))
+
+
 def pseudo_observations(x: Any, censored: Any = None) -> Array:
     """Each column's ranks over n + 1, for one column or a table of shape (rows, columns).
 
@@ -177,23 +194,11 @@ def pseudo_observations(x: Any, censored: Any = None) -> Array:
         >>> lpjax.pseudo_observations([0.0, 0.0, 4.0], censored=[-1, -1, 0]).round(2).tolist()
         [0.5, 0.5, 0.75]
     """
-    # Concrete data are ranked by NumPy, where rounding to float32 cannot make new ties.
-    xp = jnp if is_traced(x) else np
-    table = gathered(as_numbers("x", x))
-    if table.ndim not in (1, 2):
-        raise ValueError(f"x must have the shape (rows,) or (rows, columns), not {table.shape}")
-    columns = table[None] if table.ndim == 1 else table.T
-    if xp is np:
-        doubled, counts = map(np.array, zip(*(_doubled_ranks(c, np) for c in columns), strict=True))
-    else:
-        doubled, counts = jax.vmap(lambda column: _doubled_ranks(column, jnp))(columns)
-    u = xp.where(columns == columns, doubled / (2.0 * (counts[:, None] + 1)), np.nan)
-    if censored is not None:
-        codes = read_codes(censored, table.shape, table).reshape(len(table), -1).T
-        u = _with_censoring(u, doubled, codes.astype(np.float32))
-    else:
+    with own_settings():
+        u = _ranked(x, censored)
+    if censored is None:
         warn_of(unused_codes(x, "give censored=table.censored, here and to fit"))
-    return jnp.asarray(u.T.reshape(table.shape), as_dtype(None))
+    return u
 
 
 def _sums_above(column: Array, values: Array) -> Array:

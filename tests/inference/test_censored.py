@@ -102,8 +102,9 @@ def test_a_limit_is_no_code_for_a_missing_value():
 
 def test_ranks_that_pass_over_a_tables_codes_say_so():
     table = lpjax.Table(["a", "b"], np.arange(6.0).reshape(3, 2), [], np.eye(3, 2))
-    with pytest.warns(lpjax.FitWarning, match="2 censored values are taken as exact"):
+    with pytest.warns(lpjax.FitWarning, match="2 censored values are taken as exact") as caught:
         pseudo_observations(table)
+    assert caught[0].filename == __file__
 
 
 def test_a_censored_fit_recovers_p_and_warns_of_ranks_without_the_codes():
