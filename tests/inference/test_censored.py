@@ -1,8 +1,6 @@
 """Ranks and fits with censored values."""
 
-import os
 import warnings
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -13,8 +11,7 @@ import lpjax
 from experiments import claims
 from experiments.coverage import CENSORING, censor
 from lpjax import pseudo_observations
-
-pytestmark = pytest.mark.compile_bound
+from tests.support.data import real_file
 
 KEY, ROWS, GUMBEL = jax.random.key(73), 300, lpjax.GumbelCopula(2.0, 2)
 
@@ -24,6 +21,7 @@ def table(scheme, copula=GUMBEL, seed=0):
     return censor(u, scheme, np.random.default_rng(seed))
 
 
+@pytest.mark.compile_bound
 def test_ranks_are_kaplan_and_meiers_from_either_side():
     x, codes = table("Random, from the right")
     for column, known, u in zip(x.T, codes.T, pseudo_observations(x, codes).T, strict=True):
@@ -38,7 +36,7 @@ def test_ranks_are_kaplan_and_meiers_from_either_side():
     )
 
 
-def test_piles_ties_and_gaps():
+def test_piles_ties_and_missing_values():
     x = [0, 0, 0, 2, 2, np.nan, 5, 9, 9]
     found = pseudo_observations(x, [-1, -1, -1, 0, 0, 1, 0, 1, 1])
     np.testing.assert_allclose(9 * found, [3, 3, 3, 4.5, 4.5, np.nan, 6, 6, 6])
@@ -61,6 +59,7 @@ def test_censoring_on_both_sides_gives_the_likeliest_masses():
 
 @pytest.mark.parametrize("scheme", CENSORING)
 @pytest.mark.thorough
+@pytest.mark.compile_bound
 def test_standard_errors_match_the_spread_of_the_estimates(scheme):
     tables = (table(scheme, seed=seed) for seed in range(120))
     fits = [lpjax.fit(GUMBEL, pseudo_observations(x, k), k, warn=False) for x, k in tables]
@@ -69,10 +68,9 @@ def test_standard_errors_match_the_spread_of_the_estimates(scheme):
     assert stderr.mean() == pytest.approx(p.std(), rel=0.2)
 
 
-def test_the_pull_of_a_row_through_the_ranks_is_that_of_its_weight():
+def test_one_censored_value_hardly_changes_the_standard_error():
     """Without censoring the two sandwiches agree. One censored value switches to the second."""
-    x, codes = table("Random, from the right")
-    x, codes = np.asarray(GUMBEL.sample(KEY, ROWS)), np.zeros_like(codes)
+    x, codes = np.asarray(GUMBEL.sample(KEY, ROWS)), np.zeros((ROWS, 2), int)
     plain = lpjax.fit(GUMBEL, pseudo_observations(x))
     codes[x[:, 0].argmax(), 0] = 1
     nearly = lpjax.fit(GUMBEL, pseudo_observations(x, codes), codes)
@@ -104,10 +102,21 @@ def test_a_limit_is_no_code_for_a_missing_value():
 
 def test_ranks_that_pass_over_a_tables_codes_say_so():
     table = lpjax.Table(["a", "b"], np.arange(6.0).reshape(3, 2), [], np.eye(3, 2))
-    with pytest.warns(lpjax.FitWarning, match="2 censored values are taken as exact"):
+    with pytest.warns(lpjax.FitWarning, match="2 censored values are taken as exact") as caught:
         pseudo_observations(table)
+    assert caught[0].filename == __file__
 
 
+def test_a_censored_fit_recovers_p_and_warns_of_ranks_without_the_codes():
+    x, codes = table("Random, from the right")
+    found = lpjax.fit(GUMBEL, pseudo_observations(x, codes), codes)
+    assert found.converged and abs(found.copula.p - 2) < 3 * found.stderr.p < 0.6
+    with pytest.warns(lpjax.FitWarning, match="with the same codes"):
+        lpjax.fit(GUMBEL, pseudo_observations(x), codes)
+
+
+@pytest.mark.compile_bound
+@pytest.mark.thorough
 def test_independent_columns_with_many_zeros_fit_as_independent():
     rng = np.random.default_rng(0)
     x = rng.exponential(size=(2000, 2)) * (rng.random((2000, 2)) < 0.3)
@@ -137,7 +146,8 @@ def test_independent_columns_with_many_zeros_fit_as_independent():
     ids=["nested", "rotated"],
 )
 @pytest.mark.thorough
-def test_other_kinds_with_a_gap(truth, method):
+@pytest.mark.compile_bound
+def test_other_kinds_with_a_missing_value(truth, method):
     x, codes = table("Random, from the right", truth)
     x[0, 0] = np.nan
     found = lpjax.fit(truth, pseudo_observations(x, codes), codes, method=method)
@@ -149,6 +159,7 @@ def test_other_kinds_with_a_gap(truth, method):
 
 
 @pytest.mark.thorough
+@pytest.mark.compile_bound
 def test_a_fit_takes_traced_codes():
     x, codes = table("Random, from both sides")
 
@@ -169,7 +180,6 @@ def test_what_cannot_be_fitted_is_refused():
         lpjax.fit(lpjax.GumbelCopula(2.0, 20), np.tile(x, 10), 1)
 
 
-@pytest.mark.skipif("LPJAX_TEST_DATA" not in os.environ, reason="LPJAX_TEST_DATA is not set")
 @pytest.mark.parametrize(
     ("name", "margins", "estimate", "loglik"),
     [
@@ -177,12 +187,19 @@ def test_what_cannot_be_fitted_is_refused():
         ("Frank", None, 3.1582, -31778.41),
     ],
 )
-@pytest.mark.thorough_unless("Gumbel")
+@pytest.mark.thorough
+@pytest.mark.compile_bound
 def test_the_claims_with_their_policy_limits(name, margins, estimate, loglik):
-    found = claims.fit_jointly(
-        name, *claims.read_claims(Path(os.environ["LPJAX_TEST_DATA"], "loss.csv"))
-    )
+    found = claims.fit_jointly(name, *claims.read_claims(real_file("loss.csv")))
     assert found.estimate == pytest.approx(estimate, abs=2e-4)
     assert found.loglik == pytest.approx(loglik, abs=0.01)
     if margins:
         np.testing.assert_allclose(found.margins, margins, rtol=5e-4)
+
+
+@pytest.mark.compile_bound
+def test_the_likelihood_of_the_claims_at_their_published_fit():
+    margins, copula = np.array([[14041, 1.122], [14224, 2.119]]), lpjax.GumbelCopula(1.4533, 2)
+    x, codes = claims.read_claims(real_file("loss.csv"))
+    found = jax.jit(lambda: claims.log_likelihood(margins, copula, x, codes))()
+    assert found == pytest.approx(-31748.81, abs=0.01)

@@ -37,6 +37,16 @@ def test_standard_errors_match_the_spread_of_the_estimates(generator):
     np.testing.assert_allclose(errors.mean(axis=0), estimates.std(axis=0), rtol=0.22)
 
 
+def test_a_tree_without_a_density_matches_the_mean_tau_of_each_nest():
+    u = ranks(nested(Extremal(), 1.5, 3.0))
+    result = lpjax.fit(nested(Extremal(), 1.0, 1.0), u, warn=False)
+    outer, inner, other = (
+        stats.kendalltau(u[:, i], u[:, j]).statistic for i, j in ((0, 1), (0, 2), (1, 2))
+    )
+    assert result.converged and result.method == "tau"
+    np.testing.assert_allclose(result.copula.tau()[0, 1:], [(outer + other) / 2, inner], rtol=1e-8)
+
+
 @pytest.mark.compile_bound
 def test_a_nest_that_the_data_do_not_have_ends_on_its_parents_p():
     truth = NestedCopula(Exponential(), Nest(1.5, [0, Nest(3.0, [1, 2])]))
