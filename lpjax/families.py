@@ -131,7 +131,9 @@ _FAMILY_TYPES = dict.fromkeys(_HOMES, Family) | {Copula: _CopulaFamily}
 def register_family(name: str, kind: type) -> None:
     """Give a class of generator, measure or copula a name in the commands and in model files.
 
-    Its fields must be scalar parameters; a copula may also have `dim`.
+    The name also serves in `compare`, and lasts for the rest of the program. A model file that
+    holds it opens in any program that has registered it. The fields of the class must be scalar
+    parameters, and a copula may also have `dim`.
     """
     if not isinstance(name, str) or not re.fullmatch(r"[a-z][a-z0-9_-]*", name):
         raise ValueError(f"name = {name!r} must be lower-case letters, digits, - and _")

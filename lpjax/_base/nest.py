@@ -30,7 +30,12 @@ Outline: TypeAlias = tuple["int | Outline", ...]
 class Nest(Frozen):
     """A power p ≥ 1 and its members: columns, counted from 0, and nests whose p is no smaller.
 
-    Two columns depend on each other by the p of the smallest nest that holds both.
+    Two columns depend on each other by the p of the smallest nest that holds both. A whole
+    tree has each column from 0 to d - 1 once, in any order. It takes up to 10,000 columns, and is
+    up to 100 nests deep. A tree that breaks a rule is refused, with the nest or the column named.
+
+    Each p is a leaf of its own, and JAX does some work for every leaf. For a gradient in thousands
+    of powers, keep them in one array, split it with `jnp.unstack`, and use `jit`.
 
     Examples:
         >>> tree = lpjax.Nest(1.5, [0, lpjax.Nest(3.0, [1, 2])])
@@ -151,7 +156,7 @@ def require_ordered(parent: Any, own: Any, columns: Iterable[int]) -> None:
 
 
 def require_whole(columns: Iterable[int], first: int = 0) -> int:
-    """The dimension, if the columns leave no gap from `first` on."""
+    """The dimension, if no column is missing from `first` on."""
     present = set(columns)
     if missing := set(range(first, max(present))) - present:
         raise ValueError(

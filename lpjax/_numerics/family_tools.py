@@ -9,12 +9,14 @@ from fractions import Fraction
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from lpjax._backend import loops
 from lpjax._backend.blocks import Layout
 from lpjax._backend.logarithm import fast_exp, log
 from lpjax._backend.tuning import fusion_barrier
-from lpjax._numerics.elementary import at_most, leading, log_huge
+from lpjax._numerics.elementary import at_most, eps, leading, log_huge, tiny
+from lpjax._numerics.logsums import log_sum_exp
 from lpjax._numerics.random import Stream, minus_log
 
 
@@ -39,6 +41,29 @@ def power_terms(log_coefficients: Array | np.ndarray, log_base: Array, log_facto
         return jnp.stack([c + k * log_base + log_factor for k, c in enumerate(coefficients)])
     powers = leading(np.arange(len(log_coefficients)), log_base) * log_base[None]
     return coefficients + powers + log_factor[None]
+
+
+def log_polynomials(log_table: Array, log_y: Array) -> Array:
+    """log Σ_i exp(log_table[n, i]) y^i, for each row n of a lower triangular table."""
+    size = len(log_table)
+    degrees = leading(np.arange(size), log_y)
+    if math.lgamma(size + 3) > math.log(eps(log_y) / tiny(log_y)):
+        # The coefficients span more than a float can: one sum in logs for each row.
+        @loops.recomputed
+        def one_row(row: Array) -> Array:
+            return log_sum_exp(leading(row, log_y) + degrees * log_y)
+
+        return lax.map(one_row, log_table)
+    # Otherwise two matrix products: in powers of y up to 1, and in powers of 1/y above.
+    n, i = np.indices((size, size))
+    table = jnp.exp(log_table)
+    reversed_table = jnp.where(i <= n, table[n, n - i], 0)
+    large = log_y > 0
+    powers = jnp.exp(degrees * jnp.where(large, -log_y, log_y))
+    rising, falling = (
+        jnp.tensordot(t, powers, 1, precision="highest") for t in (table, reversed_table)
+    )
+    return log(jnp.where(large, falling, rising)) + degrees * jnp.where(large, log_y, 0)
 
 
 def exponential_sum(stream: Stream, scales: Array) -> Array:

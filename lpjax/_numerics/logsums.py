@@ -15,6 +15,8 @@ from lpjax._numerics.elementary import at_least, at_most, log1p, log_huge
 
 LOG_ZERO = -1e30
 """Stands for the log of 0, where -inf would turn derivatives into NaN."""
+NEAR_LOG_ZERO = LOG_ZERO / 1e3
+"""A log below this is LOG_ZERO after some arithmetic."""
 
 
 def floored(logs: Array) -> Array:
@@ -22,8 +24,12 @@ def floored(logs: Array) -> Array:
     return at_least(logs, LOG_ZERO)
 
 
+def is_log_zero(logs: Array) -> Array:
+    return logs < NEAR_LOG_ZERO
+
+
 def unfloored(logs: Array) -> Array:
-    return jnp.where(logs < LOG_ZERO / 1e3, -jnp.inf, logs)
+    return jnp.where(is_log_zero(logs), -jnp.inf, logs)
 
 
 def safe_log(x: Array) -> Array:

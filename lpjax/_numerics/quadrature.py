@@ -15,7 +15,7 @@ from lpjax._numerics.elementary import choose, eps
 from lpjax._numerics.logsums import LOG_ZERO
 
 
-class Rule(NamedTuple):
+class Quadrature(NamedTuple):
     """Nodes in (0, 1), their distances from 1, and weights that add up to 1."""
 
     nodes: np.ndarray
@@ -23,20 +23,22 @@ class Rule(NamedTuple):
     weights: np.ndarray
 
 
-def tanh_sinh(count: int, dtype: np.dtype) -> Rule:
+def tanh_sinh(count: int, dtype: np.dtype) -> Quadrature:
     """The double exponential rule, which copes with singularities at both ends."""
     reach = np.arcsinh((4 - np.log(float(np.finfo(dtype).eps))) / np.pi)
     t = np.linspace(-reach, reach, count)
     nodes = 1 / (1 + np.exp(-np.pi * np.sinh(t)))
     weights = np.cosh(t) * nodes * nodes[::-1]
-    return Rule(*(part.astype(dtype) for part in (nodes, nodes[::-1], weights / weights.sum())))
+    return Quadrature(
+        *(part.astype(dtype) for part in (nodes, nodes[::-1], weights / weights.sum()))
+    )
 
 
-def integrate(integrand: Callable[[Array, Array], Array], rule: Rule) -> Array:
+def integrate(integrand: Callable[[Array, Array], Array], rule: Quadrature) -> Array:
     """The integral over (0, 1) of `integrand(t, 1 - t)`, one node at a time to spare memory."""
 
     @loops.recomputed
-    def add(total: Array, node: Rule) -> tuple[Array, None]:
+    def add(total: Array, node: Quadrature) -> tuple[Array, None]:
         return total + node.weights * integrand(*node[:2]), None  # pyright: ignore[reportArgumentType]
 
     like = jax.eval_shape(integrand, rule.nodes[0], rule.complements[0])
@@ -56,7 +58,7 @@ def stretched(low: Array, high: Array, step: Array, count: int) -> tuple[Array, 
     return lax.stop_gradient((nodes, weights))
 
 
-Estimate = tuple[Array, Array]
+LogWithError = tuple[Array, Array]
 """The log of a positive number, and that number's relative error."""
 
 GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(12)
@@ -65,8 +67,8 @@ TO_LEGENDRE = np.linalg.inv(np.polynomial.legendre.legvander(GAUSS_NODES, 11))
 
 
 def log_integral(
-    integrand: Callable[[Any, Array], Estimate], inputs: Any, edges: Array, panels: int
-) -> Estimate:
+    integrand: Callable[[Any, Array], LogWithError], inputs: Any, edges: Array, panels: int
+) -> LogWithError:
     """One integral of `integrand(inputs, nodes)`, from the least of the edges to the largest.
 
     Gauss panels start at the edges, and the worst is halved until there are `panels` of them or the

@@ -69,9 +69,9 @@ def _integer_power(a: Array, y: int) -> Array:
     return _multiply(half, a) if y % 2 else half
 
 
-def _chain(a: Array, slope: Array) -> Array:
+def _chain(a: Array, derivative: Array) -> Array:
     """f(a) less its constant term, given the series of f'(a)."""
-    return _multiply(a * _degrees(a), slope) / jnp.maximum(_degrees(a), 1)
+    return _multiply(a * _degrees(a), derivative) / jnp.maximum(_degrees(a), 1)
 
 
 def _log(a: Array) -> Array:
@@ -89,9 +89,9 @@ def _erf(a: Array) -> Array:
 
 def _lgamma(a: Array) -> Array:
     k, rest = _degrees(a)[1:], a.at[0].set(0)
-    slopes = jnp.where(k == 1, lax.digamma(a[0]), (-1) ** k * zeta(jnp.maximum(k, 2), a[0]) / k)
-    horner = lambda total, slope: (_multiply(total.at[0].add(slope), rest), None)  # noqa: E731
-    return loops.scan(horner, jnp.zeros_like(a), slopes, reverse=True)[0]
+    factors = jnp.where(k == 1, lax.digamma(a[0]), (-1) ** k * zeta(jnp.maximum(k, 2), a[0]) / k)
+    horner = lambda total, factor: (_multiply(total.at[0].add(factor), rest), None)  # noqa: E731
+    return loops.scan(horner, jnp.zeros_like(a), factors, reverse=True)[0]
 
 
 # The constant term of each result is replaced by the primitive's own value, so these rules need
@@ -125,7 +125,7 @@ _LINEAR = {
     "add", "add_any", "sub", "neg", "select_n", "convert_element_type", "copy", "broadcast_in_dim",
     "reshape", "squeeze", "slice", "concatenate", "stack", "reduce_sum", "pvary",
 }  # fmt: skip
-CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint"}
+_CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint"}
 
 
 def _apply(equation: Any, inputs: Sequence[Any], length: int) -> Any:
@@ -170,7 +170,11 @@ def _apply(equation: Any, inputs: Sequence[Any], length: int) -> Any:
     return _Series(series.at[0].set(value))
 
 
-def _run(jaxpr: Any, constants: Sequence[Any], arguments: Sequence[Any], length: int) -> list[Any]:
+def interpret(
+    program: Any, arguments: Sequence[Any], apply: Callable[[Any, list[Any]], Any]
+) -> list[Any]:
+    """Run a jaxpr with `apply(equation, inputs)` for each primitive, inside its calls too."""
+    jaxpr, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 
     def read(variable: Any) -> Any:
@@ -180,13 +184,11 @@ def _run(jaxpr: Any, constants: Sequence[Any], arguments: Sequence[Any], length:
 
     for equation in jaxpr.eqns:
         inputs = [read(variable) for variable in equation.invars]
-        if equation.primitive.name in CALLS:
+        if equation.primitive.name in _CALLS:
             inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
-            outputs = _run(
-                getattr(inner, "jaxpr", inner), getattr(inner, "consts", ()), inputs, length
-            )
+            outputs = interpret(inner, inputs, apply)
         else:
-            result = _apply(equation, inputs, length)
+            result = apply(equation, inputs)
             outputs = result if equation.primitive.multiple_results else [result]
         known.update(zip(equation.outvars, outputs, strict=True))
     return [read(variable) for variable in jaxpr.outvars]
@@ -204,7 +206,8 @@ def taylor(
 
     def expand(x: Array, step: Array) -> Array:
         line = jnp.zeros(order + 1, x.dtype).at[0].set(x).at[1].set(step)
-        (result,) = _run(program.jaxpr, program.consts, [_Series(line), *params], order + 1)
+        on_series = functools.partial(_apply, length=order + 1)
+        (result,) = interpret(program, [_Series(line), *params], on_series)
         return result.coefficients if isinstance(result, _Series) else 0 * line + result
 
     return jax.vmap(expand, out_axes=1)(x.ravel(), step.ravel()).reshape(order + 1, *x.shape)

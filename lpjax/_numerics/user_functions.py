@@ -1,5 +1,11 @@
-"""What the families that users define by a function have in common."""
+"""What the families that users define by a function have in common.
 
+Most of it finds where such a function passes from one formula to another. A grid of values misses a
+rare cap or a narrow step. But each is a comparison that changes its outcome, so the search follows
+the comparisons, and bisection finds the point to rounding.
+"""
+
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -9,17 +15,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.core import Tracer
-from jax.extend.core import Literal
 
 from lpjax._backend import loops
 from lpjax._base.checks import as_real, is_traced
 from lpjax._base.interval import Interval
 from lpjax._numerics.elementary import eps
 from lpjax._numerics.roots import value_and_derivative
-from lpjax._numerics.taylor import CALLS
+from lpjax._numerics.taylor import interpret
 
 MAX_PARAMETERS = 64
 MAX_CUSTOM_DIM = 32
+_CELLS = 128
+# Operations on floats that hide a comparison. The others that compare give booleans or integers.
+_CHOICES: dict[str, Callable[..., list[Array]]] = {
+    "max": lambda a, b: [a > b],
+    "min": lambda a, b: [a > b],
+    "abs": lambda a: [a > 0],
+    "sign": lambda a: [a > 0],
+    "clamp": lambda low, a, high: [a > low, a > high],
+    "floor": lambda a: [jnp.floor(a)],
+    "ceil": lambda a: [jnp.ceil(a)],
+    "round": lambda a: [jnp.round(a)],
+    "rem": lambda a, b: [jnp.trunc(a / b)],
+}
 
 
 def as_params(name: str, function: Any, params: Any) -> tuple[Array, ...]:
@@ -63,52 +81,15 @@ def concrete_result(test: Callable[[Any, int], Array], core: Any, dim: int, *, t
     return traced if is_traced(result) else result.item()
 
 
-# Where a user's function passes from one formula to another.
-#
-# A grid of values misses a rare cap or a narrow step. But each is a comparison that changes its
-# outcome, so the search follows the comparisons, and bisection finds the point to rounding.
-
-
-_CELLS = 128
-# Operations on floats that hide a comparison. The others that compare give booleans or integers.
-_CHOICES: dict[str, Callable[..., list[Array]]] = {
-    "max": lambda a, b: [a > b],
-    "min": lambda a, b: [a > b],
-    "abs": lambda a: [a > 0],
-    "sign": lambda a: [a > 0],
-    "clamp": lambda low, a, high: [a > low, a > high],
-    "floor": lambda a: [jnp.floor(a)],
-    "ceil": lambda a: [jnp.ceil(a)],
-    "round": lambda a: [jnp.round(a)],
-    "rem": lambda a, b: [jnp.trunc(a / b)],
-}
-
-
-def _run(
-    jaxpr: Any, constants: Sequence[Any], arguments: Sequence[Any], choices: list[Array]
-) -> list[Any]:
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
-
-    def read(variable: Any) -> Any:
-        if isinstance(variable, Literal):
-            return jnp.asarray(variable.val, variable.aval.dtype)  # pyright: ignore[reportAttributeAccessIssue]
-        return known[variable]
-
-    for equation in jaxpr.eqns:
-        name, inputs = equation.primitive.name, [read(variable) for variable in equation.invars]
-        if name in CALLS:
-            inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
-            body, held = getattr(inner, "jaxpr", inner), getattr(inner, "consts", ())
-            outputs = _run(body, held, inputs, choices)
-        else:
-            result = equation.primitive.bind(*inputs, **equation.params)
-            outputs = result if equation.primitive.multiple_results else [result]
-            exact = [out for out in outputs if not jnp.issubdtype(out.dtype, jnp.inexact)]
-            choices += exact or (_CHOICES[name](*inputs) if name in _CHOICES else [])
-            if name in ("reduce_max", "reduce_min"):
-                choices.append(inputs[0] == jnp.expand_dims(outputs[0], equation.params["axes"]))
-        known.update(zip(equation.outvars, outputs, strict=True))
-    return [read(variable) for variable in jaxpr.outvars]
+def _noting_choices(choices: list[Array], equation: Any, inputs: list[Any]) -> Any:
+    """Apply one primitive, and add the outcomes of its comparisons to `choices`."""
+    name, result = equation.primitive.name, equation.primitive.bind(*inputs, **equation.params)
+    outputs = result if equation.primitive.multiple_results else [result]
+    exact = [out for out in outputs if not jnp.issubdtype(out.dtype, jnp.inexact)]
+    choices += exact or (_CHOICES[name](*inputs) if name in _CHOICES else [])
+    if name in ("reduce_max", "reduce_min"):
+        choices.append(inputs[0] == jnp.expand_dims(outputs[0], equation.params["axes"]))
+    return result
 
 
 def outcomes(function: Callable[..., Any], params: Sequence[Array], x: Array) -> Array:
@@ -117,7 +98,7 @@ def outcomes(function: Callable[..., Any], params: Sequence[Array], x: Array) ->
 
     def at(entry: Array) -> Array:
         choices: list[Array] = []
-        _run(program.jaxpr, program.consts, [entry, *params], choices)
+        interpret(program, [entry, *params], functools.partial(_noting_choices, choices))
         flat = [jnp.ravel(choice).astype(x.dtype) for choice in choices]
         return jnp.concatenate([entry[None][:0], *flat])
 
@@ -140,11 +121,11 @@ def find_breaks(
     None stands for a function with one formula throughout.
     """
     points = jnp.asarray(grid)
-    seen = outcomes(function, params, points)
-    if seen.shape[1] == 0:
+    on_grid = outcomes(function, params, points)
+    if on_grid.shape[1] == 0:
         return None
-    homes = jnp.concatenate([seen[:-1], seen[1:]])
-    found = jnp.tile(jnp.any(seen[:-1] != seen[1:], axis=1), 2)
+    homes = jnp.concatenate([on_grid[:-1], on_grid[1:]])
+    found = jnp.tile(jnp.any(on_grid[:-1] != on_grid[1:], axis=1), 2)
 
     def halve(ends: tuple[Array, ...]) -> tuple[Array, ...]:
         middle = ends[0] + (ends[1] - ends[0]) / 2
@@ -178,11 +159,13 @@ def joints(
 ) -> Joints:
     """Compare both sides, for a function that changes little over distances far below `scale`."""
     sides = jnp.stack([breaks.left, breaks.right])
-    values, slopes = value_and_derivative(lambda x: apply(function, x, params), sides)
+    values, derivatives = value_and_derivative(lambda x: apply(function, x, params), sides)
     width, rounding = breaks.right - breaks.left, eps(values) ** 0.5
-    steepest = jnp.max(jnp.abs(slopes), axis=0)
-    kink = jnp.abs(slopes[1] - slopes[0]) > (30 * rounding + 30 * width / scale) * steepest
+    steepest = jnp.max(jnp.abs(derivatives), axis=0)
+    kink = (
+        jnp.abs(derivatives[1] - derivatives[0]) > (30 * rounding + 30 * width / scale) * steepest
+    )
     allowed = rounding * jnp.max(jnp.abs(values), axis=0) + 2 * width * steepest
     jump = jnp.abs(values[1] - values[0]) > allowed
-    flat = jnp.any((slopes == 0) & (values > 0), axis=0)
+    flat = jnp.any((derivatives == 0) & (values > 0), axis=0)
     return Joints(*(flags & breaks.found for flags in (flat, kink | flat, jump)))

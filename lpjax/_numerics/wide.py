@@ -15,10 +15,9 @@ from jax import Array, lax
 
 from lpjax._backend import loops
 from lpjax._numerics.elementary import at_least
-from lpjax._numerics.logsums import LOG_ZERO, safe_log
+from lpjax._numerics.logsums import LOG_ZERO, NEAR_LOG_ZERO, safe_log
 
 _LOG_TWO = math.log(2)
-_ABSENT = LOG_ZERO / 1e3
 
 
 def _power_of_two(exponent: Array) -> Array:
@@ -56,7 +55,7 @@ class Wide(NamedTuple):
 
     @staticmethod
     def from_log(logs: Array) -> "Wide":
-        absent = logs < _ABSENT
+        absent = logs < NEAR_LOG_ZERO
         binary = jnp.where(absent, 0, logs) * (1 / _LOG_TWO)
         exponent = jnp.round(lax.stop_gradient(binary))
         # A fused multiply-add can leave more than a half of a huge log.
@@ -109,7 +108,7 @@ def sum_of_products(factors: Callable[[Any], tuple[Wide, Wide]], entries: Any, l
 
     nothing = jnp.full_like(like, LOG_ZERO)
     of_values, of_all = loops.scan(raise_tops, (nothing, nothing), entries)[0]
-    top = jnp.where(of_values > _ABSENT, of_values, of_all)
+    top = jnp.where(of_values > NEAR_LOG_ZERO, of_values, of_all)
 
     @loops.recomputed
     def term(entry: Any) -> Array:

@@ -24,7 +24,7 @@ from lpjax._base.checks import (
 from lpjax._base.frozen import cast
 from lpjax._base.interval import Interval
 from lpjax._base.weak_terms import Coupled
-from lpjax.copulas import _censored as boxes
+from lpjax.copulas import _censored as censoring
 from lpjax.copulas import _evaluation as evaluation
 from lpjax.copulas._contract import CopulaContract
 from lpjax.gradients._pathwise import draw
@@ -80,10 +80,17 @@ def _as_given(name: str, value: ArrayLike, dtype: np.dtype) -> Array:
 class Copula(CopulaContract):
     """A copula in `dim` dimensions: a frozen pytree whose leaves are its parameters.
 
-    Methods that take points broadcast over their leading axes and work in their precision. They
-    have first and second derivatives. A row with a NaN gives NaN.
+    Parameters are scalars, so use `jax.vmap` for a batch of them. A concrete value out of range
+    raises `ValueError`, and a traced one gives NaN. A method that does not apply to a copula, or
+    not in its dimension, raises `NotApplicableError`.
 
-    A new kind is a subclass with `dim`, `ranges`, `draw_row` and `cdf_kernel`.
+    Methods that take points broadcast over their leading axes and work in their precision. They
+    have first and second derivatives. A row with a NaN gives NaN. A point outside the unit cube
+    raises `ValueError`, or gives NaN if it is traced. Errors in float32 grow with the dimension and
+    with p, so use float64 beyond d = 100 and for fitting.
+
+    A new kind is a subclass with `dim`, `ranges`, `draw_row` and `cdf_kernel`. Its annotated
+    attributes are its parameters, unless they are marked `lpjax.static()`, and may be copulas.
     """
 
     def _with_points(self, name: str, points: ArrayLike) -> tuple[Self, Array]:
@@ -109,12 +116,36 @@ class Copula(CopulaContract):
     ) -> Array:
         """Draw exact rows, strictly inside the unit cube, of shape `(*shape, dim)`.
 
+        Row i depends on the key, the model, the method, the dtype and i alone, in this release and
+        every later one. That holds up to rounding, because XLA may order its arithmetic differently
+        for another shape or device. Very rarely that tips a rejection step, and the row is then
+        another exact draw. Two models that are drawn with one key share their random numbers.
+
+        The gradient of the mean of a continuous function of the rows is unbiased, with the limits
+        below. Kinks, as in `max` or a quantile, are fine. It is not the derivative of the number
+        that one key gives, so for a line search use `inverse_rosenblatt` on fixed uniforms.
+
+        | Case | The gradient | What to do |
+        | --- | --- | --- |
+        | p = 1 | In p it is right or NaN, by the family and d | Use `expectation` |
+        | p near 1 | Its variance in p grows like 1/(p - 1) | Use more rows, or `expectation` |
+        | `Harmonic`'s a, or a step of a `FromTail` | NaN in that parameter | Use `expectation` |
+        | Frank, Joe or AMH beyond d = 1,000 | `NotApplicableError` | Use `expectation` |
+        | A radius of your own with an atom or a kink | NaN | Keep it smooth |
+        | A second derivative | `NotImplementedError` | Take differences of gradients |
+        | A function of the rows that jumps | That of its smooth part alone | Smooth the jump |
+        | A family of your own whose jump moves with `params` | May be wrong | Keep it continuous |
+
+        At p = 1 it is always NaN in p if the radius has an atom or avoids 0, as for `Extremal`, and
+        for a function of your own. Forward mode on a whole copula mixes a NaN into all directions.
+
         Args:
             key: A JAX random key.
-            shape: How many rows, as an int or a tuple.
-            start: The index of the first row. Row i depends on the key, the model, the method,
-                the dtype and i alone, so a long run can be drawn in parts.
-            method: "auto" for the fastest exact route, "paper" for the algorithms as printed.
+            shape: How many rows, as an int or a tuple, up to 2³¹ - 1 in all.
+            start: The index of the first row, so that a long run can be drawn in parts. It goes up
+                to 2⁶³ - 1, and may be traced.
+            method: "auto" for the fastest exact route, "paper" for the algorithms as printed. They
+                have the same law and give different rows.
             dtype: float32 or float64; by default JAX's own default.
             out_sharding: A `NamedSharding`, or a `PartitionSpec` under `jax.set_mesh`, that splits
                 the first axis. Each device computes only its own rows.
@@ -125,8 +156,8 @@ class Copula(CopulaContract):
             >>> copula, key = lpjax.GumbelCopula(2.0, dim=2), jax.random.key(0)
             >>> copula.sample(key, 300).shape
             (300, 2)
-            >>> slope = jax.grad(lambda c: c.sample(key, 300).max(axis=1).mean())(copula)
-            >>> bool(slope.p < 0)  # The larger of two values falls as they move together.
+            >>> gradient = jax.grad(lambda c: c.sample(key, 300).max(axis=1).mean())(copula)
+            >>> bool(gradient.p < 0)  # The larger of two values falls as they move together.
             True
         """
         self.check()
@@ -155,10 +186,19 @@ class Copula(CopulaContract):
         The mean of `weights * f(rows)` estimates that of f under the copula without bias, and so
         does its gradient. The other arguments are those of `sample`.
 
+        This is Arbenz, Cambou and Hofert's importance sampler. One column, picked at random, lies
+        near the tail's edge, and the others are drawn exactly given it. It applies to outer power
+        copulas up to d = 1,000, or 500 if nested, and to Galambos in d = 2. The gradient is NaN in
+        a p that is exactly 1 or its parent's, in Joe's theta at 1, and for a law with no density.
+
+        In float32 a row near 1 is rounded by up to 3e-8, and the default depth is refused there.
+        Draw the lower tail of `RotatedCopula(copula)` instead, whose rows are 1 - u.
+
         Args:
             tail: "upper" for columns near 1, or "lower" for columns near 0.
             depth: How near. Every tenfold range of the distance, down to this, gets as many rows.
-                Float32 holds 5e-7 in the upper tail, and 1e-27 in the lower.
+                Choose it well below the least probability that matters. Float32 holds 4.8e-7 in the
+                upper tail and 8.1e-28 in the lower, and float64 holds 8.9e-16 and 1.5e-297.
 
         Examples:
             >>> copula, key = lpjax.GumbelCopula(2.0, dim=2), jax.random.key(0)
@@ -173,7 +213,7 @@ class Copula(CopulaContract):
     def sample_coupled(
         self, key: Array, n: int, *, start: int | Array = 0, dtype: DTypeLike | None = None
     ) -> Coupled:
-        """The rows that `expectation` averages, with whatever completes their derivative."""
+        """The rows that `expectation` averages, with the terms of their weak derivative."""
         self.check()
         sampler, model = self._sampler("auto", None)
         if (rule := weak_rule_for(sampler, model)) is None:
@@ -182,6 +222,11 @@ class Copula(CopulaContract):
 
     def cdf(self, u: ArrayLike) -> Array:
         """C(u), for u in the closed unit cube.
+
+        It keeps the Fréchet bounds, and its margins are exact. At a coordinate of 0 or 1 its
+        derivative is the one-sided one. That is NaN where it is infinite, or where the tail of a
+        function of your own does not settle it. A second derivative in such a coordinate is right
+        or NaN, and the other second derivatives are unaffected.
 
         Examples:
             >>> print(f"{lpjax.GumbelCopula(1.0, dim=2).cdf([0.5, 0.5]):.4f}")
@@ -192,7 +237,21 @@ class Copula(CopulaContract):
     def survival(self, u: ArrayLike) -> Array:
         """P(U > u), with its relative precision in the far tail, or NaN where that is lost.
 
-        It takes up to 16 columns, or 1,000 for a flat Gumbel or Clayton copula with theta ≥ 0.
+        The error is estimated for each point, and the result is NaN past 1e-6 in float64 or 5e-3 in
+        float32. Any distance from 1 is in reach up to d = 5, or up to d = 12 with tail dependence.
+        Many columns that are nearly independent lose digits. Reciprocal copulas other than
+        Galambos, and kinds of your own, reach NaN sooner. Where the probability underflows, use
+        `logpdf(u, censored=1)`, which is its log.
+
+        Each column doubles the cost, so more than 16 are refused. Flipped columns do not count.
+        A flat Gumbel, or a flat Clayton with theta ≥ 0, takes up to 1,000 by an integral over its
+        frailty. For Clayton with p > 1 that is a double integral, which is slow. Outside `jit`,
+        `vmap` and `grad`, the integral also replaces a NaN with fewer columns.
+
+        Derivatives are NaN in a coordinate of 0 or 1. Far out, or through the integral, they are
+        also NaN in a p that is exactly 1 or its parent's, and in Joe's theta at 1, because tail
+        dependence sets in there. The integral's second derivative in Clayton's theta is NaN for a
+        theta below 1e-12 in float64, or 1.4e-6 in float32.
 
         Examples:
             >>> copula = lpjax.OuterPowerCopula(lpjax.generators.Clayton(2.0), p=1.0, dim=2)
@@ -200,15 +259,24 @@ class Copula(CopulaContract):
             2.73e-12
         """
         copula, points = self._with_points("u", u)
-        return boxes.by_best_route(
-            lambda at, sides: boxes.survival(copula, at[0], sides), self, (points,), 1
+        return censoring.by_best_route(
+            lambda at, sides: censoring.survival(copula, at[0], sides), self, (points,), 1
         )
 
     def logpdf(self, u: ArrayLike, censored: ArrayLike | None = None) -> Array:
         """The log of the density: -inf outside the support, and on the edge of the cube.
 
-        `censored` has a code for each value: 0 if it is seen, -1 if it is known to lie below u,
-        and 1 if above. The result is then a density in the seen values alone.
+        A row at -inf puts no NaN into the gradients of other rows. At p = 1 the derivative in p
+        grows without limit towards the upper corner. Past about 1e28 in float32, or 1e298 in
+        float64, it keeps its sign but stops growing.
+
+        `censored` has a code for each value: 0 if it is uncensored, -1 if it is known to lie below
+        u, and 1 if above. The result is then the log of a density in the uncensored values, times
+        the probability of the others. The codes may differ by row, and may be traced. A value below
+        1 or above 0 counts as missing, and one below 0 or above 1 gives -inf.
+
+        Values above their u have the precision and the limits of `survival`: a row takes up to 16,
+        and more are refused, or NaN if the codes are traced. In a flipped column the sides swap.
 
         Examples:
             >>> copula = lpjax.GumbelCopula(2.0, dim=2)
@@ -219,7 +287,7 @@ class Copula(CopulaContract):
         """
         copula, points = self._with_points("u", u)
         if censored is not None:
-            return boxes.censored_logpdf(copula, (points,), censored)
+            return censoring.censored_logpdf(copula, (points,), censored)
         self.check_density("logpdf")
         return evaluation.logpdf(copula, points)
 
@@ -229,7 +297,11 @@ class Copula(CopulaContract):
         """`logpdf` at the points with these logs of u and 1 - u, which may underflow themselves.
 
         Of each pair the smaller log is used, so the larger needs no relative precision. -inf in
-        either is the edge of the cube.
+        either is the edge of the cube, and two logs that do not belong to one u are refused. The
+        absolute error is a few units in the last place of the largest |log|.
+
+        The result is NaN where a generator of your own does not reach that far, and for a negative
+        Clayton where u^-theta underflows in one column and 1 - u does in the others.
         """
         self.check()
         named = {"log_u": log_u, "log_complement": log_complement}
@@ -238,14 +310,20 @@ class Copula(CopulaContract):
             _require_complementary(*np.broadcast_arrays(*logs))
         copula = cast(self, np.result_type(*(part.dtype for part in logs)))
         if censored is not None:
-            return boxes.censored_logpdf(copula, tuple(logs), censored)
+            return censoring.censored_logpdf(copula, tuple(logs), censored)
         self.check_density("logpdf")
         return evaluation.logpdf_from_logs(copula, *logs)
 
     def rosenblatt(self, u: ArrayLike) -> Array:
         """Each coordinate's cdf given those before it. Rows of the copula become independent.
 
-        A coordinate of 0 or 1 gives the limit.
+        A coordinate of exactly 0 or 1 stays so, and later ones take their limit. That is 1 after a
+        column at 0, if the pair has lower tail dependence or a p above 1. It is 0 after a column at
+        1, if the pair has upper tail dependence and no column that is as close lies below 1. It is
+        also 0 after a column on the edge of a bounded support.
+
+        A flip swaps 0 and 1 in its column. Any other limit, and those of a kind of your own, are
+        read one rounding error from the edge. All other results lie strictly inside (0, 1).
         """
         arguments = self._with_points("u", u)
         self.check_density("rosenblatt")
@@ -254,8 +332,12 @@ class Copula(CopulaContract):
     def inverse_rosenblatt(self, w: ArrayLike) -> Array:
         """Turn independent uniforms, or quasi-random points, into rows of the copula.
 
-        A coordinate of 0 or 1 gives the limit. For fixed w the rows are smooth in the parameters,
-        which a line search needs.
+        For fixed w the rows are smooth in the parameters, which a line search needs. A row costs
+        far more than one of `sample`.
+
+        A level of exactly 0 or 1, as in the first point of a Sobol sequence, gives the same 0 or 1.
+        Where the support ends sooner, as for a negative Clayton, 0 gives its edge. Later columns
+        take their limit, which is 0 where that of `rosenblatt` is 1, and the other way round.
         """
         arguments = self._with_points("w", w)
         self.check_density("inverse_rosenblatt")
@@ -274,7 +356,8 @@ class Copula(CopulaContract):
         Args:
             key: A JAX random key.
             given: Column indices from 0, each with a value strictly between 0 and 1. Arrays of
-                values broadcast with `shape`.
+                values broadcast with `shape`. A value that rounds to 0 or 1 in `dtype` raises
+                `ValueError`, or gives a row of NaN if it is traced.
             shape: How many rows.
             dtype: float32 or float64; by default JAX's own default.
         """

@@ -20,7 +20,6 @@ from lpjax._numerics.logsums import LOG_ZERO, Tails, unfloored
 from lpjax.copulas._evaluation import read_logs
 from lpjax.densities import _orthant as orthant
 from lpjax.densities._boxes import log_mass, most_points
-from lpjax.generators import Clayton, Exponential
 
 if TYPE_CHECKING:
     from lpjax.copulas._base import Copula
@@ -43,18 +42,19 @@ def _kernel(copula: "Copula", sides: Sides, size: int) -> Callable[[Array], Arra
 
     def rows(packed: Array) -> Array:
         (points, at_zero, at_one, bad), codes = _read(packed[:-dim], dim), packed[-dim:]
-        gap = jnp.where(codes < 0, at_one, (codes > 0) & at_zero)
-        seen, costly = codes == 0, ~gap & (codes == np.where(flipped, -1, 1))
+        # A value that lies below 1, or above 0, could be anything.
+        missing = jnp.where(codes < 0, at_one, (codes > 0) & at_zero)
+        uncensored, costly = codes == 0, ~missing & (codes == np.where(flipped, -1, 1))
         scaled = law.log_scale(points.flipped(flipped))
-        log_z = jnp.where(gap, LOG_ZERO, scaled)
-        empty = jnp.any((at_zero | at_one) & ~gap, axis=0)
-        bad = jnp.any(bad | ~(seen | (jnp.abs(codes) == 1)), axis=0)
+        log_z = jnp.where(missing, LOG_ZERO, scaled)
+        empty = jnp.any((at_zero | at_one) & ~missing, axis=0)
+        bad = jnp.any(bad | ~(uncensored | (jnp.abs(codes) == 1)), axis=0)
         if sides.costly:
-            value = log_mass(law, log_z, seen, costly & ~(empty | bad), sides.seen, size)
+            value = log_mass(law, log_z, uncensored, costly & ~(empty | bad), sides.seen, size)
         else:
-            value = (law.log_any(log_z, seen) if sides.seen else law.log_cdf(log_z)).value
+            value = (law.log_any(log_z, uncensored) if sides.seen else law.log_cdf(log_z)).value
         if sides.seen:
-            value -= jnp.sum(jnp.where(seen, law.log_margins(scaled), 0), axis=0)
+            value -= jnp.sum(jnp.where(uncensored, law.log_margins(scaled), 0), axis=0)
         return jnp.where(bad, jnp.nan, jnp.where(empty, -jnp.inf, unfloored(value)))
 
     return rows
@@ -73,11 +73,11 @@ def _integral_kernel(copula: "Copula") -> Callable[[Array], Array]:
 
     def rows(packed: Array) -> Array:
         points, at_zero, at_one, bad = _read(packed[:-dim], dim)
-        gap, bad = jnp.where(flipped, at_one, at_zero), bad.any(axis=0)
-        empty = jnp.any((at_zero | at_one) & ~gap, axis=0)
+        missing, bad = jnp.where(flipped, at_one, at_zero), bad.any(axis=0)
+        empty = jnp.any((at_zero | at_one) & ~missing, axis=0)
         log_x = inner.generator.log_inverse_from_logs(*points.flipped(flipped), dim)
-        wanted = ~(bad | empty | gap.all(axis=0))
-        log_x = jnp.where(gap & wanted, orthant.SURE, log_x)
+        wanted = ~(bad | empty | missing.all(axis=0))
+        log_x = jnp.where(missing & wanted, orthant.SURE, log_x)
         value = jnp.where(empty, -jnp.inf, lax.map(row, (log_x.T, wanted)))
         return or_nan(jnp.asarray(theta is None or theta >= 0), jnp.where(bad, jnp.nan, value))
 
@@ -112,7 +112,7 @@ def logpdf(copula: "Copula", points: tuple[Array, ...], codes: Array, sides: Sid
     return _of_packed(copula, jnp.concatenate([zeros + part for part in parts], axis=-1), sides)
 
 
-def _unknown_slopes(copula: "Copula", u: Array) -> Array:
+def _unknown_derivatives(copula: "Copula", u: Array) -> Array:
     return jnp.full_like(u, math.nan)
 
 
@@ -124,7 +124,7 @@ def survival(copula: "Copula", u: Array, sides: Sides | None) -> Array:
     return (
         lax.stop_gradient(bounded)
         + tangent_only(value)
-        + edge_term(_unknown_slopes, (0, 1), copula, u)
+        + edge_term(_unknown_derivatives, (0, 1), copula, u)
     )
 
 
@@ -142,8 +142,7 @@ def censored_logpdf(copula: "Copula", points: tuple[Array, ...], censored: Array
 def has_integral(copula: "Copula") -> bool:
     """Whether an integral over the frailty gives P(U > u) of the copula, taken without flips."""
     law = getattr(copula.unflipped()[0], "radial_law", None)
-    gamma = type(law) is Clayton and (is_traced(law) or bool(np.all(np.asarray(law.theta) >= 0)))
-    return (gamma or type(law) is Exponential) and copula.dim <= orthant.MAX_DIM
+    return orthant.has_gamma_frailty(law) and copula.dim <= orthant.MAX_DIM
 
 
 def by_best_route(

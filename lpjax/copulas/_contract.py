@@ -1,6 +1,7 @@
 """What a kind of copula supplies. `Copula` builds the methods that users call from these."""
 
 import abc
+import copy
 import functools
 from typing import TYPE_CHECKING, Any, Literal, Self
 
@@ -40,6 +41,12 @@ class CopulaContract(Frozen, abc.ABC):
         self._set(**vars(jax.tree.structure(self).unflatten(leaves)))
         self.check()
 
+    def _with(self, **fields: Any) -> Self:
+        """A copy with other values in these fields, unchecked."""
+        other = copy.copy(self)
+        other._set(**fields)
+        return other
+
     def _lacks(self, what: str) -> NotApplicableError:
         return NotApplicableError(f"{type(self).__name__} has no {what}")
 
@@ -50,11 +57,18 @@ class CopulaContract(Frozen, abc.ABC):
         """An `Interval` for each field that has a range.
 
         A field that holds a generator or a copula takes that one's `ranges`, and a tuple a list.
+        An end may be computed from other parameters, as in `Interval(low=self.outer_p)`, if that
+        makes no cycle. `Link` and `fit` then keep to it.
         """
 
     @abc.abstractmethod
     def draw_row(self, key: Array, dtype: np.dtype) -> Array:
-        """One exact row. It is differentiated as it stands, so it must move smoothly."""
+        """One exact row. Each row gets its own key, so `start`, parts and sharding work.
+
+        It is differentiated as it stands. If a parameter makes the row jump, as through a count or
+        a rejection step, that gradient is wrong and lpjax cannot tell. Override `sample_coupled`
+        to give `expectation` the missing terms.
+        """
 
     @abc.abstractmethod
     def cdf_kernel(self, u: Array) -> Array:
@@ -72,7 +86,10 @@ class CopulaContract(Frozen, abc.ABC):
         return jnp.where(held.all(axis=0), self.logpdf_kernel(u, **setup), jnp.nan)
 
     def log_partial_kernel(self, u: Array, seen: Array) -> Array:
-        """The log of the cdf's derivative in the `seen` coordinates. The others may also be 1."""
+        """The log of the cdf's derivative in the coordinates that `seen` marks as uncensored.
+
+        The others may also be 1.
+        """
         raise self._lacks("density for censored values")
 
     def rosenblatt_kernel(self, u: Array) -> Array:
@@ -83,11 +100,12 @@ class CopulaContract(Frozen, abc.ABC):
         """Keep the `given` columns, and turn the uniforms in the others into their quantiles.
 
         The others go in order, each given all before it. `inverse_rosenblatt` gives `(0,)`.
+        `sample_conditional` and `sample_tail` need it too.
         """
         raise self._lacks("conditional laws")
 
     def edge_slopes_kernel(self, u: Array) -> Array:
-        """The cdf's one-sided slope in each coordinate that is 0 or 1. The default is NaN."""
+        """The cdf's one-sided derivative in each coordinate that is 0 or 1. The default is NaN."""
         return jnp.full_like(u, jnp.nan)
 
     def tau_formula(self) -> Array:

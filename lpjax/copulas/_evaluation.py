@@ -24,7 +24,7 @@ from lpjax._numerics.elementary import (
     tiny,
 )
 from lpjax._numerics.logsums import Tails
-from lpjax.densities._limits import limits
+from lpjax.densities._partials import limits
 from lpjax.sampling._noise import conditional_uniforms
 
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ def _within_frechet_bounds(value: Array, u: Array) -> Array:
     return at_most(at_least(lax.stop_gradient(value), lower), least) + tangent_only(value)
 
 
-def _edge_slopes(copula: "Copula", u: Array) -> Array:
+def _edge_derivatives(copula: "Copula", u: Array) -> Array:
     return map_rows(copula.edge_slopes_kernel, u, *copula._row_cost("cdf"))
 
 
@@ -94,7 +94,8 @@ def cdf(copula: "Copula", u: Array) -> Array:
 
     values = map_rows(rows, u, *copula._row_cost("cdf"))
     return or_nan(
-        reported_to_checkify(copula.is_valid()), values + edge_term(_edge_slopes, (0, 1), copula, u)
+        reported_to_checkify(copula.is_valid()),
+        values + edge_term(_edge_derivatives, (0, 1), copula, u),
     )
 
 
@@ -157,9 +158,9 @@ def _transform(copula: "Copula", values: Array, given: Given, closed: bool) -> A
         return inside_unit_interval(copula.conditional_kernel(inside, given, **setup))
 
     def closed_rows(values: Array) -> Array:
-        pulls = lax.stop_gradient(inner)._partials().pulls()
+        effects = lax.stop_gradient(inner)._partials().edge_effects()
         low, high = flipped.astype(values.dtype), (~flipped).astype(values.dtype)
-        zero, one, idle = limits(pulls, values == low, values == high, given is not None)
+        zero, one, idle = limits(effects, values == low, values == high, given is not None)
         # A level of 1/2, or a u next to 1, keeps the row inside any support.
         values = jnp.where(idle, high if given is None else 0.5, values)
         # For a flipped column the least float would overflow the derivatives.

@@ -16,7 +16,12 @@ _PAPER_RANGE = Interval(1, note="method 'paper' needs p >= 1; 'auto' takes every
 
 
 class GalambosCopula(ReciprocalCopula):
-    """The copula of the negative logistic model, for every p > 0."""
+    """The copula of the negative logistic model, for every p > 0.
+
+    The lower tail dependence is 0, and the upper is 2^(-1/p). `sample` and `cdf` take up to 10,000
+    columns, and `method="paper"` needs p ≥ 1. `logpdf` takes up to 10 columns, since a row costs
+    d 2^d integrals. The conditional laws and `sample_tail` take 2.
+    """
 
     p_range: ClassVar[Interval] = Interval(0, low_open=True, note="p > 0")
 

@@ -1,32 +1,22 @@
 """Nested outer power copulas."""
 
-import copy
 import textwrap
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from lpjax._base.checks import Method
 from lpjax._base.frozen import static
 from lpjax._base.interval import AT_LEAST_ONE, Interval
 from lpjax._base.nest import Nest, PackedNest, check_tree, powers_of, tree_as_text
 from lpjax._numerics.elementary import at_most
-from lpjax._numerics.logsums import Points, Tails
-from lpjax.copulas._archimedean import GeneratedCopula
 from lpjax.copulas._contract import values_of
-from lpjax.copulas._outer_power import OuterPowerCopula
-from lpjax.densities import _nested_conditional as conditional
-from lpjax.densities._generated_partials import NestedPartials
-from lpjax.densities._nested import NestedLaw, mean_by_nest
+from lpjax.copulas._outer_power import NormCopula
 from lpjax.generators import Generator
 from lpjax.generators._base import check_generator
-from lpjax.norms._polynomials import MAX_DIM, Thinnings, values_kept
+from lpjax.norms._polynomials import MAX_DIM, values_kept
 from lpjax.norms._trees import Tree, tree_of
-from lpjax.sampling._nested import survival_sampler
-from lpjax.sampling._sampler import Archimedean, Sampler
 
 
 def _ranges(nest: Nest, own: Interval) -> dict[str, Any]:
@@ -34,10 +24,27 @@ def _ranges(nest: Nest, own: Interval) -> dict[str, Any]:
     return {"p": own, "nests": [_ranges(member, above) for member in nest.nests]}
 
 
-class NestedCopula(GeneratedCopula):
+class NestedCopula(NormCopula):
     """C(u) = φ(ℓ(φ⁻¹(u))), where the norm ℓ of a nest is the ℓp norm of its members' norms.
 
-    Any generator that is valid in as many dimensions as the tree has columns will do.
+    Any generator that is valid in as many dimensions as the tree has columns will do. Two
+    columns follow the flat copula with the p of the smallest nest that holds both, so `tau` and
+    `tail_dependence` give matrices. A law with no density is fitted by its matrix of taus, which
+    settles the powers alone.
+
+    `sample` and `cdf` take up to 10,000 columns. A row costs d, but d² in `sample` if the generator
+    has no frailty. Gumbel and Joe have one, and so have Clayton, Frank and AMH for theta ≥ 0.
+    `logpdf` takes up to 500 columns at d² a row, and the conditional laws as many at d³.
+
+    Gradients in theta and in every p are unbiased, with these limits.
+
+    | Case | Through `sample` | Through `expectation` |
+    | --- | --- | --- |
+    | A p equal to its parent's, or a root at 1 | NaN in those powers | NaN without a frailty |
+    | A p near its parent's | A variance like 1/(p - parent) | A bounded variance with a frailty |
+    | No frailty, beyond d = 500 | NaN | NaN in the powers |
+    | Frank, Joe or AMH, with over 1,001 columns and nests together | NaN in theta | Right |
+    | `method="paper"` | `NotApplicableError` | |
 
     Examples:
         >>> tree = lpjax.Nest(1.25, [0, lpjax.Nest(2.0, [1, 2])])
@@ -68,20 +75,16 @@ class NestedCopula(GeneratedCopula):
         return tree_of(self.tree.outline)
 
     @property
-    def _law(self) -> NestedLaw:
-        return NestedLaw(self.generator, self._shape, self._shape.powers(powers_of(self.tree)))
+    def _powers(self) -> Nest:
+        return self.tree
 
     def _with_powers(self, powers: Any) -> Self:
-        other = jax.tree.map(lambda leaf: leaf, self)
-        other._set(tree=jax.tree.structure(self.tree).unflatten(powers))
-        return other
+        return self._with(tree=jax.tree.structure(self.tree).unflatten(powers))
 
     def _packed(self) -> Self:
         if type(self) is not NestedCopula or self.dim <= MAX_DIM:
             return self
-        other = copy.copy(self)
-        other._set(tree=PackedNest(powers_of(self.tree), self.tree.outline))
-        return other
+        return self._with(tree=PackedNest(powers_of(self.tree), self.tree.outline))
 
     def ranges(self) -> dict[str, Any]:
         own = self.generator.ranges(self.dim)
@@ -100,74 +103,23 @@ class NestedCopula(GeneratedCopula):
 
     def check(self) -> None:
         self.tree.check()
-        self.generator.check(self.dim)
-        self.generator.check_margins(self.dim)
+        self._check_generator()
 
     def is_valid(self) -> Array:
-        own = self.generator.is_valid(self.dim) & self.generator.has_margins(self.dim)
-        return self._shape.is_valid(powers_of(self.tree)) & own
-
-    @property
-    def kind(self) -> type:
-        return type(self.generator)
+        return self._norm.is_valid() & self._has_valid_generator()
 
     def description(self) -> dict[str, Any]:
         return values_of(self.generator) | {"tree": tree_as_text(self.tree)}
 
-    def _sampler(self, method: Method, max_points: int | None) -> tuple[Sampler, Any]:
-        return survival_sampler(self.generator, self.tree, self.dim, method, Archimedean())
-
-    def draw_row(self, key: Array, dtype: np.dtype) -> Array:
-        return self.sample(key, dtype=dtype)
-
-    def _density_setup(self) -> dict[str, Any]:
-        return {"thinnings": self._thinnings({})}
-
-    def _thinnings(self, setup: dict[str, Any]) -> Thinnings:
-        return setup["thinnings"] if setup else Thinnings.of(self._shape, self._law.powers)
-
-    def _partials(self) -> NestedPartials:
-        thinnings = self._thinnings({}) if self.dim <= MAX_DIM else None
-        return NestedPartials(self.generator, self._law.powers, self._shape, thinnings)
-
     def _row_cost(self, kernel: str) -> tuple[int, int]:
+        if self._shape.nests == 1:
+            return super()._row_cost(kernel)
         own = self.generator.term_cost(self.dim)
         if kernel == "cdf" or self.dim > MAX_DIM:
             # Each step of its loop takes one value of a row, so a block needs many rows.
             return min(self.dim, 256), own
         kept = own + values_kept(self._shape)
         return 2 * self.dim, kept * self.dim if kernel == "conditional" else kept
-
-    def cdf_kernel(self, u: Array) -> Array:
-        return self._law.cdf(u)
-
-    def edge_slopes_kernel(self, u: Array) -> Array:
-        return self._law.edge_slopes(u)
-
-    def logpdf_kernel(self, u: Points, **setup: Any) -> Array:
-        return self._law.logpdf(self._thinnings(setup), u)
-
-    def logpdf_from_logs_kernel(self, log_u: Array, log_complement: Array, **setup: Any) -> Array:
-        return self.logpdf_kernel(Tails(log_u, log_complement), **setup)
-
-    def _as_flat(self) -> OuterPowerCopula:
-        """For a single nest, whose conditional laws cost a power of d less."""
-        flat = object.__new__(OuterPowerCopula)
-        flat._set(generator=self.generator, p=self._law.powers.own[0], dim=self.dim)
-        return flat
-
-    def rosenblatt_kernel(self, u: Points, **setup: Any) -> Array:
-        if self._shape.nests == 1:
-            return self._as_flat().rosenblatt_kernel(u)
-        return conditional.rosenblatt(self._law, self._thinnings(setup), u)
-
-    def conditional_kernel(self, values: Points, given: tuple[int, ...], **setup: Any) -> Points:
-        if self._shape.nests == 1:
-            return self._as_flat().conditional_kernel(values, given)
-        return conditional.quantiles(self._law, self._thinnings(setup), values, given)
-
-    def _powers_of_pairs(self) -> Array:
-        return self._law.powers_of_pairs()
 
     def tau_formula(self) -> Array:
         return with_unit_diagonal(super().tau_formula(), self.dim)
@@ -176,9 +128,12 @@ class NestedCopula(GeneratedCopula):
         lower, upper = super().tail_dependence_formula()
         return with_unit_diagonal(lower, self.dim), with_unit_diagonal(upper, self.dim)
 
+    def opposite_tails_formula(self) -> Array:
+        return jnp.broadcast_to(super().opposite_tails_formula(), (self.dim, self.dim))
+
     def inverse_tau_formula(self, taus: Array) -> Self:
         tree, least = self._shape, self.generator.tau(self.dim)
-        matched = (1 - least) / (1 - mean_by_nest(tree, taus))
+        matched = (1 - least) / (1 - tree.mean_by_nest(taus))
         return self._with_powers(jnp.asarray(powers_of(self.tree)).at[tree.kept].set(matched))
 
 

@@ -1,35 +1,197 @@
-"""Outer power Archimedean copulas."""
+"""Outer power Archimedean copulas: a generator with a norm."""
 
+import abc
 import dataclasses
-import functools
-from collections.abc import Callable
-from typing import Any, ClassVar
+import math
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from lpjax._base.checks import Method
+from lpjax._backend.compiling import compiled
+from lpjax._base.checks import Method, NotApplicableError, require_scalar
 from lpjax._base.frozen import as_parameter, static
-from lpjax._numerics.elementary import at_least
-from lpjax._numerics.logsums import Points, Tails, take
-from lpjax.copulas._archimedean import GeneratedCopula
-from lpjax.copulas._flat import FlatCopula
+from lpjax._base.interval import AT_LEAST_ONE, Interval
+from lpjax._base.nest import Nest
+from lpjax._numerics.derivatives import without_derivatives_if
+from lpjax._numerics.elementary import at_least, eps
+from lpjax._numerics.logsums import Points, Tails
+from lpjax._numerics.user_functions import concrete_result
+from lpjax.copulas._base import Copula
+from lpjax.copulas._contract import FitMethod
+from lpjax.copulas._parameters import matched_to_tau
 from lpjax.densities import _conditional as conditional
-from lpjax.densities import _edges as edges
-from lpjax.densities import _outer_power as outer_power
-from lpjax.densities._generated_partials import FlatPartials
+from lpjax.densities._outer_power import OuterPowerLaw, points_at
 from lpjax.generators import Exponential, Generator
 from lpjax.generators._base import check_generator
-from lpjax.norms._counts import reduced_log_weights
-from lpjax.norms._trees import tree_of
+from lpjax.norms._norm import Norm, norm_of
+from lpjax.sampling._given_one import log_z_given_one
 from lpjax.sampling._nested import survival_sampler
+from lpjax.sampling._noise import TailNoise
 from lpjax.sampling._sampler import Archimedean, Sampler
+from lpjax.sampling._tail import TailResiduals
 
 
-class OuterPowerCopula(GeneratedCopula, FlatCopula):
+@compiled(1)
+def _has_atom(generator: Generator, dim: int) -> Array:
+    return jnp.asarray(generator.has_atom(dim))
+
+
+def _lacks_density(copula: Copula) -> Array:
+    return jnp.logical_not(copula.has_density())
+
+
+class NormCopula(Copula):
+    """C(u) = φ(ℓ(φ⁻¹(u))). A subclass has the fields that settle the norm ℓ, flat or nested."""
+
+    max_density_dim: ClassVar[int]
+
+    if TYPE_CHECKING:
+        generator: Generator
+
+    @property
+    @abc.abstractmethod
+    def _powers(self) -> Array | Nest:
+        """One p, or a tree of them."""
+
+    @property
+    def _norm(self) -> Norm:
+        return norm_of(self._powers, self.dim)
+
+    @property
+    def kind(self) -> type:
+        return type(self.generator)
+
+    def _has_valid_generator(self) -> Array:
+        return self.generator.is_valid(self.dim) & self.generator.has_margins(self.dim)
+
+    def _check_generator(self) -> None:
+        self.generator.check(self.dim)
+        self.generator.check_margins(self.dim)
+
+    # Draws.
+
+    def _sampler(self, method: Method, max_points: int | None) -> tuple[Sampler, Any]:
+        return survival_sampler(self.generator, self._powers, self.dim, method, Archimedean())
+
+    def draw_row(self, key: Array, dtype: np.dtype) -> Array:
+        return self.sample(key, dtype=dtype)
+
+    def _given_one(self, noise: TailNoise, given: Tails) -> tuple[Tails, Any]:
+        self._check_dim("sample_tail")
+        law, dim = OuterPowerLaw(self.generator, self._norm), self.dim
+
+        def log_length(log_x: Array, order: Array, fall: Array) -> Array:
+            return law.of_generator(lambda best: best.log_decay_length(log_x, order, fall, dim))
+
+        tree, powers = law.norm.tree, law.norm.powers
+        log_z = log_z_given_one(log_length, tree, powers, noise, law.log_inverse(given))
+        return law.of_generator(lambda best: points_at(best, log_z, dim, True, given)), log_z
+
+    def _given_one_path(self, residuals: TailResiduals) -> Tails:
+        (column, given, log_z), law = residuals, self._partials()
+        nesting = law.nesting()
+        assert nesting is not None
+        # No pathwise derivative shows the mass that leaves an atom, or that gathers where two
+        # nests of equal p part.
+        log_z = conditional.with_derivatives(law, log_z, column, law.log_inverse(given))
+        log_z = without_derivatives_if(_lacks_density, self, log_z + nesting.refusal())
+        return law.of_generator(lambda best: points_at(best, log_z, self.dim, True, given))
+
+    # The cdf, the density and the conditional laws.
+
+    def _partials(self) -> OuterPowerLaw:
+        norm = self._norm.with_tables() if self.dim <= self.max_density_dim else self._norm
+        return OuterPowerLaw(self.generator, norm)
+
+    def _density_setup(self) -> dict[str, Any]:
+        return {"norm": self._norm.with_tables()}
+
+    def _law(self, setup: dict[str, Any]) -> OuterPowerLaw:
+        return OuterPowerLaw(self.generator, (setup or self._density_setup())["norm"])
+
+    @property
+    def _takes_tails(self) -> bool:
+        return True
+
+    def _row_cost(self, kernel: str) -> tuple[int, int]:
+        return self.dim, self.generator.term_cost(self.dim)
+
+    def cdf_kernel(self, u: Array) -> Array:
+        return OuterPowerLaw(self.generator, self._norm).cdf(u)
+
+    def edge_slopes_kernel(self, u: Array) -> Array:
+        return OuterPowerLaw(self.generator, self._norm).cdf_edge_derivatives(u)
+
+    def logpdf_kernel(self, u: Points, **setup: Any) -> Array:
+        return self._law(setup).logpdf(u)
+
+    def logpdf_from_logs_kernel(self, log_u: Array, log_complement: Array, **setup: Any) -> Array:
+        return self.logpdf_kernel(Tails(log_u, log_complement), **setup)
+
+    def rosenblatt_kernel(self, u: Points, **setup: Any) -> Array:
+        return conditional.rosenblatt(self._law(setup), u)
+
+    def conditional_kernel(self, values: Points, given: tuple[int, ...], **setup: Any) -> Points:
+        return conditional.quantiles(self._law(setup), values, given)
+
+    def has_density(self) -> bool | Array:
+        # A plain bool stays known under `jit`, where it settles the method of a fit.
+        atom = self.generator.has_atom(self.dim)
+        return not atom if isinstance(atom, bool) else jnp.logical_not(atom)
+
+    def _check_dim(self, purpose: str) -> None:
+        if self.dim > self.max_density_dim:
+            raise NotApplicableError(
+                f"dim = {self.dim}: {purpose} goes up to dim = {self.max_density_dim}"
+            )
+
+    def check_density(self, purpose: str) -> None:
+        self._check_dim(purpose)
+        if concrete_result(_has_atom, self.generator, self.dim, traced=False):
+            raise NotApplicableError(
+                f"{' '.join(str(self).split())} has no density, because its radius has an atom; "
+                f"{purpose} needs one. cdf, tau and sample apply"
+            )
+
+    def fit_method(self, rows: int) -> FitMethod:
+        # A family with parameters has an atom on a bound at most, where only a start can lie.
+        return "likelihood" if self.generator.ranges(self.dim) else super().fit_method(rows)
+
+    # Each pair of columns follows the flat copula with the p of the nest where the two meet.
+
+    def tau_formula(self) -> Array:
+        p = self._norm.powers_of_pairs()
+        return (p - 1 + self.generator.tau(self.dim)) / p
+
+    def tail_dependence_formula(self) -> tuple[Array, Array]:
+        p, (lower, upper) = self._norm.powers_of_pairs(), self.generator.tail_indices(self.dim)
+        light = jnp.isinf(lower)
+        power = 2 ** (-jnp.where(light, 1, lower) / p)
+        return jnp.where(light, 0, power), 2 * -jnp.expm1(math.log(2) * (upper - p) / p)
+
+    def opposite_tails_formula(self) -> Array:
+        p, generator = self._norm.powers_of_pairs(), self.generator
+        if self.dim > 2:
+            return jnp.zeros_like(p)
+        # Only an atom at the end of R puts mass there: φ' at its end over φ' at 0.
+        depth = eps(p) ** 0.5
+        log_x = generator.log_inverse(jnp.array([depth, 1 - depth], p.dtype), 2)
+        at_end, at_zero = generator.log_relative_slope(log_x, 2)
+        return jnp.where((p == 1) & generator.has_atom(2), jnp.exp(at_end - at_zero), 0)
+
+
+class OuterPowerCopula(NormCopula):
     """C(u) = φ(‖φ⁻¹(u)‖_p), for a `dim`-monotone generator φ and p ≥ 1.
+
+    At p = 1 it is the Archimedean copula of φ. A larger p adds dependence, most of all in the upper
+    tail: Kendall's tau is 1 - (1 - tau_φ)/p.
+
+    `sample` and `cdf` take up to 100,000 columns. `logpdf` and the conditional laws take up to
+    1,000, and need a radius with no atom. For Gumbel and Clayton a row costs d in `logpdf` and d²
+    in the conditional laws. Frank, Joe and AMH cost a further factor of d in both.
 
     Examples:
         >>> lpjax.OuterPowerCopula(lpjax.generators.Clayton(2.0), p=1.5, dim=3)
@@ -37,6 +199,7 @@ class OuterPowerCopula(GeneratedCopula, FlatCopula):
     """
 
     max_density_dim: ClassVar[int] = 1000
+    p_range: ClassVar[Interval] = AT_LEAST_ONE
 
     generator: Generator
     p: Array
@@ -48,57 +211,34 @@ class OuterPowerCopula(GeneratedCopula, FlatCopula):
         self._set(generator=generator, p=as_parameter("p", p, self.p_range), dim=dim)
 
     @property
+    def _powers(self) -> Array:
+        return self.p
+
+    @property
     def radial_law(self) -> Generator:
+        """The generator."""
         return self.generator
+
+    core = radial_law
 
     def ranges(self) -> dict[str, Any]:
         return {"generator": self.generator.ranges(self.dim), "p": self.p_range}
 
-    def _sampler(self, method: Method, max_points: int | None) -> tuple[Sampler, Any]:
-        return survival_sampler(self.generator, self.p, self.dim, method, Archimedean())
+    def is_valid(self) -> Array:
+        return self.p_range.contains(self.p) & self._has_valid_generator()
 
-    def _apply(self, formula: Callable[..., Any], points: Array | Tails, *shared: Any) -> Any:
-        """`formula(p, *shared, generator, points)`, for the generator that keeps most digits."""
-        bound = functools.partial(formula, self.p, *shared)
-        return self.generator.on_best_scale(self.dim, bound, points)
+    def check(self) -> None:
+        require_scalar("p", self.p)
+        self.p_range.require("p", self.p)
+        self._check_generator()
 
-    def _density_setup(self) -> dict[str, Any]:
-        return {"table": self._table({})}
+    def with_p(self, p: Array) -> Self:
+        """The same copula with another p, unchecked."""
+        return self._with(p=p)
 
-    def _table(self, setup: dict[str, Any]) -> Array:
-        return setup["table"] if setup else reduced_log_weights(1 / self.p, self.dim)
-
-    def _partials(self) -> FlatPartials:
-        tree = tree_of(tuple(range(self.dim)))
-        table = self._table({}) if self.dim <= self.max_density_dim else None
-        return FlatPartials(self.generator, tree.powers(self.p[None]), tree, table)
-
-    def _row_cost(self, kernel: str) -> tuple[int, int]:
-        return self.dim, self.generator.term_cost(self.dim)
-
-    def cdf_kernel(self, u: Array) -> Array:
-        return self._apply(outer_power.cdf, u)
-
-    def edge_slopes_kernel(self, u: Array) -> Array:
-        return self._apply(edges.outer_power, u)
-
-    def logpdf_kernel(self, u: Array | Tails, **setup: Any) -> Array:
-        return self._apply(outer_power.logpdf, u, self._table(setup))
-
-    def logpdf_from_logs_kernel(self, log_u: Array, log_complement: Array, **setup: Any) -> Array:
-        return self.logpdf_kernel(Tails(log_u, log_complement), **setup)
-
-    def rosenblatt_kernel(self, u: Array | Tails, **setup: Any) -> Array:
-        return self._apply(conditional.rosenblatt, u, self._table(setup))
-
-    def conditional_kernel(self, values: Points, given: tuple[int, ...], **setup: Any) -> Points:
-        # The law is exchangeable, so the given coordinates can go first.
-        order = np.array([*given, *(j for j in range(self.dim) if j not in given)])
-        arguments = (take(values, order), self._table(setup), len(given))
-        return take(self._apply(conditional.quantiles, *arguments), np.argsort(order))
-
-    def _powers_of_pairs(self) -> Array:
-        return self.p
+    def with_tau(self, tau: ArrayLike) -> Self:
+        """The same copula with the p that gives this Kendall's tau."""
+        return matched_to_tau(self, tau)
 
     def _p_for_tau(self, target: Array) -> tuple[Array, Array]:
         least = jnp.asarray(self.generator.tau(self.dim), target.dtype)
@@ -106,7 +246,10 @@ class OuterPowerCopula(GeneratedCopula, FlatCopula):
 
 
 class GumbelCopula(OuterPowerCopula):
-    """C(u) = exp(-‖log u‖_p), for p ≥ 1: the logistic model of extreme value theory."""
+    """C(u) = exp(-‖log u‖_p), for p ≥ 1: the logistic model of extreme value theory.
+
+    Kendall's tau is 1 - 1/p. The lower tail dependence is 0, and the upper is 2 - 2^(1/p).
+    """
 
     generator: Generator = dataclasses.field(init=False)
 

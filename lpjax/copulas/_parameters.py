@@ -1,25 +1,27 @@
-"""A copula's parameters as unconstrained numbers."""
+"""A copula's parameters as unconstrained numbers, by name, or from Kendall's tau."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from lpjax._backend import loops
 from lpjax._backend.compiling import compiled
-from lpjax._base.checks import as_real
-from lpjax._base.frozen import leaf_ranges, parameters, replace_parameters, require_known
+from lpjax._base.checks import as_real, is_traced, require_scalar
+from lpjax._base.frozen import cast, leaf_ranges, parameters, replace_parameters, require_known
 from lpjax._base.interval import Interval
-from lpjax._numerics.elementary import at_least, at_most, eps
+from lpjax._numerics.elementary import at_least, at_most, eps, or_nan
 from lpjax.copulas._base import Copula
 
-Kind = TypeVar("Kind", bound=Copula)
+AnyCopula = TypeVar("AnyCopula", bound=Copula)
 
 REACH = 30.0
 # A closed bound is a stationary point of its map, so no optimiser is started exactly on it.
-_NUDGE = 1e-3
+_LEAST_START = 1e-3
 _FLOAT32_STEP = 2.0**-23
 
 
@@ -64,21 +66,23 @@ def unconstrain(value: Array, span: Interval | None) -> Array:
         share = at_most(distance / (span.high - span.low), 1 - eps(value))
         if span.low_open:
             return jnp.log(share / (1 - share))
-        return jnp.arctanh(jnp.sqrt(at_least(share, _NUDGE**2)))
+        return jnp.arctanh(jnp.sqrt(at_least(share, _LEAST_START**2)))
     if span.low_open:
         return jnp.log(distance)
-    return 2 * jnp.arcsinh(jnp.sqrt(at_least(distance / 2, (_NUDGE / 2) ** 2)))
+    return 2 * jnp.arcsinh(jnp.sqrt(at_least(distance / 2, (_LEAST_START / 2) ** 2)))
 
 
 def placed(
-    template: Kind, leaves_in: Callable[[list[Interval | None]], list[Array]], held: Kind | None
-) -> Kind:
+    template: AnyCopula,
+    leaves_in: Callable[[list[Interval | None]], list[Array]],
+    held: AnyCopula | None,
+) -> AnyCopula:
     """The copula whose leaves are `leaves_in` its own ranges. `held` flags those that stay.
 
     A range may depend on other parameters, in any order. Each round puts one more of them right.
     """
 
-    def place(copula: Kind) -> Kind:
+    def place(copula: AnyCopula) -> AnyCopula:
         moved = jax.tree.structure(template).unflatten(leaves_in(ranges(copula)))
         return moved if held is None else moved.yielding_to(held)
 
@@ -90,7 +94,7 @@ def placed(
 def _off_bound(value: Array, span: Interval | None) -> Array:
     """A value that rounds onto a closed bound, such as p = 1, moves one float32 step inside.
 
-    On the bound itself the slope of a draw can be NaN, which would end a run of training.
+    On the bound itself the gradient of a draw can be NaN, which would end a run of training.
     """
     if span is None or not span.includes_low:
         return value
@@ -108,7 +112,7 @@ def to_unconstrained(copula: Copula) -> dict[str, Array]:
     return {name: unconstrain(jnp.asarray(value), span) for (name, value), span in named}
 
 
-def from_unconstrained(template: Kind, free: dict[str, Any]) -> Kind:
+def from_unconstrained(template: AnyCopula, free: dict[str, Any]) -> AnyCopula:
     """The copula like `template` for the given unconstrained numbers, which are always in range.
 
     A parameter that `free` does not name keeps the template's value. The p of a nest then stops
@@ -134,7 +138,7 @@ def from_unconstrained(template: Kind, free: dict[str, Any]) -> Kind:
 
 
 @compiled()
-def _from_unconstrained(template: Kind, free: dict[str, Array]) -> Kind:
+def _from_unconstrained(template: AnyCopula, free: dict[str, Array]) -> AnyCopula:
     def leaves_in(spans: list[Interval | None]) -> list[Array]:
         return [
             _off_bound(constrain(free[name], span), span) if name in free else value
@@ -146,7 +150,7 @@ def _from_unconstrained(template: Kind, free: dict[str, Array]) -> Kind:
     return placed(template, leaves_in, flags)
 
 
-def with_parameters(copula: Kind, values: Mapping[str, Any]) -> Kind:
+def with_parameters(copula: AnyCopula, values: Mapping[str, Any]) -> AnyCopula:
     """The same copula with other values for the named parameters, checked.
 
     Examples:
@@ -156,3 +160,24 @@ def with_parameters(copula: Kind, values: Mapping[str, Any]) -> Kind:
     changed = replace_parameters(copula, values)
     changed.check()
     return changed
+
+
+def matched_to_tau(copula: Any, tau: ArrayLike) -> Any:
+    """A flat copula with the p that gives this tau.
+
+    Its `_p_for_tau` gives that p, and the least tau that any p reaches.
+    """
+    precise, target = copula._in_one_precision(), as_real("tau", tau)
+    require_scalar("tau", target)
+    p, least = _p_or_nan(precise, cast(target, precise.p.dtype))
+    if not is_traced((p, least)) and np.isnan(p):
+        span = Interval(float(least), 1, copula.p_range.low_open, True)
+        raise ValueError(f"tau = {target} is outside the range {span} that p can reach")
+    return copula.with_p(p)
+
+
+@compiled()
+def _p_or_nan(copula: Any, target: Array) -> tuple[Array, Array]:
+    p, least = copula._p_for_tau(target)
+    above = target > least if copula.p_range.low_open else target >= least - 8 * eps(p)
+    return or_nan(copula.is_valid() & above & (target < 1), p), least

@@ -1,26 +1,24 @@
 """Reciprocal Archimedean copulas."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from lpjax._backend.logarithm import log
-from lpjax._base.checks import Method
+from lpjax._base.checks import Method, require_scalar
 from lpjax._base.frozen import as_parameter, static
-from lpjax._base.interval import AT_LEAST_ONE
+from lpjax._base.interval import AT_LEAST_ONE, Interval
 from lpjax._numerics.elementary import log_minus_log
 from lpjax._numerics.logsums import take
 from lpjax._numerics.roots import find_root
+from lpjax.copulas._base import Copula
 from lpjax.copulas._contract import FitMethod
-from lpjax.copulas._flat import FlatCopula
-from lpjax.densities import _edges as edges
+from lpjax.copulas._parameters import matched_to_tau
 from lpjax.densities import _galambos as galambos
-from lpjax.densities._maxid import MaxIdLaw, law_of
-from lpjax.densities._partials import Partials
-from lpjax.densities._reciprocal_partials import ReciprocalPartials
+from lpjax.densities._reciprocal import ReciprocalLaw
 from lpjax.measures import Measure
 from lpjax.measures._base import check_measure
 from lpjax.sampling._lanes import MaxId
@@ -28,8 +26,15 @@ from lpjax.sampling._maxid import MaxIdSampler
 from lpjax.sampling._sampler import Reciprocal, Sampler
 
 
-class ReciprocalCopula(FlatCopula):
-    """The copula of the max-infinitely divisible vector Y with a radial measure and p ≥ 1."""
+class ReciprocalCopula(Copula):
+    """The copula of the max-infinitely divisible vector Y with a radial measure and p ≥ 1.
+
+    `sample` takes up to 10,000 columns. With any measure but `NegativeLogistic` there is no
+    density, and `cdf` takes up to 12 columns: it is an alternating sum, which loses up to 2^d units
+    in the last place. `tau` then comes from a grid, and is right to about 1e-5 for a smooth tail.
+    """
+
+    p_range: ClassVar[Interval] = AT_LEAST_ONE
 
     measure: Measure
     p: Array
@@ -42,14 +47,42 @@ class ReciprocalCopula(FlatCopula):
 
     @property
     def radial_law(self) -> Measure:
+        """The measure."""
         return self.measure
 
+    core = radial_law
+
     @property
-    def _law(self) -> MaxIdLaw:
-        return law_of(self.measure, self.p, self.dim)
+    def kind(self) -> type:
+        return type(self.measure)
+
+    @property
+    def _law(self) -> ReciprocalLaw:
+        return galambos.reciprocal_law(self.measure, self.p, self.dim)
 
     def ranges(self) -> dict[str, Any]:
         return {"measure": self.measure.ranges(self.dim), "p": self.p_range}
+
+    def is_valid(self) -> Array:
+        valid = self.measure.is_valid(self.dim) & self.measure.has_margins(self.dim)
+        return self.p_range.contains(self.p) & valid
+
+    def check(self) -> None:
+        require_scalar("p", self.p)
+        self.p_range.require("p", self.p)
+        self.measure.check(self.dim)
+        self.measure.check_margins(self.dim)
+
+    def with_p(self, p: Array) -> Self:
+        """The same copula with another p, unchecked."""
+        return self._with(p=p)
+
+    def with_tau(self, tau: ArrayLike) -> Self:
+        """The same copula with the p that gives this Kendall's tau."""
+        return matched_to_tau(self, tau)
+
+    def draw_row(self, key: Array, dtype: np.dtype) -> Array:
+        return self.sample(key, dtype=dtype)
 
     def _sampler(self, method: Method, max_points: int | None) -> tuple[Sampler, MaxId]:
         allowed = self.p_range if method == "auto" else AT_LEAST_ONE
@@ -57,11 +90,10 @@ class ReciprocalCopula(FlatCopula):
         return sampler, MaxId(self.measure, self.p)
 
     def cdf_kernel(self, u: Array) -> Array:
-        log_y = self.measure.log_inverse(-log(jnp.where(u == 1, 0.5, u)), self.dim)
-        return self._law.cdf(jnp.where(u == 1, jnp.inf, log_y))
+        return self._law.cdf(u)
 
     def edge_slopes_kernel(self, u: Array) -> Array:
-        return edges.reciprocal(self.measure, self.cdf_kernel, u)
+        return self._law.cdf_edge_derivatives(u)
 
     def has_density(self) -> bool:
         return self._law.has_density()
@@ -87,11 +119,7 @@ class ReciprocalCopula(FlatCopula):
         return take(galambos.conditional_quantile(self.p, take(values, order)), order)
 
     def pair(self) -> Self:
-        if not self.has_density():
-            return super().pair()
-        pair = jax.tree.map(lambda leaf: leaf, self)
-        pair._set(dim=2)
-        return pair
+        return self._with(dim=2) if self.has_density() else super().pair()
 
     def fit_method(self, rows: int) -> FitMethod:
         if self._law.affords_likelihood(rows):
@@ -102,8 +130,8 @@ class ReciprocalCopula(FlatCopula):
     def _takes_tails(self) -> bool:
         return True
 
-    def _partials(self) -> Partials:
-        return ReciprocalPartials(self.measure, self.p, self.dim)
+    def _partials(self) -> ReciprocalLaw:
+        return self._law
 
     def _row_cost(self, kernel: str) -> tuple[int, int]:
         if kernel == "survival" and self.has_density() and self.dim <= galambos.MAX_DENSITY_DIM:

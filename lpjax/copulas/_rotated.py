@@ -1,6 +1,5 @@
 """Any copula with some of its columns turned into 1 - u."""
 
-import copy
 import dataclasses
 import reprlib
 import textwrap
@@ -21,7 +20,7 @@ from lpjax._base.weak_terms import Coupled, Jump, Nudge
 from lpjax._numerics.derivatives import tangent_only
 from lpjax._numerics.elementary import inside_unit_interval, or_nan
 from lpjax._numerics.logsums import Tails, floats_of
-from lpjax.copulas import _censored as boxes
+from lpjax.copulas import _censored as censoring
 from lpjax.copulas import _evaluation as evaluation
 from lpjax.copulas._base import Copula, require_copula
 from lpjax.copulas._contract import FitMethod
@@ -50,7 +49,15 @@ def _as_flip(flip: Any, dim: int) -> tuple[int, ...]:
 class RotatedCopula(Copula):
     """The law of `copula`'s rows with the columns in `flip` turned into 1 - u; by default all.
 
-    Its draws keep their digits near 0, which is the far upper tail of the copula inside.
+    It takes any copula, and has that one's parameters. Flipping all columns swaps the tails, and
+    flipping some makes them move against the rest.
+
+    The rows of `sample` keep their digits near 0, which is the far upper tail of the copula inside.
+    Those of `expectation`, and those of a kind of your own, are a plain 1 - u.
+
+    Each flipped column doubles the cost of `cdf`, so it takes up to 16 of them, with an absolute
+    precision. `logpdf(u, censored=-1)` is its log with a relative precision. A flat Gumbel, or a
+    flat Clayton with theta ≥ 0, may also have all of up to 1,000 columns flipped.
 
     Examples:
         >>> copula = lpjax.RotatedCopula(lpjax.GumbelCopula(2.0, dim=3), flip=[0])
@@ -94,14 +101,10 @@ class RotatedCopula(Copula):
         return {"copula": self.copula.ranges()}
 
     def yielding_to(self, held: Any) -> Self:
-        other = jax.tree.map(lambda leaf: leaf, self)
-        other._set(copula=self.copula.yielding_to(held.copula))
-        return other
+        return self._with(copula=self.copula.yielding_to(held.copula))
 
     def _packed(self) -> Self:
-        other = copy.copy(self)
-        other._set(copula=self.copula._packed())
-        return other
+        return self._with(copula=self.copula._packed())
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -167,7 +170,9 @@ class RotatedCopula(Copula):
 
     @property
     def _cdf_is_integral(self) -> bool:
-        return MAX_FLIPS_IN_CDF < len(self.unflipped()[1]) == self.dim and boxes.has_integral(self)
+        return MAX_FLIPS_IN_CDF < len(self.unflipped()[1]) == self.dim and censoring.has_integral(
+            self
+        )
 
     def cdf(self, u: ArrayLike) -> Array:
         # Only here is a negative theta still concrete, and can be refused.
@@ -187,7 +192,7 @@ class RotatedCopula(Copula):
         inner, flip = self.unflipped()
         self._check_flips()
         if self._cdf_is_integral:
-            return jnp.exp(boxes.logpdf(self, (u.T,), -jnp.ones((), u.dtype), None))
+            return jnp.exp(censoring.logpdf(self, (u.T,), -jnp.ones((), u.dtype), None))
         bits, flipped = np.zeros(self.dim, np.int32), self._flipped.T
         bits[list(flip)] = 1 << np.arange(len(flip))
         near, far = jnp.where(flipped, 1 - u.T, u.T), jnp.where(flipped, 1, u.T)

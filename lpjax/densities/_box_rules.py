@@ -1,7 +1,8 @@
-"""Rules that turn the costly columns of a row into a sum over points.
+"""Cubature rules that turn the mass of a box into a sum over points.
 
-Such a column has z between 0 and its limit. A difference takes the two ends. Where that would
-cancel, Gauss nodes integrate the derivative instead. Each column has a slot, the largest first.
+A column that is censored from above has z between 0 and its limit. It is called costly, because a
+difference takes both ends and so doubles the points. Where that difference would cancel, Gauss
+nodes integrate the derivative instead. Each costly column has a slot, the largest first.
 """
 
 import functools
@@ -30,8 +31,8 @@ _MOST_DITHER = {4: 5e-4, 8: 1e-10}
 _DITHERS = 2 * (np.sqrt([2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53]) % 1) - 1
 
 
-class Rule(NamedTuple):
-    """One for each row."""
+class Cubature(NamedTuple):
+    """The rule of each row."""
 
     integrated: Array
     """(slots, rows): the columns that take nodes."""
@@ -40,9 +41,9 @@ class Rule(NamedTuple):
     """Whether nests of equal p count as one."""
 
 
-class Points(NamedTuple):
+class CubaturePoints(NamedTuple):
     log_z: Array
-    seen: Array
+    uncensored: Array
     log_weight: Array
     sign: Array
 
@@ -103,12 +104,12 @@ def _dithered(limits: Array, used: Array) -> tuple[Array, Array, Array]:
     return limits + moves, jnp.max(jnp.where(used, sizes, 0), axis=0), repeats - 1
 
 
-class Box(NamedTuple):
+class Boxes(NamedTuple):
     """Rows with their columns sorted into slots. Rows are on the last axis."""
 
     log_z: Array
     """0 in the costly columns."""
-    seen: Array
+    uncensored: Array
     slot_of: Array
     """For each column, or -1."""
     columns: Array
@@ -119,7 +120,7 @@ class Box(NamedTuple):
     """How many others would equal a term of the differences, but for the dither."""
 
     @staticmethod
-    def of(log_z: Array, seen: Array, costly: Array) -> "Box":
+    def of(log_z: Array, uncensored: Array, costly: Array) -> "Boxes":
         slots = np.arange(min(len(log_z), MAX_COSTLY), dtype=np.int32)[:, None]
         keys = lax.stop_gradient(jnp.where(costly, jnp.nan_to_num(log_z), -jnp.inf))
         columns = lax.top_k(keys.T, len(slots))[1].T
@@ -128,7 +129,9 @@ class Box(NamedTuple):
         slot_of = jnp.max(jnp.where(is_here, slots[:, None], -1), axis=0)
         limits = jnp.where(used, jnp.take_along_axis(log_z, columns, axis=0), 0)
         limits, *ties = _dithered(limits, used)
-        return Box(jnp.where(costly, LOG_ZERO, log_z), seen, slot_of, columns, limits, used, *ties)
+        return Boxes(
+            jnp.where(costly, LOG_ZERO, log_z), uncensored, slot_of, columns, limits, used, *ties
+        )
 
     def _base(self, nesting: Nesting, merged: Array | bool) -> tuple[_Partner, Array]:
         """The columns that are not costly as partners of each slot, and which are not 0."""
@@ -147,11 +150,11 @@ class Box(NamedTuple):
         smaller = np.tri(len(self.used), k=-1, dtype=bool)[..., None] & self.used[:, None]
         return self.used & ~jnp.any(smaller & (among > level), axis=0)
 
-    def radices(self, rule: Rule) -> Array:
+    def radices(self, rule: Cubature) -> Array:
         return jnp.where(rule.integrated, rule.nodes, 1 + self.used.astype(np.int32))
 
     def _nodes(
-        self, nesting: Nesting, rule: Rule, digits: Array, ends: Array
+        self, nesting: Nesting, rule: Cubature, digits: Array, ends: Array
     ) -> tuple[Array, Array]:
         """log z and the log of its weight in log z, for every slot as if it took nodes."""
         base = _nearest(*self._base(nesting, rule.merged))
@@ -173,7 +176,7 @@ class Box(NamedTuple):
         below = stretch - log_decay_ratio(length) - (1 - t) * length
         return self.limits + below / p, log_weight - stretch - jnp.log(p)
 
-    def points(self, nesting: Nesting | None, rule: Rule, number: Array) -> Points:
+    def points(self, nesting: Nesting | None, rule: Cubature, number: Array) -> CubaturePoints:
         """For each row, the point of its rule with this number."""
         radices, digits = self.radices(rule), []
         for radix in radices:
@@ -188,9 +191,9 @@ class Box(NamedTuple):
         )
         in_slots = jnp.where(rule.integrated, nodes, jnp.where(ends, self.limits, LOG_ZERO))
         costly, slot = self.slot_of >= 0, jnp.maximum(self.slot_of, 0)
-        return Points(
+        return CubaturePoints(
             jnp.where(costly, jnp.take_along_axis(in_slots, slot, axis=0), self.log_z),
-            self.seen | (costly & jnp.take_along_axis(rule.integrated, slot, axis=0)),
+            self.uncensored | (costly & jnp.take_along_axis(rule.integrated, slot, axis=0)),
             jnp.sum(jnp.where(rule.integrated, log_weights, 0), axis=0),
             (1 - 2 * (ends.sum(axis=0) % 2)).astype(zeros.dtype),
         )

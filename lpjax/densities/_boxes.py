@@ -1,4 +1,4 @@
-"""The mass of a box: a density in the seen columns, and a probability in the others.
+"""The mass of a box: a density in the uncensored columns, and a probability in the others.
 
 Each row starts with differences, and tries rules with more and more nodes until its error is small.
 That search has no derivatives. They come from one more pass, with the rule that it found.
@@ -18,13 +18,12 @@ from lpjax._backend.ragged import Items, Ragged
 from lpjax._base.checks import MAX_COSTLY
 from lpjax._numerics.derivatives import tangent_only
 from lpjax._numerics.elementary import at_most, choose, eps, or_nan
-from lpjax._numerics.logsums import LOG_ZERO, floored, safe_log
-from lpjax.densities._box_rules import MOST_NODES, Box, Rule, worst_differences
+from lpjax._numerics.logsums import NEAR_LOG_ZERO, floored, safe_log
+from lpjax.densities._box_rules import MOST_NODES, Boxes, Cubature, worst_differences
 from lpjax.densities._partials import Nesting, Noisy, Partials
 
 _MOST_POINTS = 2**17
 _NODES = (1, 2, 3, 4, 6, 9, 14, 22, MOST_NODES)
-_ABSENT = LOG_ZERO / 1e3
 
 
 class _Tolerance(NamedTuple):
@@ -60,35 +59,37 @@ class _Sum(NamedTuple):
     @property
     def rounding(self) -> Array:
         error = jnp.where(self.total > 0, jnp.sqrt(self.variance) / self.total, jnp.inf)
-        return jnp.where(self.log_first < _ABSENT, 0, error)
+        return jnp.where(self.log_first < NEAR_LOG_ZERO, 0, error)
 
 
 class _Terms(NamedTuple):
     law: Partials
     nesting: Nesting | None
-    box: Box
-    sees: bool
-    """Whether a point can have a seen column."""
+    box: Boxes
+    any_uncensored: bool
+    """Whether a point can have an uncensored column."""
     size: int
 
-    def ragged(self, rule: Rule, wanted: Array) -> Ragged:
+    def ragged(self, rule: Cubature, wanted: Array) -> Ragged:
         counts = jnp.prod(self.box.radices(rule).astype(np.float32), axis=0)
         wanted &= counts <= _MOST_POINTS
         return Ragged.of(jnp.where(wanted, counts, 0).astype(np.int32), self.size)
 
-    def at(self, rule: Rule, items: Items) -> tuple[Noisy, Array]:
+    def at(self, rule: Cubature, items: Items) -> tuple[Noisy, Array]:
         """The logs of a chunk's terms, and their signs."""
         box, rule = jax.tree.map(lambda part: part[..., items.row], (self.box, rule))
-        log_z, seen, log_weight, sign = box.points(self.nesting, rule, items.number)
-        value, noise = self.law.log_any(log_z, seen) if self.sees else self.law.log_cdf(log_z)
+        log_z, uncensored, log_weight, sign = box.points(self.nesting, rule, items.number)
+        value, noise = (
+            self.law.log_any(log_z, uncensored) if self.any_uncensored else self.law.log_cdf(log_z)
+        )
         return Noisy(value + log_weight, noise), sign
 
-    def offset(self, rule: Rule, ragged: Ragged) -> Array:
+    def offset(self, rule: Cubature, ragged: Ragged) -> Array:
         """The sum of the signs. Terms are taken less 1, which keeps the digits of a cdf near 1."""
         differs = jnp.any(self.box.used & ~rule.integrated, axis=0)
         return jnp.where(differs, 0, ragged.counts).astype(self.box.limits.dtype)
 
-    def add_up(self, rule: Rule, wanted: Array) -> _Sum:
+    def add_up(self, rule: Cubature, wanted: Array) -> _Sum:
         ragged, slots = self.ragged(rule, wanted), len(self.box.used)
         differences = jnp.sum(self.box.used & ~rule.integrated, axis=0)
         repeats = jnp.minimum(
@@ -120,7 +121,7 @@ class _Terms(NamedTuple):
         blank = jnp.where(ragged.counts > 0, zeros[0], jnp.nan)
         return ragged.fold(add, _Sum(blank, self.offset(rule, ragged), zeros[0], zeros[0], zeros))
 
-    def log_total(self, rule: Rule, log_first: Array, wanted: Array) -> Array:
+    def log_total(self, rule: Cubature, log_first: Array, wanted: Array) -> Array:
         """A function with the derivatives of the log of the mass."""
         ragged, most = self.ragged(rule, wanted), most_points(len(self.box.log_z))
 
@@ -133,13 +134,13 @@ class _Terms(NamedTuple):
 
 
 class _Found(NamedTuple):
-    rule: Rule
+    rule: Cubature
     log_first: Array
     log: Array
     error: Array
 
 
-class _Search(NamedTuple):
+class _Refinement(NamedTuple):
     stage: Array
     best: _Found
     plain: _Sum
@@ -161,7 +162,9 @@ def _stages(tolerance: _Tolerance) -> tuple[np.ndarray, ...]:
 
 
 def _apart(log: Array, other: Array) -> Array:
-    return jnp.where((log < _ABSENT) & (other < _ABSENT), 0, jnp.abs(jnp.expm1(other - log)))
+    return jnp.where(
+        (log < NEAR_LOG_ZERO) & (other < NEAR_LOG_ZERO), 0, jnp.abs(jnp.expm1(other - log))
+    )
 
 
 def _agrees(found: _Sum, error: Array, plain: _Sum) -> Array:
@@ -179,7 +182,7 @@ def _search(terms: _Terms, wanted: Array) -> tuple[_Found, Array]:
         box.smooth_slots(nesting, m) if nesting else ~box.used & box.used for m in (False, True)
     ]
     has_ties = jnp.any(smooth[0] != smooth[1], axis=0) | (
-        nesting is not None and jnp.any(nesting.gaps == 0)
+        nesting is not None and jnp.any(nesting.excesses == 0)
     )
 
     def bounds(plain: _Sum) -> tuple[Array, Array]:
@@ -187,13 +190,13 @@ def _search(terms: _Terms, wanted: Array) -> tuple[_Found, Array]:
         aim = jnp.maximum(tolerance.aim, 4 * plain.first_noise)
         return aim, jnp.maximum(tolerance.limit, 4 * aim)
 
-    def advance(now: _Search) -> _Search:
+    def advance(now: _Refinement) -> _Refinement:
         nodes, merged, allowed = (jnp.asarray(part)[now.stage] for part in stages)
         first, fresh = now.stage == 0, nodes == 1
         integrated = worst_differences(
             jnp.where(merged, smooth[1], smooth[0]), now.plain.chances, allowed
         )
-        rule = Rule(
+        rule = Cubature(
             integrated, *(jnp.full(zeros.shape, x) for x in (nodes.astype(np.int32), merged))
         )
         # The last ladder is dear, and only rescues rows that would be NaN.
@@ -214,15 +217,15 @@ def _search(terms: _Terms, wanted: Array) -> tuple[_Found, Array]:
         settled = better & ((error <= aim) | (~first & (likely <= aim) & (error < limit / 10)))
         done = now.done | settled | jnp.isnan(plain.log_first)
         climbing = active & ~jnp.isnan(found.log_first) & (fresh | (step > 3 * found.rounding))
-        return _Search(now.stage + 1, best, plain, found.log, step, climbing, done)
+        return _Refinement(now.stage + 1, best, plain, found.log, step, climbing, done)
 
-    def going(now: _Search) -> Array:
+    def going(now: _Refinement) -> Array:
         return any_left(~now.done & (now.stage < (len(stages[0]) if nesting else 1)))
 
     never = jnp.zeros_like(wanted)
-    rule = Rule(jnp.zeros_like(box.used), jnp.ones(zeros.shape, np.int32), never)
+    rule = Cubature(jnp.zeros_like(box.used), jnp.ones(zeros.shape, np.int32), never)
     plain = _Sum(zeros, zeros, zeros, zeros, jnp.ones_like(box.limits))
-    start = _Search(
+    start = _Refinement(
         jnp.int32(0), _Found(rule, zeros, zeros, zeros), plain, zeros, zeros, never, ~wanted
     )
     end = loops.while_loop(going, advance, start)
@@ -230,21 +233,27 @@ def _search(terms: _Terms, wanted: Array) -> tuple[_Found, Array]:
 
 
 def log_mass(
-    law: Partials, log_z: Array, seen: Array, costly: Array, sees: bool, size: int
+    law: Partials, log_z: Array, uncensored: Array, costly: Array, any_uncensored: bool, size: int
 ) -> Array:
-    """The log of a density in the `seen` log z times a probability, or NaN if it has no digits.
+    """The log of a density in the `uncensored` log z times a probability, or NaN if it is lost.
 
-    The event is that Z is below z in the `costly` columns, and above it in the rest. `sees` says
-    whether any column may be seen, and `size` is the number of points to take at once.
+    The event is that Z is below z in the `costly` columns, and above it in the rest. Without
+    `any_uncensored` the work for such columns is spared. `size` points are taken at once.
     """
     nesting = law.nesting()
-    terms = _Terms(law, nesting, Box.of(log_z, seen, costly), sees or nesting is not None, size)
+    terms = _Terms(
+        law,
+        nesting,
+        Boxes.of(log_z, uncensored, costly),
+        any_uncensored or nesting is not None,
+        size,
+    )
     law, box = lax.stop_gradient((law, terms.box))
     fixed = terms._replace(law=law, nesting=law.nesting(), box=box)
     found, known = _search(
         fixed, (costly.sum(axis=0) <= MAX_COSTLY) & ~jnp.isnan(log_z).any(axis=0)
     )
-    moving = known & (found.log > _ABSENT)
+    moving = known & (found.log > NEAR_LOG_ZERO)
     change = tangent_only(
         terms.log_total(found.rule, jnp.where(moving, found.log_first, 0), moving)
     )

@@ -1,7 +1,5 @@
 """The laws of the paper's objects V_p, Z and Y."""
 
-import functools
-
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -11,24 +9,23 @@ from lpjax._backend.compiling import compiled
 from lpjax._base.checks import MAX_DIM, as_count, as_points
 from lpjax._base.frozen import RadialLaw, as_parameter, cast
 from lpjax._base.interval import AT_LEAST_ONE, Interval
-from lpjax._base.nest import Nest, check_tree, powers_of
+from lpjax._base.nest import Nest, check_tree
 from lpjax._numerics.derivatives import edge_term
 from lpjax._numerics.elementary import or_nan
 from lpjax._numerics.logsums import floored, safe_log
-from lpjax.densities import _edges as edges
-from lpjax.densities import _outer_power as outer_power
-from lpjax.densities._maxid import law_of
-from lpjax.densities._nested import NestedLaw
+from lpjax.densities._galambos import reciprocal_law
+from lpjax.densities._outer_power import OuterPowerLaw
+from lpjax.densities._reciprocal import ReciprocalLaw
 from lpjax.generators import Extremal, Generator
 from lpjax.generators._base import check_generator
 from lpjax.measures import Measure
 from lpjax.measures._base import check_measure
 from lpjax.norms._counts import count_weights
-from lpjax.norms._trees import tree_of
+from lpjax.norms._norm import norm_of
 
 
-def _checked(core: RadialLaw, p: Array, dim: int, values: Array) -> Array:
-    return or_nan(AT_LEAST_ONE.contains(p) & core.is_valid(dim) & core.has_margins(dim), values)
+def _checked(law: RadialLaw, dim: int, has_valid_p: Array, values: Array) -> Array:
+    return or_nan(has_valid_p & law.is_valid(dim) & law.has_margins(dim), values)
 
 
 @compiled(2, 3)
@@ -44,7 +41,7 @@ def _vp_cdf(p: Array, v: Array, dim: int, order: int) -> Array:
         from_zero = jnp.where(v[0] == 0, v[0], 0) * ((dim - 1) * at_most_k[1])
         return jnp.where(inside, value, jnp.clip(jnp.round(v[0]), 0, 1) + from_zero)
 
-    return _checked(Extremal(), p, dim, map_rows(rows, v, dim))
+    return _checked(Extremal(), dim, AT_LEAST_ONE.contains(p), map_rows(rows, v, dim))
 
 
 def vp_cdf(v: ArrayLike, p: ArrayLike, dim: int, *, order: int | None = None) -> Array:
@@ -57,44 +54,30 @@ def vp_cdf(v: ArrayLike, p: ArrayLike, dim: int, *, order: int | None = None) ->
     )
 
 
-def _nested_law(generator: Generator, tree: Nest) -> NestedLaw:
-    shape = tree_of(tree.outline)
-    return NestedLaw(generator, shape, shape.powers(powers_of(tree)))
-
-
-def _survival_slopes(model: tuple[Generator, Array | Nest], z: Array) -> Array:
-    generator, p = model
-    if isinstance(p, Nest):
-        blocks_of = _nested_law(generator, p).blocks
-    else:
-        blocks_of = functools.partial(edges.Blocks.flat, generator, p)
-    return map_rows(functools.partial(edges.survival, generator, blocks_of), z, z.shape[-1])
-
-
-def _maxid_slopes(measure: Measure, y: Array) -> Array:
-    return map_rows(functools.partial(edges.maxid, measure), y, y.shape[-1])
+def _survival_edge_derivatives(law: OuterPowerLaw, z: Array) -> Array:
+    return map_rows(law.survival_edge_derivatives, z, law.dim)
 
 
 @compiled()
 @on_own_rows
 def _survival_function(model: tuple[Generator, Array | Nest], z: Array) -> Array:
-    generator, p = model
-    if isinstance(p, Nest):
-        survival = _nested_law(generator, p).survival
-        least = or_nan(tree_of(p.outline).is_valid(powers_of(p)), p.p)
-    else:
-        survival, least = functools.partial(outer_power.survival, generator, p), p
+    (generator, p), dim = model, z.shape[-1]
+    law = OuterPowerLaw(generator, norm_of(p, dim), has_scale=True)
 
     def rows(z: Array) -> Array:
         beyond = jnp.any(z == jnp.inf, axis=0)
-        return jnp.where(beyond, 0, survival(floored(safe_log(jnp.where(z == jnp.inf, 1, z)))))
+        return jnp.where(beyond, 0, law.survival(floored(safe_log(jnp.where(z == jnp.inf, 1, z)))))
 
-    values = map_rows(rows, z, z.shape[-1]) + edge_term(_survival_slopes, (0,), model, z)
-    return _checked(generator, least, z.shape[-1], values)
+    values = map_rows(rows, z, dim) + edge_term(_survival_edge_derivatives, (0,), law, z)
+    return _checked(generator, dim, law.norm.is_valid(), values)
 
 
 def survival_function(z: ArrayLike, generator: Generator, p: ArrayLike | Nest) -> Array:
-    """P(Z > z) = φ(‖z‖_p) for the Z of `sample_survival`. The last axis of z is the dimension."""
+    """P(Z > z) = φ(‖z‖_p) for the Z of `sample_survival`. The last axis of z is the dimension.
+
+    `p` may be a `Nest`, which gives its nested norm. A negative coordinate counts as 0. At a
+    coordinate of 0 the derivative is the one-sided one, or NaN where that is infinite.
+    """
     points = as_points("z", z, None, Interval())
     dim = check_generator(generator, (1, *points.shape)[-1])
     generator.check_margins(dim)
@@ -105,24 +88,33 @@ def survival_function(z: ArrayLike, generator: Generator, p: ArrayLike | Nest) -
     return _survival_function(cast((generator, p), points.dtype), points)
 
 
+def _maxid_edge_derivatives(law: ReciprocalLaw, y: Array) -> Array:
+    return map_rows(law.maxid_edge_derivatives, y, law.dim)
+
+
 @compiled()
 @on_own_rows
 def _maxid_cdf(model: tuple[Measure, Array], y: Array) -> Array:
     (measure, p), dim = model, y.shape[-1]
-    law = law_of(measure, p, dim)
+    law = reciprocal_law(measure, p, dim)
 
     def rows(y: Array) -> Array:
         log_y = jnp.where(
             y == jnp.inf, jnp.inf, jnp.log(jnp.where((y <= 0) | (y == jnp.inf), 1, y))
         )
-        return jnp.where(jnp.any(y <= 0, axis=0), 0, law.cdf(log_y))
+        return jnp.where(jnp.any(y <= 0, axis=0), 0, jnp.exp(-law.exponent(log_y)))
 
     values = map_rows(rows, y, law.cdf_cost())
-    return _checked(measure, p, dim, values + edge_term(_maxid_slopes, (0,), measure, y))
+    values += edge_term(_maxid_edge_derivatives, (0,), law, y)
+    return _checked(measure, dim, AT_LEAST_ONE.contains(p), values)
 
 
 def maxid_cdf(y: ArrayLike, measure: Measure, p: ArrayLike) -> Array:
-    """P(Y ≤ y) for the Y of `sample_maxid`. The last axis of y is the dimension."""
+    """P(Y ≤ y) for the Y of `sample_maxid`. The last axis of y is the dimension.
+
+    `NegativeLogistic` takes 10,000 columns. Any other measure takes 12, because its cdf is an
+    alternating sum of 2^d terms, which also loses up to that many units in the last place.
+    """
     points = as_points("y", y, None, Interval())
     dim = check_measure(measure, (1, *points.shape)[-1])
     measure.check_margins(dim)

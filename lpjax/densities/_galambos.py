@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from lpjax._backend.logarithm import log
+from lpjax._base.checks import NotApplicableError
 from lpjax._numerics.elementary import (
     at_least,
     at_most,
@@ -29,6 +30,7 @@ from lpjax._numerics.logsums import (
     LOG_ZERO,
     Points,
     floats_of,
+    floored,
     join,
     log_norm,
     log_of,
@@ -37,15 +39,19 @@ from lpjax._numerics.logsums import (
 )
 from lpjax._numerics.quadrature import stretched, tanh_sinh
 from lpjax._numerics.roots import find_level
-from lpjax.densities._points import checked_inverse, points_at
-from lpjax.densities._reciprocal import subsets
+from lpjax.densities._outer_power import checked_inverse, points_at
+from lpjax.densities._partials import EdgeEffects, Nesting, Noisy
+from lpjax.densities._reciprocal import ReciprocalLaw, subsets
 from lpjax.generators import Exponential
+from lpjax.measures import Measure, NegativeLogistic
 from lpjax.measures._negative_logistic import MAX_Q
 
 MAX_DENSITY_DIM = 10
+# Rows times d 2^d, beyond which a full likelihood takes minutes.
+_LIKELIHOOD_BUDGET = 12_000_000
 
 
-def node_count(dim: int, dtype: np.dtype) -> int:
+def _node_count(dim: int, dtype: np.dtype) -> int:
     return round((56 if dtype == np.float64 else 18) * max(1.5, math.log(dim)))
 
 
@@ -56,10 +62,10 @@ def _rule(least: Array, most: Array, dim: int) -> tuple[Array, Array]:
     low = jnp.log(least) - jnp.minimum(digits / least + 1, spread + spread**2 / 3)
     high = jnp.log(most + jnp.sqrt(2 * digits * most) + digits + math.log(dim))
     step = jnp.minimum(0.27 / max(1.5, math.log(dim)), 0.6 / jnp.sqrt(most)) * 31 / digits
-    return stretched(low, jnp.broadcast_to(high, low.shape), step, node_count(dim, least.dtype))
+    return stretched(low, jnp.broadcast_to(high, low.shape), step, _node_count(dim, least.dtype))
 
 
-def exponent(p: Array, log_x: Array) -> Array:
+def _exponent(p: Array, log_x: Array) -> Array:
     """ℓ(x), where LOG_ZERO stands for x = 0."""
     p, dim = at_least(p, 1 / MAX_Q), len(log_x)
     if dim == 2:
@@ -145,7 +151,7 @@ def log_density(p: Array, log_x: Array) -> Array:
     return jnp.exp(log_shared) + jnp.logaddexp(first + second, together)
 
 
-def _log_partial_of_row(p: Array, log_x: Array, seen: Array) -> Array:
+def _log_partial_of_row(p: Array, log_x: Array, uncensored: Array) -> Array:
     dim, zero = len(log_x), log_x <= LOG_ZERO
     unit = lax.stop_gradient(jnp.min(jnp.where(zero, jnp.inf, log_x)))
     # So far below the others, a coordinate has no effect on their derivatives.
@@ -155,16 +161,11 @@ def _log_partial_of_row(p: Array, log_x: Array, seen: Array) -> Array:
     else:
         log_partials = _log_partials(p, held, unit)
     whole = jnp.sum(jnp.exp(log_x + log_partials[2 ** np.arange(dim) - 1]))
-    # A coordinate that is not seen is a block of its own in every partition, with the factor 1.
+    # A coordinate that is censored is a block of its own in every partition, with the factor 1.
     members = subsets(dim)
     alone = np.where(members.sum(axis=0) == 1, 0, LOG_ZERO).astype(log_x.dtype)
-    blocks = jnp.where(jnp.any(members & ~seen[:, None], axis=0), alone, log_partials)
-    return _log_sum_over_partitions(blocks, dim) - whole + jnp.sum(jnp.where(seen, log_x, 0))
-
-
-def log_partial(p: Array, log_x: Array, seen: Array) -> Array:
-    """The log of the size of the cdf's derivative in the `seen` log x."""
-    return jax.vmap(_log_partial_of_row, (None, 1, 1))(at_least(p, 1 / MAX_Q), log_x, seen)
+    blocks = jnp.where(jnp.any(members & ~uncensored[:, None], axis=0), alone, log_partials)
+    return _log_sum_over_partitions(blocks, dim) - whole + jnp.sum(jnp.where(uncensored, log_x, 0))
 
 
 def _log_conditional(p: Array, log_first: Array, log_ratio: Array) -> Array:
@@ -186,10 +187,62 @@ def conditional_quantile(p: Array, values: Points) -> Points:
     return join(take(values, slice(1)), points_at(Exponential(), log_x[None], 2, True, values))
 
 
-def tau(p: Array) -> Array:
-    """(1 + q) ∫ dw/(w^-q + (1 - w)^-q - 1), whose halves are alike."""
-    q, rule = 1 / at_least(p, 1 / MAX_Q), tanh_sinh(121, p.dtype)
-    near = jnp.exp(q * np.log(rule.nodes / 2))
-    return (1 + q) * jnp.sum(
-        rule.weights * near / (1 + near * jnp.expm1(-q * np.log1p(-rule.nodes / 2)))
-    )
+class _GalambosLaw(ReciprocalLaw):
+    def exponent(self, log_y: Array) -> Array:
+        return _exponent(self.p, floored(-log_y))
+
+    def rounding(self) -> float:
+        return 2 * eps(self.p) if self.dim == 2 else eps(self.p) ** 0.85
+
+    def cdf_cost(self) -> int:
+        return self.dim * (_node_count(self.dim, np.dtype("float64")) if self.dim > 2 else 1)
+
+    def log_partial(self, log_z: Array, uncensored: Array) -> Noisy:
+        p = at_least(self.p, 1 / MAX_Q)
+        value = jax.vmap(_log_partial_of_row, (None, 1, 1))(p, log_z, uncensored)
+        columns = jnp.sum(jnp.where(uncensored, (1 + self.p) * (1 + jnp.abs(log_z)), 0), axis=0)
+        noise = eps(value) / 2 * (4 + columns + jnp.abs(value)) + self.rounding()
+        return Noisy(value, lax.stop_gradient(noise))
+
+    def nesting(self) -> Nesting | None:
+        if self.dim > MAX_DENSITY_DIM:
+            return None
+        # Beside other columns the density rises as x^p. Nodes that are even in x^((1 + p)/4) see
+        # that as a cubic.
+        power, one = (1 + self.p[None]) / 4, jnp.ones_like(self.p)
+        return Nesting(None, power, one, jnp.array(False), one[None], smoothed=False)
+
+    def edge_effects(self) -> EdgeEffects:
+        return EdgeEffects(jnp.full((1, 1), 2), jnp.ones((1, 1), bool), jnp.array(False))
+
+    @jax.jit
+    def tau(self) -> Array:
+        """(1 + q) ∫ dw/(w^-q + (1 - w)^-q - 1), whose halves are alike."""
+        q, rule = 1 / at_least(self.p, 1 / MAX_Q), tanh_sinh(121, self.p.dtype)
+        near = jnp.exp(q * np.log(rule.nodes / 2))
+        return (1 + q) * jnp.sum(
+            rule.weights * near / (1 + near * jnp.expm1(-q * np.log1p(-rule.nodes / 2)))
+        )
+
+    def tail_dependence(self) -> tuple[Array, Array]:
+        return jnp.zeros_like(self.p), 2 ** (-1 / self.p)
+
+    def has_density(self) -> bool:
+        return True
+
+    def affords_likelihood(self, rows: int) -> bool:
+        dim = self.dim
+        return dim == 2 or (dim <= MAX_DENSITY_DIM and rows * dim * 2**dim <= _LIKELIHOOD_BUDGET)
+
+    def check_density(self, purpose: str) -> None:
+        limit = MAX_DENSITY_DIM if purpose == "logpdf" else 2
+        if self.dim > limit:
+            raise NotApplicableError(
+                f"dim = {self.dim}: {purpose} of Galambos goes up to dim = {limit}"
+            )
+
+
+def reciprocal_law(measure: Measure, p: Array, dim: int) -> ReciprocalLaw:
+    """The law with the formulas of this module if they apply, and else with the general ones."""
+    kind = _GalambosLaw if isinstance(measure, NegativeLogistic) else ReciprocalLaw
+    return kind(measure, p, dim)

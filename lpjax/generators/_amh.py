@@ -18,11 +18,17 @@ from lpjax.extend import (
     log_softplus,
     polynomial,
 )
-from lpjax.generators._discrete_frailty import CountingGenerator, Expansion
+from lpjax.generators._discrete_frailty import DiscreteFrailtyGenerator, Expansion
 
 
-class AMH(CountingGenerator):
-    """φ(x) = (1 - theta)/(e^x - theta), for 0 ≤ theta < 1, or from -1 if d = 2."""
+class AMH(DiscreteFrailtyGenerator):
+    """φ(x) = (1 - theta)/(e^x - theta), for 0 ≤ theta < 1, or from -1 if d = 2.
+
+    At p = 1, theta = 0 is independence, and Kendall's tau is
+    1 - 2 (theta + (1 - theta)² log(1 - theta))/(3 theta²). The lower tail dependence is 0, and the
+    upper is 2 - 2^(1/p). Gradients through `sample` go up to d = 1,000, and those
+    through `expectation` to any dimension.
+    """
 
     @classmethod
     def ranges(cls, dim: int) -> dict[str, Interval]:
@@ -79,6 +85,6 @@ class AMH(CountingGenerator):
     def draw_log_radius(self, stream: Stream, dim: int) -> Array:
         # In two dimensions, -φ'(R) is a uniform share of -φ'(Z_1): a quadratic in e^-R.
         theta, u = self.theta, stream.uniform(0)
-        slope = stream.uniform(1) * u * (1 - theta + theta * u) / (1 - theta) ** 2
-        root = jnp.sqrt(jnp.maximum(1 + 4 * theta * slope, 0))
-        return log(jnp.maximum(log((1 + 2 * theta * slope + root) / (2 * slope)), eps(u)))
+        level = stream.uniform(1) * u * (1 - theta + theta * u) / (1 - theta) ** 2
+        root = jnp.sqrt(jnp.maximum(1 + 4 * theta * level, 0))
+        return log(jnp.maximum(log((1 + 2 * theta * level + root) / (2 * level)), eps(u)))

@@ -1,4 +1,4 @@
-"""What a generator supplies, and what follows from that."""
+"""What a generator supplies."""
 
 import abc
 import math
@@ -11,12 +11,9 @@ from jax import Array
 from lpjax._backend.logarithm import fast_exp, log
 from lpjax._base.checks import MAX_DIM, as_count
 from lpjax._base.frozen import RadialLaw
-from lpjax._numerics.elementary import at_least, inside_unit_interval, log_huge
-from lpjax._numerics.logsums import floored, log_sum_exp
-from lpjax._numerics.quadrature import tanh_sinh
 from lpjax._numerics.random import Stream
 from lpjax._numerics.roots import find_level
-from lpjax.generators import _lengths, _tails
+from lpjax.generators import _defaults
 
 Result = TypeVar("Result")
 
@@ -24,23 +21,20 @@ Result = TypeVar("Result")
 class Generator(RadialLaw, abc.ABC):
     """A d-monotone function φ, with φ(x) = E (1 - x/R)₊^(d-1) for a radius R.
 
-    A family needs `log_phi` and `log_terms`; every other method has a general default that a
-    closed form may replace. Arguments come as logs, because x under- and overflows when
-    dependence is strong. No draw needs to be differentiable: gradients come from `log_terms`.
+    A family is a subclass that gives two methods, `log_phi` and `log_terms`. Its annotated
+    attributes are its parameters, unless they are marked `lpjax.static()`, and the class method
+    `ranges(dim)` gives an `Interval` for each. `lpjax.extend` has the tools that the built-in
+    families are written with, and `register_family` gives the class a name.
+
+    x comes as its log, because it under- and overflows when dependence is strong. No draw needs
+    to be differentiable, since gradients come from `log_terms`.
+
+    Every other method has a default, and they follow in four groups. The first is needed if R is
+    bounded or has an atom, or if the terms lose their digits: results are wrong without it. The
+    others are closed forms, faster draws, and refinements at the ends of a range.
     """
 
-    reaches_zero: ClassVar[bool] = True
-    """Whether R is known to have a density down to 0, unless it is constant."""
-    has_whole_frailty: ClassVar[bool] = False
-    """Whether the frailty is a whole number, and `draw_frailty_step` applies."""
-    has_plain_slopes: ClassVar[bool] = False
-    """Whether `plain_phi` has accurate derivatives. It then serves gradients, and every p."""
-    max_order: ClassVar[float] = math.inf
-    """The most terms that `log_terms` gives."""
-    ends_at_one: ClassVar[bool] = False
-    """Whether φ ends at x = 1, and keeps its digits however near to 0 log x comes."""
-
-    # Required.
+    # What a family must give.
 
     @abc.abstractmethod
     def log_phi(self, log_x: Array, dim: int) -> Array:
@@ -50,7 +44,12 @@ class Generator(RadialLaw, abc.ABC):
     def log_terms(self, log_x: Array, order: int, dim: int) -> Array:
         """log t_k(x) for k = 0, ..., order on a new first axis; t_k = (-x)^k φ⁽ᵏ⁾(x)/k!."""
 
-    # Needed only if R is bounded or has an atom, or if the terms lose their digits.
+    # 1. Needed only if R is bounded or has an atom, or if the terms lose their digits.
+
+    reaches_zero: ClassVar[bool] = True
+    """Whether R is known to have a density down to 0, unless it is constant."""
+    max_order: ClassVar[float] = math.inf
+    """The most terms that `log_terms` gives."""
 
     def log_radius_end(self, dim: int) -> Array | float:
         """The log of the largest value of R."""
@@ -61,14 +60,17 @@ class Generator(RadialLaw, abc.ABC):
         return False
 
     def has_paths(self, dim: int) -> bool | Array:
-        """Whether the terms are accurate, and any atom lies at `log_radius_end`."""
+        """Whether draws have pathwise derivatives.
+
+        That needs accurate terms, and any atom must lie at `log_radius_end`.
+        """
         return True
 
     def has_digits(self, log_x: Array, dim: int) -> bool | Array:
         """Whether the terms at x are more than rounding. Densities are NaN where they are not."""
         return True
 
-    # Closed forms. Each has a general default.
+    # 2. Closed forms. The defaults search or integrate.
 
     def phi(self, log_x: Array, dim: int) -> Array:
         """φ(x)."""
@@ -83,44 +85,31 @@ class Generator(RadialLaw, abc.ABC):
 
         The default gives NaN where `log_phi` and `log_complement` do not reach that far.
         """
-        return _tails.log_inverse(self, log_u, log_complement, dim)
+        return _defaults.log_inverse_from_logs(self, log_u, log_complement, dim)
 
     def log_complement(self, log_x: Array, dim: int) -> Array:
         """log(1 - φ(x)), with all its digits near x = 0. The default gives NaN if it loses them."""
-        return _tails.log_complement(self, log_x, dim)
+        return _defaults.log_complement(self, log_x, dim)
 
     def tau(self, dim: int) -> Array | float:
-        """Kendall's tau at p = 1, which is 1 - 4 ∫ t_1(φ⁻¹(u)) du."""
-        rule = tanh_sinh(201, self.dtype)
-        log_x = self.log_inverse(inside_unit_interval(jnp.asarray(rule.nodes)), dim)
-        return 1 - 4 * jnp.sum(rule.weights * jnp.exp(floored(self.log_terms(log_x, 1, dim)[1])))
+        """Kendall's tau at p = 1."""
+        return _defaults.tau(self, dim)
 
     def tail_indices(self, dim: int) -> tuple[Array | float, Array | float]:
-        """(a, b) such that φ(x) falls like x^-a far out, and 1 - φ(x) rises like x^b from 0.
-
-        They are limits, read here far into each tail.
-        """
-        depth = float(jnp.finfo(self.dtype).eps) ** 0.6
-        u = jnp.array([depth**0.8, depth, 1 - depth], self.dtype)
-        t0, t1, t2 = floored(self.log_terms(self.log_inverse(u, dim), 2, dim))
-        nearer, lower = jnp.exp(t1 - t0)[:2]
-        upper = at_least(1 - 2 * jnp.exp(t2[2] - t1[2]), 0)
-        # An index that still grows belongs to a tail lighter than any power.
-        return jnp.where(lower > 1.1 * nearer, jnp.inf, lower), upper
+        """(a, b) such that φ(x) falls like x^-a far out, and 1 - φ(x) rises like x^b from 0."""
+        return _defaults.tail_indices(self, dim)
 
     def end_rates(self, dim: int) -> tuple[Array | float, Array | float]:
         """log |φ'(0)|, and the limit of -φ'/φ far out. Either may be infinite, or NaN if unknown.
 
-        They give the slopes of the cdf on the edge of the cube.
+        They give the derivatives of the cdf on the edge of the cube.
         """
-        log_x = -log_huge(self) * jnp.array([0.25, 0.4], self.dtype)
-        nearer, first = floored(self.log_terms(log_x, 1, dim)[1]) - log_x
-        steady = jnp.abs(first - nearer) < 100 * log_huge(log_x) * jnp.finfo(self.dtype).eps
-        first = jnp.where(steady, first, jnp.where(first > nearer + 0.1, jnp.inf, jnp.nan))
-        heavy = jnp.where(jnp.isfinite(self.tail_indices(dim)[0]), 0, jnp.nan)
-        return first, jnp.where(self.log_radius_end(dim) < jnp.inf, jnp.inf, heavy)
+        return _defaults.end_rates(self, dim)
 
-    # Hooks for a faster draw.
+    # 3. Faster draws and gradients.
+
+    has_plain_slopes: ClassVar[bool] = False
+    """Whether `plain_phi` has accurate derivatives. It then serves gradients, and every p."""
 
     def has_frailty(self, dim: int) -> bool | Array:
         """Whether `draw_log_frailty` applies, which needs φ(x) = E exp(-M x)."""
@@ -135,14 +124,8 @@ class Generator(RadialLaw, abc.ABC):
         raise NotImplementedError
 
     def draw_log_radius(self, stream: Stream, dim: int) -> Array:
-        """log R, one for each stream. P(R > x) is the sum of the first d terms."""
-
-        def log_survival(log_x: Array) -> Array:
-            return log_sum_exp(floored(self.log_terms(log_x, dim - 1, dim)))
-
-        # The sum cannot come closer to 1 than its own rounding.
-        depth = jnp.maximum(stream.exponential(0), 8 * float(jnp.finfo(stream.dtype).eps))
-        return find_level(log_survival, -depth, stream.zeros())
+        """log R, one for each stream. The default inverts its survival function."""
+        return _defaults.draw_log_radius(self, stream, dim)
 
     def has_plain_phi(self) -> bool | Array:
         """Whether `plain_phi` applies."""
@@ -158,16 +141,21 @@ class Generator(RadialLaw, abc.ABC):
 
     def log_decay_length(self, log_x: Array, order: Array, fall: Array, dim: int) -> Array:
         """The log of the step from x over which log |φ⁽ᵒʳᵈᵉʳ⁾| falls by `fall`."""
-        return _lengths.log_decay_length(self, log_x, order, fall, dim)
+        return _defaults.log_decay_length(self, log_x, order, fall, dim)
 
     def term_cost(self, dim: int) -> int:
         """The intermediate values behind one point's terms, which limit the size of a block."""
         return dim
 
-    # Hooks for the last digits at the ends of a range, and for the variance of `expectation`.
+    # 4. The last digits at the ends of a range, and the variance of `expectation`.
+
+    ends_at_one: ClassVar[bool] = False
+    """Whether φ ends at x = 1, and keeps its digits however near to 0 log x comes."""
+    has_whole_frailty: ClassVar[bool] = False
+    """Whether the frailty is discrete, and `draw_frailty_step` applies."""
 
     def log_relative_slope(self, log_x: Array, dim: int) -> Array:
-        """log |φ'(x)| less any constant, for a family whose slope can be nearly constant."""
+        """log |φ'(x)| less any constant, for a family whose φ' can be nearly constant."""
         return self.log_terms(log_x, 1, dim)[1] - log_x
 
     def on_best_scale(
@@ -177,7 +165,10 @@ class Generator(RadialLaw, abc.ABC):
         return function(self, points)
 
     def for_slopes(self) -> "Generator":
-        """The same law to rounding, with no term that underflows while its derivative counts."""
+        """The same law to rounding, with no term that underflows while its derivative counts.
+
+        That happens at Joe's theta = 1, where a gradient through `sample` is biased without it.
+        """
         return self
 
     def draw_frailty_step(self, stream: Stream) -> tuple[Array, Array]:
@@ -192,7 +183,7 @@ class Generator(RadialLaw, abc.ABC):
         return None
 
     def mean_log_radius(self, dim: int) -> tuple[Array, Array] | None:
-        """E log R, and whether R is narrow enough for that to steady `expectation`'s slope."""
+        """E log R, and whether R is narrow enough for it to serve as a control variate."""
         return None
 
 

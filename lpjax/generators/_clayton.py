@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from fractions import Fraction
 from typing import Any, ClassVar
 
 import jax
@@ -13,6 +14,7 @@ from jax.typing import ArrayLike
 from lpjax.extend import (
     Interval,
     Stream,
+    at_least,
     at_most,
     cond,
     decay,
@@ -25,6 +27,7 @@ from lpjax.extend import (
     log1p,
     log1p_over,
     log_decay_ratio,
+    log_gap,
     log_huge,
     log_minus_log,
     log_positive,
@@ -36,14 +39,34 @@ from lpjax.extend import (
     tiny,
 )
 from lpjax.generators._base import Generator, Result
-from lpjax.generators._bounded import BoundedClayton, rates, slack
+from lpjax.generators._extremal import log_complement_of_power, log_decay_length_of_power, log_room
 
 # Up to this dimension, d exponentials cost less than one gamma variate by rejection.
 _FEW = 12
 
 
+def _slack(theta: Array, dim: int) -> Array:
+    """1 + (dim - 1) theta: 0 at the float nearest to the lower bound, and accurate above it."""
+    bound = float(np.asarray(-1 / (dim - 1), theta.dtype))
+    residual = float(1 + (dim - 1) * Fraction(bound))
+    return jnp.where(theta <= bound, 0, (dim - 1) * (theta - bound) + residual)
+
+
+def _rates(theta: Array, count: int, dim: int) -> Array:
+    """1 + k theta for k = 0, ..., count - 1."""
+    k = jnp.arange(count, dtype=theta.dtype)
+    return jnp.where(k == dim - 1, _slack(theta, dim), 1 + k * theta)
+
+
 class Clayton(Generator):
-    """φ(x) = (1 + theta x)₊^(-1/theta), for theta ≥ -1/(d-1). At 0 it is exp(-x)."""
+    """φ(x) = (1 + theta x)₊^(-1/theta), for theta ≥ -1/(d-1). At 0 it is exp(-x).
+
+    At p = 1 Kendall's tau is theta/(theta + 2). The lower tail dependence is 2^(-1/(p theta)) for
+    theta > 0 and else 0, and the upper is 2 - 2^(1/p). A negative theta has a bounded support.
+
+    On its lower bound, the float nearest to -1/(d - 1) in the precision of the points, the copula
+    has no density. That is refused, or NaN if traced. The next float above has one.
+    """
 
     theta: Array
     has_plain_slopes: ClassVar[bool] = True
@@ -80,12 +103,12 @@ class Clayton(Generator):
 
     def log_terms(self, log_x: Array, order: int, dim: int) -> Array:
         # t_(k+1)/t_k is (1 + k theta)/(k + 1) times the odds x/(1 + theta x). A large theta moves
-        # into the odds: else the rounding of large logs would be most of the slope in theta.
+        # into the odds: else the rounding of large logs would be most of the derivative in theta.
         large, counts = self.theta > 1, np.arange(1, order + 1, dtype=log_x.dtype)
         scale = jnp.where(large, self.theta, 1)
         scaled = jnp.log1p(jnp.where(large, 1 / scale - 1, 0) / np.maximum(counts, 2))
         log_ratios = jnp.where(
-            large & (counts > 1), scaled, jnp.log(rates(self.theta, order, dim) / (scale * counts))
+            large & (counts > 1), scaled, jnp.log(_rates(self.theta, order, dim) / (scale * counts))
         )
         coefficients = jnp.cumsum(jnp.pad(log_ratios, (1, 0)))
         below, _ = self._split(log_x)
@@ -107,7 +130,7 @@ class Clayton(Generator):
     def draw_log_radius(self, stream: Stream, dim: int) -> Array:
         # log(1 + theta R) is theta times a sum of exponentials with the rates 1 + k theta.
         size = jnp.maximum(jnp.abs(self.theta), eps(self.theta) ** 2)
-        total = exponential_sum(stream, size / rates(self.theta, dim, dim))
+        total = exponential_sum(stream, size / _rates(self.theta, dim, dim))
         return jnp.where(self.theta > 0, total, 0) + log_positive(-jnp.expm1(-total) / size)
 
     def log_radius_end(self, dim: int) -> Array:
@@ -115,7 +138,7 @@ class Clayton(Generator):
         return jnp.where(bounded, -jnp.log(jnp.where(bounded, -self.theta, 1)), jnp.inf)
 
     def has_atom(self, dim: int) -> Array:
-        return slack(self.theta, dim) == 0
+        return _slack(self.theta, dim) == 0
 
     def beta_shape(self, dim: int) -> Array:
         # Only values below 1 matter, so a small or positive theta gets a constant.
@@ -161,7 +184,7 @@ class Clayton(Generator):
         near_zero = jax.tree.map(lambda theta: jnp.where(bounded, 0, theta), self)
         return cond(
             bounded,
-            lambda: function(BoundedClayton(at_most(self.theta, switch)), points),
+            lambda: function(_BoundedClayton(at_most(self.theta, switch)), points),
             lambda: function(near_zero, points),
         )
 
@@ -174,3 +197,44 @@ class Clayton(Generator):
     def tail_indices(self, dim: int) -> tuple[Array, float]:
         heavy = self.theta > eps(self.theta)
         return jnp.where(heavy, 1 / jnp.where(heavy, self.theta, 1), jnp.inf), 1.0
+
+
+class _BoundedClayton(Generator):
+    """φ(x) = (1 - x)₊^(-1/theta), for theta < 0: the same copula, with its support ending at 1.
+
+    Near the end log x is minus the distance to it, which therefore keeps all its digits.
+    """
+
+    ends_at_one: ClassVar[bool] = True
+
+    theta: Array
+
+    def log_phi(self, log_x: Array, dim: int) -> Array:
+        return jnp.where(log_x >= 0, -jnp.inf, log_room(log_x) * (-1 / self.theta))
+
+    def log_terms(self, log_x: Array, order: int, dim: int) -> Array:
+        k = jnp.arange(order, dtype=log_x.dtype)
+        ratios = at_least(_rates(self.theta, order, dim), tiny(log_x)) / (-self.theta * (k + 1))
+        coefficients = jnp.cumsum(jnp.pad(jnp.log(ratios), (1, 0)))
+        return power_terms(coefficients, log_x - log_room(log_x), self.log_phi(log_x, dim))
+
+    def log_inverse(self, u: Array, dim: int) -> Array:
+        return log1mexp(-self.theta * log(u))
+
+    def log_inverse_from_logs(self, log_u: Array, log_complement: Array, dim: int) -> Array:
+        return log_gap(jnp.log(-self.theta) + log_minus_log(log_u, log_complement))
+
+    def log_complement(self, log_x: Array, dim: int) -> Array:
+        return log_complement_of_power(log_x, -jnp.log(-self.theta))
+
+    def log_decay_length(self, log_x: Array, order: Array, fall: Array, dim: int) -> Array:
+        return log_decay_length_of_power(log_x, -1 / self.theta - order, fall)
+
+    def log_relative_slope(self, log_x: Array, dim: int) -> Array:
+        return jnp.where(log_x >= 0, -jnp.inf, log_room(log_x) * ((1 + self.theta) / -self.theta))
+
+    def log_radius_end(self, dim: int) -> float:
+        return 0.0
+
+    def end_rates(self, dim: int) -> tuple[Array, float]:
+        return -jnp.log(-self.theta), jnp.inf

@@ -1,8 +1,13 @@
-"""What Frank, Joe and Ali-Mikhail-Haq share: a frailty on the whole numbers.
+"""The derivatives of a generator whose frailty M is discrete: Frank, Joe and Ali-Mikhail-Haq.
 
-Then φ(x) = g(exp(-x)), and t_k = x^k Σ_j A_kj b_j over j = 1..k, where A_kj is the coefficient of
-s^k in (e^s - 1)^j and b_j = z^j g⁽ʲ⁾(z)/j!. In all three, b_j is a constant times the j-th power
-of one odds y, so each term is a polynomial in y with no cancellation.
+Such a generator is φ(x) = g(e^-x), where g(z) = E z^M is the probability generating function of M.
+Its terms t_k(x) = (-x)^k φ⁽ᵏ⁾(x)/k! follow from those of g by Faà di Bruno's formula:
+
+    t_k(x) = x^k Σ A_kj b_j over j = 1, ..., k,    with b_j = z^j g⁽ʲ⁾(z)/j! at z = e^-x.
+
+A_kj = j! S(k, j)/k!, with the Stirling numbers S of the second kind, is the same for every family.
+A family gives its b_j as an `Expansion`. In all three, b_j is a constant times the j-th power of
+one function y of x. So t_k is a polynomial in y, in which nothing cancels if there is a frailty.
 """
 
 import abc
@@ -16,19 +21,21 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from lpjax._backend import loops
 from lpjax._backend.logarithm import log
 from lpjax._backend.tuning import fusion_barrier
 from lpjax._base.checks import NotApplicableError
 from lpjax._numerics.elementary import at_least, eps, leading, tiny
-from lpjax._numerics.logsums import LOG_ZERO, log_sum_exp, log_weighted_sum
+from lpjax._numerics.family_tools import log_polynomials
+from lpjax._numerics.logsums import LOG_ZERO, log_weighted_sum
 from lpjax.generators._base import Generator
 
 
 class Expansion(NamedTuple):
-    """b_1 = lead, and b_j = lead first y constants[j - 2] (later y)^(j-2) from j = 2 on.
+    """The b_j of a family, as a product of factors.
 
-    `first` and `later` stay out of the logs, because they are 0 at independence.
+        b_1 = lead,    b_j = lead · first · y · constants[j - 2] · (later · y)^(j-2) for j ≥ 2.
+
+    `first` and `later` are not logs, because they are 0 at independence and may be negative.
     """
 
     log_lead: Array
@@ -50,30 +57,9 @@ def _log_table(order: int) -> np.ndarray:
     return np.maximum(table[1:, 1:], LOG_ZERO)
 
 
-def _log_polynomials(log_table: Array, log_y: Array) -> Array:
-    """log Σ_i exp(log_table[n, i]) y^i, for each row n of a lower triangular table."""
-    size = len(log_table)
-    degrees = leading(np.arange(size), log_y)
-    if math.lgamma(size + 3) > math.log(eps(log_y) / tiny(log_y)):
-        # The coefficients span more than a float can: one sum in logs for each row.
-        @loops.recomputed
-        def one_row(row: Array) -> Array:
-            return log_sum_exp(leading(row, log_y) + degrees * log_y)
+class DiscreteFrailtyGenerator(Generator):
+    """A family gives `phi` and `_expansion`."""
 
-        return lax.map(one_row, log_table)
-    # Otherwise two matrix products: in powers of y up to 1, and in powers of 1/y above.
-    n, i = np.indices((size, size))
-    table = jnp.exp(log_table)
-    reversed_table = jnp.where(i <= n, table[n, n - i], 0)
-    large = log_y > 0
-    powers = jnp.exp(degrees * jnp.where(large, -log_y, log_y))
-    rising, falling = (
-        jnp.tensordot(t, powers, 1, precision="highest") for t in (table, reversed_table)
-    )
-    return log(jnp.where(large, falling, rising)) + degrees * jnp.where(large, log_y, 0)
-
-
-class CountingGenerator(Generator):
     has_whole_frailty: ClassVar[bool] = True
     max_order: ClassVar[float] = 1000
     independent_at: ClassVar[float] = 0
@@ -105,7 +91,7 @@ class CountingGenerator(Generator):
             rest.append((b.first, leading(scaled[:, 0], log_x) + b.log_y))
             if order > 2:
                 log_later = jnp.log(at_least(b.later, 1e3 * math.sqrt(tiny(log_x))))
-                higher = _log_polynomials(scaled[2:, 1:], b.log_y + log_later) + 2 * b.log_y
+                higher = log_polynomials(scaled[2:, 1:], b.log_y + log_later) + 2 * b.log_y
                 absent = jnp.full((2, *log_x.shape), LOG_ZERO, log_x.dtype)
                 rest.append((b.first * b.later, jnp.concatenate([absent, higher])))
             sums = log_weighted_sum(sums, rest)
@@ -113,10 +99,11 @@ class CountingGenerator(Generator):
         return jnp.concatenate([log(at_least(phi, tiny(phi)))[None], terms])
 
     def for_slopes(self) -> Generator:
-        # At independence M > 1 has no mass, yet mass sets out for it. A trace keeps its terms.
+        # At independence P(M > 1) is 0, but its derivative is not. A theta one rounding error
+        # further keeps the terms for M > 1 from underflowing.
         excess, step = lax.stop_gradient(self.theta) - self.independent_at, eps(self.theta)
-        nudge = jnp.where((excess >= 0) & (excess < step), step - excess, 0)
-        return jax.tree.map(lambda theta: theta + nudge, self)
+        shift = jnp.where((excess >= 0) & (excess < step), step - excess, 0)
+        return jax.tree.map(lambda theta: theta + shift, self)
 
     def has_frailty(self, dim: int) -> bool | Array:
         return dim > 2 or self.theta >= 0

@@ -18,7 +18,10 @@ from lpjax.generators._base import Generator
 
 
 class Exponential(Generator):
-    """φ(x) = exp(-x). Its outer power copula is Gumbel's."""
+    """φ(x) = exp(-x). Its outer power copula is Gumbel's.
+
+    At p = 1 the columns are independent.
+    """
 
     def log_phi(self, log_x: Array, dim: int) -> Array:
         return -exp(log_x)

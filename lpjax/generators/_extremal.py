@@ -1,4 +1,4 @@
-"""The generator of the constant radius."""
+"""The generator of the constant radius, and the formulas for any power of (1 - x)₊."""
 
 import math
 from typing import ClassVar
@@ -9,18 +9,43 @@ from jax import Array
 
 from lpjax.extend import (
     Stream,
+    at_least,
+    eps,
+    log,
     log1mexp,
     log_factorials,
     log_gap,
     log_minus_log,
     power_terms,
+    tiny,
 )
 from lpjax.generators._base import Generator
-from lpjax.generators._bounded import log_complement_of_power, log_decay_length_of_power, log_room
+
+
+def log_room(log_x: Array) -> Array:
+    """log(1 - x) where x < 1, and a harmless number elsewhere."""
+    return log1mexp(jnp.where(log_x >= 0, -1, log_x))
+
+
+def log_complement_of_power(log_x: Array, log_exponent: Array | float) -> Array:
+    """log(1 - (1 - x)₊^exponent)."""
+    log_depth = log_minus_log(log_room(log_x), jnp.where(log_x >= 0, -1, log_x))
+    return jnp.where(log_x >= 0, 0, log_gap(log_depth + log_exponent))
+
+
+def log_decay_length_of_power(log_x: Array, exponent: Array, fall: Array) -> Array:
+    """The log of the step from x over which log (1 - x)₊^exponent falls by `fall`."""
+    share = log_gap(log(fall) - log(at_least(exponent, tiny(fall))))
+    return jnp.where(log_x >= 0, 2 * math.log(eps(fall)), log_room(log_x) + share)
 
 
 class Extremal(Generator):
-    """φ(x) = (1 - x)₊^(d-1), the least dependent generator in d dimensions: R is always 1."""
+    """φ(x) = (1 - x)₊^(d-1), the least dependent generator in d dimensions: R is always 1.
+
+    Its copula is Clayton's on the lower bound of theta. It has a singular part, and so no density
+    and no conditional laws. At p = 1 Kendall's tau is -1/(2d - 3). The lower tail dependence is 0,
+    and the upper is 2 - 2^(1/p).
+    """
 
     ends_at_one: ClassVar[bool] = True
 

@@ -31,11 +31,17 @@ from lpjax.extend import (
     polynomial,
     tiny,
 )
-from lpjax.generators._discrete_frailty import CountingGenerator, Expansion
+from lpjax.generators._discrete_frailty import DiscreteFrailtyGenerator, Expansion
 
 
-class Frank(CountingGenerator):
-    """φ(x) = -log(1 - (1 - e^-theta) e^-x)/theta, for theta ≥ 0, or any theta if d = 2."""
+class Frank(DiscreteFrailtyGenerator):
+    """φ(x) = -log(1 - (1 - e^-theta) e^-x)/theta, for theta ≥ 0, or any theta if d = 2.
+
+    At p = 1, theta = 0 is independence, and Kendall's tau is 1 - 4 (1 - D(theta))/theta for the
+    first Debye function D. The lower tail dependence is 0, and the upper is 2 - 2^(1/p).
+    Gradients through `sample` go up to d = 1,000, and those through `expectation` to any
+    dimension.
+    """
 
     has_plain_slopes: ClassVar[bool] = True
 
@@ -62,7 +68,7 @@ class Frank(CountingGenerator):
         return jnp.where(near, log1p_over(-theta, jnp.where(near, share, 0)), far)
 
     def has_plain_phi(self) -> Array:
-        # Below that, the two parts of its slope in theta cancel.
+        # Below that, the two parts of its derivative in theta cancel.
         return self.theta > 1 / 16
 
     def plain_phi(self, x: Array) -> Array:

@@ -31,8 +31,20 @@ from lpjax.generators._base import Generator
 class FromFunction(Generator):
     """The generator φ(x) = `phi(x, *params)`, for dim up to 32.
 
-    The function maps one x ≥ 0 to a number, starts at 1 and falls to 0. Write it with `jax.numpy`.
-    It is checked on a grid to be d-monotone, and refused with the order that fails.
+    The function maps one x ≥ 0 to a number, starts at 1 and falls to 0. It is checked at 600
+    points to be d-monotone, and refused with the order that fails. `params` holds whatever should
+    have a gradient, up to 64 numbers. Define the function once, since each new one compiles anew.
+
+    Its derivatives come from a power series, so write it with `jax.numpy` from arithmetic, powers,
+    roots, `exp`, `expm1`, `log`, `log1p`, hyperbolic functions, `arctan`, `erf`, `gammaln`, `abs`,
+    `maximum`, `minimum`, `where` and sums. Any other operation on x is refused by name.
+
+    The rounding of the formula limits the accuracy, so use `log1p` and `expm1`. Where it underflows
+    or cancels, `logpdf` and the conditional laws are NaN. A tail that falls like a power goes on as
+    that power past the largest float. Tail dependence is read far out, not in the limit.
+
+    If R has an atom, however rare, there is no density, and gradients through a sample are NaN.
+    That in p is also NaN at p = 1. All of it is far slower than a built-in family.
     """
 
     reaches_zero: ClassVar[bool] = False
@@ -74,8 +86,10 @@ class FromFunction(Generator):
         """t_k with x^k replaced by step^k, which keeps them in range, and the log of x/step."""
         x = _argument(log_x)
         fixed = lax.stop_gradient(self.params)
-        slope = jax.grad(self.function)
-        first, second = (apply(f, lax.stop_gradient(x), fixed) for f in (slope, jax.grad(slope)))
+        derivative = jax.grad(self.function)
+        first, second = (
+            apply(f, lax.stop_gradient(x), fixed) for f in (derivative, jax.grad(derivative))
+        )
         step = jnp.maximum(
             lax.stop_gradient(x), jnp.nan_to_num(-2 * first / second, nan=0, posinf=1)
         )
@@ -206,7 +220,7 @@ def _examine(generator: FromFunction, dim: int) -> _Report:
         & (jnp.abs(before - after) > 10 * dim * eps(roots) ** 0.5)
         & (roots < reach - 1)
     )
-    # Rounding shrinks with the terms, so a dip is seen also where all of them are small.
+    # Rounding shrinks with the terms, so a dip shows also where all of them are small.
     size = jnp.minimum(100 * jnp.max(jnp.abs(before[1:]), axis=0, keepdims=True), 1)
     negative = ~(
         jnp.minimum(before, after) > -(eps(roots) ** 0.6 * jnp.nan_to_num(size) + 8 * eps(roots))

@@ -47,7 +47,15 @@ class FromRadial(Generator):
 
     The function maps one u in (0, 1) to a positive radius, and never falls. `sample_survival` is
     exact for any such function. All else needs φ, which is found by quadrature: that takes a
-    smooth function, and any other is refused.
+    smooth function, and one with steps or kinks is refused. `params` is as in `FromFunction`.
+
+    u cannot come closer to 1 than one unit in the last place, which is the absolute error of φ.
+    `logpdf` and the conditional laws are NaN where they need an unbounded radius beyond its
+    quantile at 100 such units from 1. Tail dependence is read far out, not in the limit.
+
+    A cap or a floor is found however rarely it binds. With a flat piece there is no density. With a
+    flat piece, a kink or a step, gradients through a sample are NaN, and so are those of φ in
+    `params`. That of a sample in p is also NaN at p = 1.
     """
 
     reaches_zero: ClassVar[bool] = False
@@ -122,8 +130,8 @@ class FromRadial(Generator):
         terms = safe_log(integrate(integrand, tanh_sinh(nodes, log_x.dtype)))
         if order == dim:
             # d t_d is x times the density of R.
-            slope = value_and_derivative(self._log_quantile, jax.nn.sigmoid(root))[1]
-            last = jnp.where(below | (slope <= 0), -jnp.inf, -safe_log(dim * slope))
+            derivative = value_and_derivative(self._log_quantile, jax.nn.sigmoid(root))[1]
+            last = jnp.where(below | (derivative <= 0), -jnp.inf, -safe_log(dim * derivative))
             terms = jnp.concatenate([terms, last[None]])
         return jnp.where(above, -jnp.inf, terms)
 
@@ -144,7 +152,7 @@ class FromRadial(Generator):
         return (end < 1.01 * last) | (log_x < jnp.log(last))
 
     def log_radius_end(self, dim: int) -> Array:
-        # Only a constant radius has both an atom and paths.
+        # Only a constant radius has both an atom and pathwise derivatives.
         radii = _on_grid(self)
         return jnp.where(radii[0] == radii[-1], jnp.log(radii[-1]), jnp.inf)
 

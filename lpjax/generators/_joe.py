@@ -23,7 +23,7 @@ from lpjax.extend import (
     polynomial,
     tanh_sinh,
 )
-from lpjax.generators._discrete_frailty import CountingGenerator, Expansion
+from lpjax.generators._discrete_frailty import DiscreteFrailtyGenerator, Expansion
 
 # Stirling's series for log Γ(z), in odd powers of 1/z. It is exact to rounding from z = 10 on.
 STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
@@ -45,8 +45,14 @@ def _log_gamma_ratio(z: Array, alpha: Array) -> Array:
     return log(above / below) + main + (remainder(1 / (far - alpha)) - remainder(step))
 
 
-class Joe(CountingGenerator):
-    """φ(x) = 1 - (1 - e^-x)^(1/theta), for theta ≥ 1."""
+class Joe(DiscreteFrailtyGenerator):
+    """φ(x) = 1 - (1 - e^-x)^(1/theta), for theta ≥ 1.
+
+    At p = 1, theta = 1 is independence, and Kendall's tau is
+    1 - 4 Σ 1/(k (theta k + 2)(theta k - theta + 2)) over k ≥ 1. The lower tail dependence is 0, and
+    the upper is 2 - 2^(1/(p theta)). Gradients through `sample` go up to d = 1,000, and those
+    through `expectation` to any dimension.
+    """
 
     independent_at: ClassVar[float] = 1
     has_plain_slopes: ClassVar[bool] = True
@@ -118,7 +124,8 @@ class Joe(CountingGenerator):
         return self._log_count(stream.exponential(0) - lax.lgamma(rest))
 
     def draw_frailty_step(self, stream: Stream) -> tuple[Array, Array]:
-        # At theta = 1, M is 1 while mass sets out for every m. So m + 1 is drawn as M given M > 1.
+        # At theta = 1, M is 1, yet P(M > m) has a derivative for every m. So m + 1 is drawn as M
+        # given M > 1.
         alpha, rest = 1 / self.theta, (self.theta - 1) / self.theta
         log_next = self._log_count(stream.exponential(0) - lax.lgamma(1 + rest))
         log_next, exact = jnp.maximum(log_next, math.log(2)), -math.log(eps(log_next))

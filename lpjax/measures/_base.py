@@ -13,7 +13,11 @@ from lpjax._numerics.roots import find_level
 
 
 class Measure(RadialLaw, abc.ABC):
-    """A measure ν on (0, ∞) with tail G(r) = ν(r, ∞], and φ(y) = ∫ (1 - y/r)₊^(d-1) ν(dr)."""
+    """A measure ν on (0, ∞) with tail G(r) = ν(r, ∞], and φ(y) = ∫ (1 - y/r)₊^(d-1) ν(dr).
+
+    A family is a subclass that gives `log_radius` and `phi`. It has parameters and `ranges` as a
+    `Generator` does. Its copula has draws, gradients, a cdf up to dim = 12, and fits by tau.
+    """
 
     has_atoms: ClassVar[bool] = False
 
@@ -30,13 +34,16 @@ class Measure(RadialLaw, abc.ABC):
     # Closed forms and facts. Each has a general default.
 
     def log_mass(self) -> Array | None:
-        """log c, for a family c ν whose parameters only scale its mass."""
+        """log c, for a family c ν whose parameters only scale its mass.
+
+        It gives `expectation` the derivative in them.
+        """
         return None
 
     def tail_rate(self, dim: int) -> Array | float:
         """The limit of -φ'/φ far out: 0 for a power tail, infinite for bounded radii, else NaN.
 
-        It gives the slope of the cdf at a coordinate of 1. The default reads it far in the tail.
+        It gives the derivative of the cdf at a coordinate of 1. The default reads it far out.
         """
         depth = log_huge(self) / 4
         arrivals = jnp.exp(-depth * jnp.arange(1, 4, dtype=self.dtype))

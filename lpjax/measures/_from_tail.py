@@ -36,7 +36,12 @@ class FromTail(Measure):
 
     The function maps one t > 0 to a radius, never rises, and falls to 0. `sample_maxid` is exact
     for any such function. A copula also needs φ, which is found by quadrature: that takes a
-    smooth function that stays positive, and any other is refused.
+    smooth function that stays positive, and any other is refused. `params` is as in
+    `generators.FromFunction`.
+
+    The copula has no density, its cdf goes up to dim = 12, and its tail dependence is read far out.
+    If the function has a flat piece, a kink or a step, the copula's gradients in `params` are NaN.
+    If a step moves with `params`, so are those of `sample_maxid`.
     """
 
     inverse_tail: Callable[..., Any] = static()
@@ -47,7 +52,8 @@ class FromTail(Measure):
         self._set(inverse_tail=inverse_tail, params=arrays)
 
     def log_radius(self, arrival: Array, dim: int) -> Array:
-        # A step that moves with a parameter takes points across it, which no path shows.
+        # A step that moves with a parameter takes points across it, which a pathwise
+        # derivative misses.
         return without_derivatives_if(lambda m: _flaws(m)[1], self, self._log_radius(arrival))
 
     def _log_radius(self, arrival: Array) -> Array:
@@ -106,8 +112,8 @@ def _flaws(measure: FromTail) -> tuple[Array, Array]:
     _, kink, jump = joints(function, params, breaks, breaks.left)
     # Each parameter moves by another share, so that no two moves cancel.
     shares = iter(1e-3 * np.sqrt(np.arange(2, 2 + len(params))).astype(measure.dtype))
-    nudged = [value + next(shares) * (jnp.abs(value) + 1e-3) for value in params]
-    before, after = (outcomes(function, nudged, side) for side in breaks[:2])
+    moved = [value + next(shares) * (jnp.abs(value) + 1e-3) for value in params]
+    before, after = (outcomes(function, moved, side) for side in breaks[:2])
     return jnp.any(kink | jump), jnp.any(jump & jnp.all(before == after, axis=1))
 
 

@@ -58,7 +58,11 @@ def _sum_of_powers(log_y: Array, power: int) -> Array:
 class Harmonic(Measure):
     """Mass `a` at each of the radii 1, 1/2, 1/3, ...: G⁻¹(t) = 1/⌈t/a⌉, for a > 0.
 
-    φ(y) = a Σ (1 - k y)₊^(d-1) over k ≥ 1. The copula has a singular part.
+    φ(y) = a Σ (1 - k y)₊^(d-1) over k ≥ 1. The copula has a singular part, and so no density. It
+    has no tail dependence, and its cdf goes up to dim = 12. Its tau comes from a grid, and is right
+    to about 1e-3. At d = 2, φ has kinks that the second derivatives of tau miss.
+
+    A gradient in `a` is NaN through `sample`, so use `expectation` for it.
     """
 
     has_atoms: ClassVar[bool] = True

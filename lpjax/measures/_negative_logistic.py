@@ -4,10 +4,7 @@ import math
 
 from jax import Array
 
-from lpjax.extend import (
-    exp,
-    log,
-)
+from lpjax.extend import exp, log
 from lpjax.measures._base import Measure
 
 # Beyond this 1/p the law differs from independence by under d^2 2^-100.

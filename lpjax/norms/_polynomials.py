@@ -17,7 +17,7 @@ from jax import Array, lax
 from lpjax._backend import loops
 from lpjax._backend.tuning import fusion_barrier, own_buffer
 from lpjax._numerics.elementary import leading, log_factorials
-from lpjax._numerics.logsums import LOG_ZERO
+from lpjax._numerics.logsums import is_log_zero
 from lpjax._numerics.wide import Wide, product_of_polynomials, sum_of_products, window
 from lpjax.norms._counts import reduced_log_weights
 from lpjax.norms._trees import Powers, Tree
@@ -77,10 +77,10 @@ def _thinning(powers: Powers, degree: int) -> Wide:
     log_weights = reduced_log_weights(powers.ratio, degree) + jnp.log(powers.ratio)
     factorials, dtype = log_factorials(degree), powers.own.dtype
     below = np.tri(degree, k=-1, dtype=bool)
-    gap = Wide.of((powers.own - powers.parent) / powers.own)
+    rest = Wide.of((powers.own - powers.parent) / powers.own)
     table = (
         Wide.from_log(log_weights)
-        .times(Wide(jnp.where(below, gap.mantissa, 1), jnp.where(below, gap.exponent, 0)))
+        .times(Wide(jnp.where(below, rest.mantissa, 1), jnp.where(below, rest.exponent, 0)))
         .times(Wide.constant(factorials[:, None], dtype))
         .times(Wide.constant(-factorials, dtype))
         .padded(((1, 0), (1, 0)))
@@ -137,25 +137,28 @@ def _run(merges: _Merges, tables: Wide, log_shares: Array, slots: Wide) -> Wide:
     return loops.scan(merge, own_buffer(slots), (merges, tables, log_shares[merges.nest]))[0]
 
 
-def _own_polynomials(tree: Tree, seen: Array, like: Array) -> Wide:
-    """x to the number of a nest's own seen columns, for all nests in one array of slots."""
+def _own_polynomials(tree: Tree, columns: Array, like: Array) -> Wide:
+    """x to the number of a nest's own `columns`, for all nests in one array of slots."""
     room = max((m.degree.max() + m.parent_degree.max() for m in _schedule(tree)), default=0)
     starts, slots = tree.starts(spare=1), np.arange(tree.dim + tree.nests + room)
     order = np.argsort(starts)
     owners = order[np.searchsorted(starts[order], slots, side="right") - 1]
-    counts = jax.ops.segment_sum(seen.astype(np.int32), tree.homes, tree.nests)
+    counts = jax.ops.segment_sum(columns.astype(np.int32), tree.homes, tree.nests)
     zeros = jnp.zeros((len(slots), *like.shape), like.dtype)
     return Wide(zeros + 1, zeros).only(counts[owners] == (slots - starts[owners])[:, None])
 
 
 def coefficients(
-    tree: Tree, powers: Powers, thinnings: Thinnings, log_norms: Array, seen: Array
+    tree: Tree, powers: Powers, thinnings: Thinnings, log_norms: Array, columns: Array
 ) -> Wide:
-    """b_0, ..., b_d of the root for each row. `seen` marks the columns of the derivative."""
+    """b_0, ..., b_d of the root for each row. `columns` marks those of the derivative."""
     parents = log_norms[np.maximum(tree.parents, 0)]
-    # A nest of zeros has no seen column, so its share has no effect.
-    gaps = jnp.where(log_norms < LOG_ZERO / 1e3, 0, log_norms - parents)
-    log_shares, slots = powers.parent[:, None] * gaps, _own_polynomials(tree, seen, log_norms[0])
+    # The derivative is in no column of a nest of zeros, so its share has no effect.
+    log_ratios = jnp.where(is_log_zero(log_norms), 0, log_norms - parents)
+    log_shares, slots = (
+        powers.parent[:, None] * log_ratios,
+        _own_polynomials(tree, columns, log_norms[0]),
+    )
     for merges, tables in zip(_schedule(tree), thinnings.of_merges, strict=True):
         slots = _run(merges, tables, log_shares, slots)
     return _thinned(slots.each(lambda part: part[: tree.dim + 1]), thinnings.of_root)

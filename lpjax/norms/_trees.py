@@ -130,13 +130,20 @@ class Tree:
 
     def meetings(self) -> Array:
         """The smallest nest that holds both columns, for every pair of distinct ones."""
-        # Neighbours meet in the last nest to span their gap. Any two meet in the first such nest.
+        # Neighbours meet in the last nest that holds both. Any two meet in the first of the
+        # nests in which the neighbours between them meet.
         between = np.zeros(self.dim, np.int32)
         for nest, (start, size) in enumerate(zip(self.starts(), self.sizes, strict=True)):
             between[start + 1 : start + size] = nest
         places = jnp.arange(self.dim, dtype=np.int32)
         later = lax.cummin(jnp.where(places > places[:, None], between, self.nests - 1), axis=1)
         return jnp.minimum(later, later.T)[self.positions][:, self.positions]
+
+    def mean_by_nest(self, of_pairs: Array) -> Array:
+        """For each nest, the mean over the pairs of columns that meet in it."""
+        apart, meetings = ~np.eye(self.dim, dtype=bool), self.meetings()
+        zeros = jnp.zeros(self.nests, of_pairs.dtype).at[meetings]
+        return zeros.add(jnp.where(apart, of_pairs, 0)) / zeros.add(apart * 1)
 
 
 def _of_parents(values: Array, parents: np.ndarray) -> Array:
