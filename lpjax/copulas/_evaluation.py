@@ -38,6 +38,10 @@ Given = tuple[int, ...] | None
 """The columns that stay while the others become quantiles, or None for Rosenblatt's transform."""
 
 
+def _if_valid(copula: "Copula", values: Array) -> Array:
+    return or_nan(reported_to_checkify(copula.is_valid()), values)
+
+
 def _in_cube(u: Array) -> Array:
     return reduce_leading(jnp.logical_and, (u >= 0) & (u <= 1))
 
@@ -93,10 +97,7 @@ def cdf(copula: "Copula", u: Array) -> Array:
         return jnp.where(_in_cube(u), value, jnp.nan)
 
     values = map_rows(rows, u, *copula._row_cost("cdf"))
-    return or_nan(
-        reported_to_checkify(copula.is_valid()),
-        values + edge_term(_edge_derivatives, (0, 1), copula, u),
-    )
+    return _if_valid(copula, values + edge_term(_edge_derivatives, (0, 1), copula, u))
 
 
 @_for_any_size("logpdf")
@@ -203,12 +204,10 @@ def sample_conditional(
 
 @compiled()
 def tau(copula: "Copula") -> Array:
-    return or_nan(reported_to_checkify(copula.is_valid()), jnp.asarray(copula.tau_formula()) * 1.0)
+    return _if_valid(copula, jnp.asarray(copula.tau_formula()) * 1.0)
 
 
 @compiled()
 def tail_dependence(copula: "Copula") -> tuple[Array, Array]:
     lower, upper = (jnp.asarray(end) * 1.0 for end in copula.tail_dependence_formula())
-    return or_nan(reported_to_checkify(copula.is_valid()), lower), or_nan(
-        reported_to_checkify(copula.is_valid()), upper
-    )
+    return _if_valid(copula, lower), _if_valid(copula, upper)

@@ -114,7 +114,7 @@ class _StableTail(NamedTuple):
         return _StableTail(rest, offset, series.at[:, :1].add(mean))
 
     def log_survival(self, w: Array) -> Array:
-        """For w from -_REACH (1 - q) on."""
+        """For w from -`_REACH` (1 - q) on."""
         edges, v = jnp.asarray(_edges(w)), at_most(w, _depth(w)) / self.rest
         panel = jnp.sum(v[..., None] >= edges[1:-1], axis=-1)
         t = 2 * (v - edges[panel]) / jnp.diff(edges)[panel] - 1

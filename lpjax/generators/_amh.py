@@ -26,8 +26,8 @@ class AMH(DiscreteFrailtyGenerator):
 
     At p = 1, theta = 0 is independence, and Kendall's tau is
     1 - 2 (theta + (1 - theta)² log(1 - theta))/(3 theta²). The lower tail dependence is 0, and the
-    upper is 2 - 2^(1/p). Gradients through `sample` go up to d = 1,000, and those
-    through `expectation` to any dimension.
+    upper is 2 - 2^(1/p). Gradients through `sample` go up to d = 1,000, and those through
+    `expectation` to any dimension.
     """
 
     @classmethod

@@ -155,10 +155,8 @@ def coefficients(
     parents = log_norms[np.maximum(tree.parents, 0)]
     # The derivative is in no column of a nest of zeros, so its share has no effect.
     log_ratios = jnp.where(is_log_zero(log_norms), 0, log_norms - parents)
-    log_shares, slots = (
-        powers.parent[:, None] * log_ratios,
-        _own_polynomials(tree, columns, log_norms[0]),
-    )
+    log_shares = powers.parent[:, None] * log_ratios
+    slots = _own_polynomials(tree, columns, log_norms[0])
     for merges, tables in zip(_schedule(tree), thinnings.of_merges, strict=True):
         slots = _run(merges, tables, log_shares, slots)
     return _thinned(slots.each(lambda part: part[: tree.dim + 1]), thinnings.of_root)

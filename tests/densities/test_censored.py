@@ -19,8 +19,6 @@ from lpjax.families import FAMILIES
 from tests.support.boxes import as_nest, copula_of, log_mass, log_tied_survival
 from tests.support.kinds import Polynomial
 
-pytestmark = pytest.mark.compile_bound
-
 TOLERANCES = {"float64": 1e-9, "float32": 2e-3}
 
 
@@ -51,7 +49,8 @@ REFERENCE = reference_rows()
 
 
 @pytest.mark.parametrize("model", REFERENCE, ids="-".join)
-@pytest.mark.thorough_unless(r"^(gumbel-\[1, \[\[|clayton-\[1.25|frank-\[1.5)")
+@pytest.mark.thorough_unless(r"^clayton-\[1.25")
+@pytest.mark.compile_bound
 def test_reference_values(model):
     family, tree = model
     for theta, rows in REFERENCE[model].items():
@@ -96,6 +95,7 @@ SWEEPS = {
     [(n, t) for n in SWEEPS for t in TOLERANCES],
 )
 @pytest.mark.thorough
+@pytest.mark.compile_bound
 def test_rows_whose_differences_cancel(name, dtype):
     for model in SWEEPS[name]:
         copula = copula_of(*model)
@@ -106,6 +106,8 @@ def test_rows_whose_differences_cancel(name, dtype):
 
 
 @pytest.mark.parametrize(("dtype", "distance"), [("float64", 1e-9), ("float32", 1e-6)])
+@pytest.mark.thorough_unless("float32")
+@pytest.mark.compile_bound
 def test_survival_of_clayton_far_out(dtype, distance):
     u = np.full(2, 1 - distance, dtype)
     found = copula_of("clayton", 2, flat(1, 2)).survival(u)
@@ -121,7 +123,8 @@ def test_survival_of_clayton_far_out(dtype, distance):
         ("galambos", None, [1.5], 8),
     ],
 )
-@pytest.mark.thorough_unless("gumbel")
+@pytest.mark.thorough
+@pytest.mark.compile_bound
 def test_survival_in_the_most_dimensions(family, theta, powers, dim):
     u = 1 - np.array([np.full(dim, 1e-12), np.geomspace(1e-3, 1e-13, dim)])
     for p in powers:
@@ -137,6 +140,8 @@ def test_survival_in_the_most_dimensions(family, theta, powers, dim):
         ("gumbel", 16, "float32", 2e-3, [(None, 10, 0.9726811647415161), (None, 2, 0.88671875)]),
     ],
 )
+@pytest.mark.compile_bound
+@pytest.mark.thorough
 def test_the_rounding_of_tied_columns_does_not_add_up(family, dim, dtype, error, cases):
     traced = jax.jit(lambda copula, u: copula.logpdf(u, censored=1))
     for theta, p, u in cases:
@@ -145,6 +150,8 @@ def test_the_rounding_of_tied_columns_does_not_add_up(family, dim, dtype, error,
             assert abs(float(found) - log_tied_survival(family, theta, p, [u], [dim])) < error
 
 
+@pytest.mark.compile_bound
+@pytest.mark.thorough
 def test_ten_columns_above_and_any_number_below():
     """Gumbel is independent at p = 1, where differences cancel the most."""
     u = np.random.default_rng(0).uniform(0.3, 0.999, (4, 40))
@@ -158,11 +165,17 @@ def test_ten_columns_above_and_any_number_below():
     )
 
 
+@pytest.mark.compile_bound
 def test_lost_digits_give_nan_and_too_many_columns_are_refused():
     barely = lpjax.GumbelCopula(1 + 1e-13, 12)
     assert np.isnan(jax.jit(barely.survival)(np.full((2, 12), 1 - 1e-9))).all()
     with pytest.raises(lpjax.NotApplicableError, match=r"17 columns .* limit is 16"):
         copula_of("frank", 2, flat(2, 17)).survival(np.full(17, 0.5))
+
+
+@pytest.mark.compile_bound
+@pytest.mark.thorough
+def test_traced_codes_that_would_be_refused_give_nan():
     codes = np.array([[1] * 17 + [0] * 23, [2] + [0] * 39, [1] + [0] * 39, [0] * 40])
     found = jax.jit(lambda k: lpjax.GumbelCopula(2.0, 40).logpdf(np.full((4, 40), 0.5), k))(codes)
     assert np.isnan(found).tolist() == [True, True, False, False]
@@ -177,7 +190,7 @@ def test_bad_codes_are_refused(codes, cause):
         lpjax.GumbelCopula(2.0, 2).logpdf([0.5, 0.5], codes)
 
 
-def test_edges_gaps_and_the_end_of_the_support():
+def test_edges_missing_values_and_the_end_of_the_support():
     u = np.array(
         [[1, 0.3], [0, 0.3], [0, 0.3], [1, 0.3], [1, 0.3], [np.nan, 0.3], [0.1, 0.1], [0.1, 0.1]]
     )
@@ -186,6 +199,8 @@ def test_edges_gaps_and_the_end_of_the_support():
     np.testing.assert_allclose(found, [0.7, 0.3, 0, 0, 0, np.nan, 0, 1], rtol=1e-12)
 
 
+@pytest.mark.thorough
+@pytest.mark.compile_bound
 def test_a_rotation_swaps_the_sides():
     inner, u = (
         copula_of("clayton", 2, flat(1.5, 3)),
@@ -206,6 +221,7 @@ def test_a_rotation_swaps_the_sides():
 
 
 @pytest.mark.thorough
+@pytest.mark.compile_bound
 def test_survival_without_a_density_and_of_a_kind_of_ones_own():
     u, extremal = np.array([[0.9, 0.8, 0.95], [1 - 1e-12] * 3]), ("extremal", None, flat(2, 3))
     np.testing.assert_allclose(
@@ -247,6 +263,7 @@ def _exact_loglik(family, tree, u, codes, *at):
     ],
 )
 @pytest.mark.thorough_unless("gumbel")
+@pytest.mark.compile_bound
 def test_first_and_second_derivatives_with_traced_codes(family, tree, at):
     u = np.array(
         [[0.3, 0.6, 0.8], [0.4, 1 - 1e-7, 1 - 2e-7], [1 - 1e-12, 0.9, 1 - 1e-3], [0.2, 0.5, 0.7]]
@@ -271,17 +288,19 @@ def test_first_and_second_derivatives_with_traced_codes(family, tree, at):
 
 
 @pytest.mark.thorough
-def test_at_p_one_a_slope_that_the_nodes_cannot_see_is_nan():
+@pytest.mark.compile_bound
+def test_at_p_one_a_derivative_that_the_nodes_miss_is_nan():
     gradient = jax.jit(jax.grad(lambda c, u: jnp.log(c.survival(u))))
     copula = copula_of("clayton", 2.0, flat(1, 2))
     far, central = (gradient(copula, np.full(2, u)) for u in (1 - 1e-9, 0.5))
     assert far.generator.theta == pytest.approx(1 / 3, rel=1e-7) and np.isnan(far.p)
     with mp.workdps(50):
-        slope = mp.diff(lambda p: log_mass("clayton", 2, flat(p, 2), [0.5, 0.5], [1, 1]), 1)
-    assert central.p == pytest.approx(float(slope), rel=1e-9)
+        derivative = mp.diff(lambda p: log_mass("clayton", 2, flat(p, 2), [0.5, 0.5], [1, 1]), 1)
+    assert central.p == pytest.approx(float(derivative), rel=1e-9)
 
 
 @pytest.mark.thorough
+@pytest.mark.compile_bound
 def test_many_blocks_vmap_and_sharded_rows_give_the_same():
     copula, (u, codes) = lpjax.GumbelCopula(1.5, 4), hard_rows(4, "float64", 2400)
     whole = copula.logpdf(u, codes)

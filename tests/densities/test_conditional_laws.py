@@ -46,32 +46,33 @@ def clayton_quantile(theta, u, w):
     return (1 + u**-theta * (w ** (-theta / (1 + theta)) - 1)) ** (-1 / theta)
 
 
-def test_slopes_beside_the_edge_of_the_support():
+@pytest.mark.compile_bound
+def test_derivatives_beside_the_edge_of_the_support():
     levels = np.append(0.01, (np.arange(2000) + 0.5) / 2000)
     w = np.stack([np.full_like(levels, 0.3), levels], axis=1)
 
     @jax.jit
     @jax.jacfwd
-    def slopes(theta):
+    def derivatives(theta):
         return Case("clayton", theta, 1, 2).copula().inverse_rosenblatt(w.astype("float32"))[:, 1]
 
     for theta in (-0.9, -0.99, -0.6, -0.005, 2.0):
         expected = clayton_quantile(theta + 1e-30j, 0.3, levels).imag * 1e30
-        np.testing.assert_allclose(slopes(theta), expected, rtol=3e-3, atol=3e-3)
-    np.testing.assert_allclose(slopes(-0.9)[0], -0.7546, atol=1e-4)
+        np.testing.assert_allclose(derivatives(theta), expected, rtol=3e-3, atol=3e-3)
+    np.testing.assert_allclose(derivatives(-0.9)[0], -0.7546, atol=1e-4)
 
 
 @pytest.mark.thorough
-def test_the_conditional_mean_has_its_slope_beside_the_edge():
+def test_the_conditional_mean_has_its_derivative_beside_the_edge():
     def draws(theta):
         return Case("clayton", theta, 1, 2).copula().sample_conditional(KEY, {0: 0.3}, 20_000)[:, 1]
 
-    slopes = np.asarray(jax.jit(jax.jacfwd(draws))(-0.9))
+    derivatives = np.asarray(jax.jit(jax.jacfwd(draws))(-0.9))
     levels = (np.arange(200_000) + 0.5) / 200_000
     expected = clayton_quantile(-0.9 + 1e-30j, 0.3, levels).imag.mean() * 1e30
-    error = slopes.std() / 20_000**0.5
+    error = derivatives.std() / 20_000**0.5
     assert error < 0.01
-    assert abs(slopes.mean() - expected) < 4.5 * error
+    assert abs(derivatives.mean() - expected) < 4.5 * error
 
 
 @pytest.mark.thorough
@@ -88,6 +89,8 @@ def test_clayton_in_1000_dimensions():
         np.testing.assert_allclose(copula.rosenblatt(u)[0], w[0], rtol=1e-7)
 
 
+@pytest.mark.compile_bound
+@pytest.mark.thorough
 def test_gumbel_in_100_dimensions():
     """At p = 2 the derivatives of exp(-√s) are Bessel functions."""
     w = np.random.default_rng(1).uniform(size=(2, 100))
@@ -109,6 +112,7 @@ def test_a_given_value_that_rounds_onto_the_edge(value):
         lpjax.GumbelCopula(2, 2).sample_conditional(KEY, {1: value}, dtype="float32")
 
 
+@pytest.mark.compile_bound
 def test_a_traced_given_value_that_rounds_onto_the_edge_gives_nan():
     def draw(value):
         return lpjax.GalambosCopula(2, 2).sample_conditional(KEY, {1: value}, dtype="float32")

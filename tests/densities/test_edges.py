@@ -1,4 +1,4 @@
-"""Values and slopes on the edges of the cube, of the support and of the parameters' ranges."""
+"""Values and derivatives on the edges of the cube, of the support and of the parameters' ranges."""
 
 import jax
 import jax.numpy as jnp
@@ -58,7 +58,7 @@ def test_the_edge_of_the_support_has_no_density(dtype):
     ],
 )
 @pytest.mark.thorough_unless("clayton|galambos")
-def test_slopes_of_the_cdf_on_the_edge_of_the_cube(family, settings):
+def test_derivatives_of_the_cdf_on_the_edge_of_the_cube(family, settings):
     points = [[0.3, 0.8, 1], [0.3, 1, 1], [1, 1, 1], [0, 0.6, 0.7], [0, 1, 1], [0, 0, 0.5]]
     gradient = jax.jit(jax.grad(lambda u, copula: copula.cdf(u).sum()))
     for theta, p in settings:
@@ -66,7 +66,7 @@ def test_slopes_of_the_cdf_on_the_edge_of_the_cube(family, settings):
             # Some limits at 0 are reached like 1/log u, so the step is absurdly small there.
             step = {0: mp.mpf(10) ** -(10**12), 1: -(mp.mpf(10) ** -40)}
 
-            def slope(row, j, theta=theta, p=p, step=step):
+            def derivative(row, j, theta=theta, p=p, step=step):
                 h = step.get(row[j], step[1])
                 moved = [mp.mpf(value) + h * (i == j) for i, value in enumerate(row)]
                 if row[j] == 0 and family == "joe":
@@ -78,18 +78,20 @@ def test_slopes_of_the_cdf_on_the_edge_of_the_cube(family, settings):
                 )
                 return float((after - before) / h)
 
-            expected = [[slope(row, j) for j in range(3)] for row in points]
+            expected = [[derivative(row, j) for j in range(3)] for row in points]
         found = gradient(jnp.array(points), Case(family, theta, p, 3).copula())
         np.testing.assert_allclose(found, expected, atol=1e-7, err_msg=f"{theta}, {p}")
 
 
+@pytest.mark.compile_bound
 def test_second_derivatives_beside_a_coordinate_of_one():
     hessian = jax.jit(jax.hessian(lpjax.GumbelCopula(1, 3).cdf))(jnp.array([0.3, 0.5, 1]))
     np.testing.assert_allclose(hessian[:, :2], [[0, 1], [1, 0], [0.5, 0.3]], atol=1e-12)
     assert np.isnan(hessian[:, 2]).all()
 
 
-def test_slopes_of_the_other_distribution_functions_at_their_edges():
+@pytest.mark.compile_bound
+def test_derivatives_of_the_other_distribution_functions_at_their_edges():
     z = jnp.array([[0, 0.5], [0, 0], [-1, 0.5], [jnp.inf, 0]])
     gradient = jax.jit(jax.grad(lambda z, p: lpjax.survival_function(z, Exponential(), p).sum()))
     e = np.exp(-0.5)
@@ -97,14 +99,14 @@ def test_slopes_of_the_other_distribution_functions_at_their_edges():
     np.testing.assert_allclose(gradient(z, 2.0), [[0, -e], [-1, -1], [0, -e], [0, 0]])
 
     y = jnp.array([[0, 0.5], [jnp.inf, 0.5]])
-    slopes = jax.jit(jax.grad(lambda y: lpjax.maxid_cdf(y, NegativeLogistic(), 2).sum()))(y)
-    np.testing.assert_allclose(slopes, [[0, 0], [0, 4 * np.exp(-2)]])
+    derivatives = jax.jit(jax.grad(lambda y: lpjax.maxid_cdf(y, NegativeLogistic(), 2).sum()))(y)
+    np.testing.assert_allclose(derivatives, [[0, 0], [0, 4 * np.exp(-2)]])
 
     # Bounded radii: close enough to 1, a coordinate is independent of the other.
     harmonic = lpjax.ReciprocalCopula(Harmonic(1.125), 2, 2)
     u = jnp.array([[0.3, 1], [0.3, 1 - 1e-7], [0.3, 0]])
-    slopes = jax.jit(jax.grad(lambda u: harmonic.cdf(u).sum()))(u)
-    np.testing.assert_allclose(slopes, [[1, 0.3], [1, 0.3], [0, 1]], atol=1e-6)
+    derivatives = jax.jit(jax.grad(lambda u: harmonic.cdf(u).sum()))(u)
+    np.testing.assert_allclose(derivatives, [[1, 0.3], [1, 0.3], [0, 1]], atol=1e-6)
 
 
 def tau_by_definition(family, theta):
@@ -131,6 +133,8 @@ def tau_by_definition(family, theta):
         ("clayton", [-1, 1e-9, 1e20]),
     ],
 )
+@pytest.mark.compile_bound
+@pytest.mark.thorough_unless("float32")
 def test_tau_at_the_ends_of_the_ranges(family, values, dtype):
     for theta in np.array(values, dtype):
         copula = Case(family, theta, np.ones((), dtype), 2).copula()
@@ -149,6 +153,8 @@ def test_tau_at_the_ends_of_the_ranges(family, values, dtype):
 
 
 @pytest.mark.parametrize("dtype", TOLERANCES)
+@pytest.mark.compile_bound
+@pytest.mark.thorough_unless("float32")
 def test_galambos_tau_at_the_ends_of_its_range(dtype):
     for p in np.array([0.02, 0.1, 30, 1e4], dtype):
         q = 1 / mp.mpf(float(p))
@@ -162,6 +168,7 @@ def test_galambos_tau_at_the_ends_of_its_range(dtype):
         np.testing.assert_allclose(matched.p, p, rtol=TOLERANCES[dtype] * max(1, p / 100))
 
 
+@pytest.mark.compile_bound
 def test_a_small_tail_dependence_keeps_its_digits():
     p = np.float32(1 + 2**-20)
     upper = lpjax.OuterPowerCopula(Clayton(np.float32(1)), p, 2).tail_dependence()[1]
@@ -177,6 +184,7 @@ def test_a_small_tail_dependence_keeps_its_digits():
         ("amh", np.linspace(-1, 0.99, 200)),
     ],
 )
+@pytest.mark.thorough_unless("clayton|frank")
 def test_no_parameter_falls_between_the_branches_of_a_formula(family, values):
     u = np.array([[0.6, 0.7], [0.97, 0.99], [0.2, 0.95]])
     for theta in values:

@@ -43,7 +43,7 @@ def expected(family, theta, p):
         ("galambos", [(None, 0.8)]),
     ],
 )
-@pytest.mark.thorough_unless("float32")
+@pytest.mark.thorough_unless("(clayton|frank|galambos).*float32")
 def test_both_tails(family, settings, dtype):
     tolerance = TOLERANCES[dtype]
     for theta, p in settings:
@@ -55,6 +55,7 @@ def test_both_tails(family, settings, dtype):
         )
 
 
+@pytest.mark.compile_bound
 def test_edges_and_bad_pairs():
     copula, half = lpjax.GumbelCopula(2, 2), np.log(0.5)
     log_u, log_complement = (part.copy() for part in LOGS)
@@ -65,6 +66,7 @@ def test_edges_and_bad_pairs():
         copula.logpdf_from_logs(log_u, log_complement)
 
 
+@pytest.mark.compile_bound
 def test_derivatives_where_the_complement_underflows():
     def value(x):
         log_complement = jnp.stack([x[1], np.log(0.5)])
@@ -96,6 +98,8 @@ def test_derivatives_where_the_complement_underflows():
     ],
 )
 @pytest.mark.parametrize("dtype", TOLERANCES)
+@pytest.mark.compile_bound
+@pytest.mark.thorough_unless("float32")
 def test_log_complement(family, values, dtype):
     log_x = np.array([-900, -110, -30, -2, -0.25, 0.5, 4], dtype)
     for theta in values:
@@ -122,6 +126,7 @@ class Root(Generator):
         return jnp.stack(factors[: order + 1]) + self.log_phi(log_x, dim)
 
 
+@pytest.mark.compile_bound
 def test_the_defaults_are_right_or_nan():
     def logpdf(least):
         return lpjax.OuterPowerCopula(Root(jnp.array(least)), 1, 2).logpdf_from_logs(*LOGS)

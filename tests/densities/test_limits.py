@@ -13,8 +13,6 @@ from lpjax.generators import AMH, Clayton
 from tests.support import exact
 from tests.support.boxes import copula_of
 
-pytestmark = pytest.mark.compile_bound
-
 PAIR = [0, 1]
 LEVELS = [[0, 0], [1, 1], [0.5, 0], [0.5, 1], [0, 0.25], [1, 0.25]]
 # For each copula: the second coordinate of `inverse_rosenblatt` at those levels.
@@ -34,6 +32,7 @@ QUANTILES = {
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("family", QUANTILES)
 @pytest.mark.thorough_unless("clayton-float64")
+@pytest.mark.compile_bound
 def test_inverse_rosenblatt_takes_the_limit(family, dtype):
     w = np.array(LEVELS, dtype)
     for model, second in QUANTILES[family]:
@@ -50,6 +49,7 @@ def test_rosenblatt_takes_the_limit():
 
 
 @pytest.mark.thorough
+@pytest.mark.compile_bound
 def test_a_limit_stays_inside_its_nest():
     copula = copula_of("gumbel", None, [1, [[2, [0, 2]], 1]])
     found = copula.inverse_rosenblatt([[0, 0.25, 0.5], [1, 0.25, 0.5]])
@@ -58,6 +58,7 @@ def test_a_limit_stays_inside_its_nest():
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.thorough
+@pytest.mark.compile_bound
 def test_flipped_rows_on_the_edge_leave_the_gradient_of_another(dtype):
     w = np.array([*itertools.product([0, 0.5, 1], repeat=2), [0.75, 0.25]], dtype)
 
@@ -80,6 +81,7 @@ def test_flipped_rows_on_the_edge_leave_the_gradient_of_another(dtype):
 
 @pytest.mark.parametrize(("dtype", "dim"), [("float32", 3), ("float32", 4), ("float64", 4)])
 @pytest.mark.thorough_unless("float32-3")
+@pytest.mark.compile_bound
 def test_clayton_has_its_density_one_float_above_the_bound(dtype, dim):
     bound, u = np.array(-1 / (dim - 1), dtype), np.array([0.75, 0.875, 0.8125, 0.9375][:dim], dtype)
 
@@ -101,6 +103,7 @@ def test_clayton_has_its_density_one_float_above_the_bound(dtype, dim):
 
 
 @pytest.mark.thorough
+@pytest.mark.compile_bound
 def test_the_derivative_of_amh_in_a_tiny_coordinate():
     u = np.array([1e-30, 0.5], "float32")
     found = jax.grad(lpjax.OuterPowerCopula(AMH(0.5), 2.0, 2).logpdf)(u)[0]

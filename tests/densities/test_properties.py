@@ -40,7 +40,7 @@ def draw_copula(data, family, dim=3):
 @SEEDED
 @given(data=st.data(), u=POINTS)
 @pytest.mark.compile_bound
-@pytest.mark.thorough_unless("^(?!extremal)")
+@pytest.mark.thorough_unless("clayton|galambos|harmonic")
 def test_frechet_bounds_margins_and_symmetry(family, data, u):
     copula = draw_copula(data, family)
     value, turned, margin = copula.cdf([u, np.roll(u, 1), [1, u[1], 1]])
@@ -50,6 +50,7 @@ def test_frechet_bounds_margins_and_symmetry(family, data, u):
 
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.compile_bound
+@pytest.mark.thorough_unless("clayton|galambos|harmonic")
 def test_cdf_on_the_edge_of_the_cube(family):
     case = cases_of(family, 3)[1]
     values = case.copula().cdf([[0, 0.5, 1], [1, 1, 1], [0.3, 1, 0.6]])
@@ -61,7 +62,7 @@ def test_cdf_on_the_edge_of_the_cube(family):
 @SEEDED
 @given(data=st.data(), w=POINTS)
 @pytest.mark.compile_bound
-@pytest.mark.thorough_unless("gumbel|frank|galambos")
+@pytest.mark.thorough_unless("gumbel|galambos")
 def test_rosenblatt_round_trip(family, data, w):
     dim = 2 if family == "galambos" else 3
     copula, w = draw_copula(data, family, dim), 0.001 + 0.998 * w[:dim]
@@ -71,6 +72,7 @@ def test_rosenblatt_round_trip(family, data, w):
 @pytest.mark.parametrize(
     "case", [Case("clayton", -0.2, 1.5, 5), Case("galambos", None, 0.7, 2)], ids=str
 )
+@pytest.mark.thorough_unless("galambos")
 def test_rosenblatt_makes_draws_independent(case):
     w = np.asarray(
         case.copula().rosenblatt(case.copula().sample(KEY, (2, 10_000), dtype="float32"))
@@ -96,6 +98,7 @@ def test_conditional_draws_follow_the_derivatives_of_the_cdf():
     assert_frequency((u[:, 0] < 0.7) & (u[:, 2] < 0.6), mixed(0.7, 0.6) / mixed())
 
 
+@pytest.mark.thorough
 def test_conditional_draws_have_the_gradient_of_their_mean():
     def exact(p, given):
         """E[U2 | U1] is 1 - ∫ ∂C/∂u1."""
@@ -110,9 +113,9 @@ def test_conditional_draws_have_the_gradient_of_their_mean():
             KEY, {0: jnp.array([0.2, 0.9])}, (50_000, 2)
         )
 
-    slopes = np.asarray(jax.jacfwd(draws)(0.8))[..., 1]
+    derivatives = np.asarray(jax.jacfwd(draws)(0.8))[..., 1]
     expected = [(exact(0.801, given) - exact(0.799, given)) / 0.002 for given in (0.2, 0.9)]
-    assert np.all(np.abs(slopes.mean(0) - expected) < 4.5 * slopes.std(0) / 50_000**0.5)
+    assert np.all(np.abs(derivatives.mean(0) - expected) < 4.5 * derivatives.std(0) / 50_000**0.5)
 
 
 def differences(function, x, step):
@@ -140,7 +143,8 @@ def differences(function, x, step):
         ("gumbel", "inverse_rosenblatt", [(0, 1), (0, 1.5)]),
     ],
 )
-@pytest.mark.thorough_unless("clayton|galambos-cdf")
+@pytest.mark.compile_bound
+@pytest.mark.thorough
 def test_first_and_second_derivatives(family, method, points):
     u = np.array([[0.3, 0.6, 0.45, 0.8], [0.9, 0.85, 0.7, 0.2]])
 
@@ -175,7 +179,8 @@ def test_second_derivatives_hold_across_blocks():
         np.testing.assert_allclose(hessian(x, np.tile(u, (40_000, 1))), hessian(x, u), rtol=1e-8)
 
 
-def test_a_row_outside_the_support_spoils_no_gradient():
+@pytest.mark.compile_bound
+def test_a_row_outside_the_support_leaves_other_gradients_right():
     u = np.array([[0.1, 0.1], [0.6, 0.7], [0.0, 0.5]])
     copula = lpjax.OuterPowerCopula(Clayton(-0.5), 1, 2)
     assert copula.cdf(u)[0] == 0
@@ -197,7 +202,7 @@ def test_a_row_outside_the_support_spoils_no_gradient():
 
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.compile_bound
-@pytest.mark.thorough_unless("^(?!harmonic)")
+@pytest.mark.thorough_unless("gumbel|clayton|galambos")
 def test_tau_and_its_inverse(family):
     for case in cases_of(family):
         gridded = family in ("galambos", "harmonic")
@@ -226,6 +231,7 @@ def test_the_same_measure_from_its_tail_has_that_tau():
 
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.compile_bound
+@pytest.mark.thorough_unless("clayton|joe|galambos|harmonic")
 def test_tail_dependence_is_the_limit_of_the_cdf(family):
     copula = cases_of(family, 2)[1]._replace(p=1.3).copula()
     low, high, _ = copula.cdf([[1e-200] * 2, [1 - 2.0**-30] * 2, [0.5] * 2])

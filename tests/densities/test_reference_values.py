@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 import lpjax
-from lpjax.generators import Clayton, Frank, Joe
+from lpjax.generators import Clayton, Joe
+from tests.support import exact
 from tests.support.cases import Case
 
 REFERENCE = collections.defaultdict(lambda: collections.defaultdict(list))
@@ -20,7 +21,6 @@ with Path(__file__).with_name("reference_values.csv").open() as file:
         case = Case(row["family"], parameter, float(row["p"]), int(row["dim"]))
         REFERENCE[case.family, case.dim][case].append(row)
 
-# The float32 bound is the one in docs/densities.md.
 TOLERANCES = {"float64": 1e-9, "float32": 2e-4}
 SETTINGS = [(*key, "float64") for key in REFERENCE]
 SETTINGS += [(family, dim, "float32") for family, dim in REFERENCE if dim in (2, 4, 100)]
@@ -35,7 +35,7 @@ def assert_log_density(actual, expected, tolerance):
 
 
 @pytest.mark.parametrize(("family", "dim", "dtype"), SETTINGS)
-@pytest.mark.thorough_unless("-(2|3|4)-|clayton-100")
+@pytest.mark.thorough_unless("-2-float64|clayton-2-|galambos-4-float64|clayton-100-float32")
 def test_reference_rows(family, dim, dtype):
     for case, rows in REFERENCE[family, dim].items():
         u = np.array([row["u"].split() for row in rows], dtype)
@@ -54,21 +54,24 @@ def thrice(point, dtype="float64"):
 
 
 @pytest.mark.parametrize("dtype", TOLERANCES)
+@pytest.mark.thorough_unless("float64")
 def test_strong_dependence(dtype):
-    for copula, expected in [
-        (lpjax.OuterPowerCopula(Frank(120), 1, 2), 0.494223773495),
-        (lpjax.OuterPowerCopula(Clayton(5000), 1, 2), 0.499930690086),
-        (lpjax.GumbelCopula(2000, 2), 0.499879880361),
-        (lpjax.OuterPowerCopula(Joe(2000), 1, 2), 1 - 2 ** (1 / 2000) / 2),
-        (lpjax.OuterPowerCopula(Frank(-2000), 1, 2), np.log(2) / 2000),
-        (lpjax.GalambosCopula(2000, 2), 0.5 ** (2 - 2 ** (-1 / 2000))),
+    for *model, expected in [
+        ("frank", 120, 1, 0.494223773495),
+        ("clayton", 5000, 1, 0.499930690086),
+        ("gumbel", None, 2000, 0.499879880361),
+        ("joe", 2000, 1, 1 - 2 ** (1 / 2000) / 2),
+        ("frank", -2000, 1, np.log(2) / 2000),
+        ("galambos", None, 2000, 0.5 ** (2 - 2 ** (-1 / 2000))),
     ]:
-        np.testing.assert_allclose(
-            copula.cdf(thrice([0.5, 0.5], dtype)), expected, rtol=TOLERANCES[dtype]
-        )
-        assert np.isfinite(copula.logpdf(thrice([0.5, 0.5], dtype))).all()
+        copula, u = Case(*model, 2).copula(), thrice([0.5, 0.5], dtype)
+        np.testing.assert_allclose(copula.cdf(u), expected, rtol=TOLERANCES[dtype])
+        with mpmath.workdps(1200):
+            logpdf = float(exact.logpdf(*model, [0.5, 0.5]))
+        assert_log_density(copula.logpdf(u), [logpdf] * 3, TOLERANCES[dtype])
 
 
+@pytest.mark.thorough
 def test_strong_dependence_log_density():
     assert_log_density(
         lpjax.GumbelCopula(25, 3).logpdf(thrice([0.75] * 3))[:1], [6.89053320152], 1e-9
@@ -79,6 +82,7 @@ def test_strong_dependence_log_density():
 
 
 @pytest.mark.parametrize(("family", "theta"), [("clayton", 2.0), ("frank", 5.0)])
+@pytest.mark.thorough_unless("clayton")
 def test_log_density_in_1000_dimensions(family, theta):
     u = np.random.default_rng(0).uniform(0.3, 0.6, (2, 1000))
     if family == "clayton":
@@ -143,6 +147,7 @@ def test_galambos_cdf_in_300_dimensions():
 
 
 @pytest.mark.parametrize(("name", "generator"), [("bb1", Clayton(1.5)), ("bb6", Joe(2.5))])
+@pytest.mark.thorough_unless("bb1")
 def test_agreement_with_pyvinecopulib(name, generator):
     pv = pytest.importorskip("pyvinecopulib")
     peer = pv.Bicop(

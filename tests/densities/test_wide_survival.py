@@ -12,8 +12,6 @@ import lpjax
 from lpjax import RotatedCopula
 from tests.support.boxes import copula_of, log_tied_survival
 
-pytestmark = pytest.mark.compile_bound
-
 ERRORS = {"float64": 1e-8, "float32": 1e-3}
 
 
@@ -60,6 +58,7 @@ def test_values_with_125_columns():
 
 @pytest.mark.parametrize("dtype", ERRORS)
 @pytest.mark.thorough
+@pytest.mark.compile_bound
 def test_gumbel_with_125_columns(dtype):
     far = 1 - 8 * np.finfo(dtype).eps
     for p in (1, 1 + 2**-20, 1.5, 2, 100):
@@ -69,6 +68,7 @@ def test_gumbel_with_125_columns(dtype):
 
 @pytest.mark.parametrize("dtype", ERRORS)
 @pytest.mark.thorough
+@pytest.mark.compile_bound
 def test_clayton_with_125_columns(dtype):
     far = 1 - 8 * np.finfo(dtype).eps
     for theta, p in [(0, 1), (0, 1.5), (2**-10, 1), (2, 1), (50, 1), (0.5, 1 + 2**-20), (2, 3)]:
@@ -77,6 +77,7 @@ def test_clayton_with_125_columns(dtype):
 
 
 @pytest.mark.thorough
+@pytest.mark.compile_bound
 def test_second_derivatives_under_vmap():
     def log_survival(p):
         return jnp.log(lpjax.GumbelCopula(p, 20).survival(np.full(20, 0.9)))
@@ -89,6 +90,7 @@ def test_second_derivatives_under_vmap():
 
 
 @pytest.mark.thorough
+@pytest.mark.compile_bound
 def test_the_most_columns():
     with mp.workdps(400):
         right = float(exact("gumbel", [1000], None, 1.25, 0.99))
@@ -97,6 +99,7 @@ def test_the_most_columns():
 
 
 @pytest.mark.thorough
+@pytest.mark.compile_bound
 def test_clayton_on_the_edges_of_the_cube():
     copula, u = flat("clayton", 2, 1, 20), np.full((5, 20), 0.75)
     u[1, 2:], u[2], u[3, 0], u[4, 0] = 0, 0, 1, np.nan
@@ -106,6 +109,7 @@ def test_clayton_on_the_edges_of_the_cube():
 
 
 @pytest.mark.thorough
+@pytest.mark.compile_bound
 def test_the_cdf_of_the_flipped_copula():
     copula, u = RotatedCopula(lpjax.GumbelCopula(1.5, 20)), np.full((3, 20), 1e-100)
     u[1, 2:], u[2, 0] = 1, 0
@@ -115,6 +119,7 @@ def test_the_cdf_of_the_flipped_copula():
 
 
 @pytest.mark.thorough
+@pytest.mark.compile_bound
 def test_the_integral_takes_over_where_differences_lose_their_digits():
     u = [1 - 1e-9, 0.5]
     with mp.workdps(200):

@@ -136,6 +136,7 @@ def test_pareto_radius():
 
 @pytest.mark.parametrize("dim", [2, 32])
 @pytest.mark.compile_bound
+@pytest.mark.thorough_unless("32")
 def test_pareto_terms(dim):
     x = np.array([1e-6, 0.01, 0.5, 1.7, 40, 1e3])
     terms = jax.jit(FromRadial(pareto, (1.5,)).log_terms, static_argnums=(1, 2))(

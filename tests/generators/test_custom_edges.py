@@ -43,39 +43,40 @@ def lognormal(u, sigma):
     ],
 )
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
-@pytest.mark.thorough_unless("float32")
+@pytest.mark.thorough_unless("float32-(capped|bent)")
 def test_rare_atoms_and_kinks_of_a_radius_are_found(quantile, verdicts, dtype):
     for value, atom, paths in verdicts:
         generator = FromRadial(quantile, (np.array(value, dtype),))
         assert (generator.has_atom(3), generator.has_paths(3)) == (atom, paths), value
 
 
+@pytest.mark.thorough
 def test_a_smooth_join_is_no_kink():
     assert FromRadial(lognormal, (np.float32(0.5),)).has_paths(3)
 
 
 @pytest.mark.compile_bound
 @pytest.mark.thorough
-def test_a_capped_radius_has_no_density_and_no_wrong_slope():
+def test_a_capped_radius_has_no_density_and_no_wrong_gradient():
     assert not lpjax.OuterPowerCopula(FromRadial(capped, (30.0,)), 2, 3).has_density()
 
     @jax.jit
     @jax.grad
-    def slope(cap):
+    def gradient(cap):
         return lpjax.sample_survival(KEY, FromRadial(capped, (cap,)), 2, 3, 100).min(axis=1).mean()
 
-    assert np.isnan(slope(30.0))
-    assert slope(1e30) == 0
+    assert np.isnan(gradient(30.0))
+    assert gradient(1e30) == 0
 
 
-def test_a_step_of_a_tail_that_moves_has_no_slope():
+def test_a_step_of_a_tail_that_moves_has_no_gradient():
     def stepped(t, scale, at):
         return scale * jnp.where(t < at, 2, 1) / t
 
     def fixed(t, scale, _):
         return stepped(t, scale, 1e-4)
 
-    def slope(function):
+    def gradient(function):
         def mean(params):
             return jnp.log(
                 lpjax.sample_maxid(KEY, FromTail(function, params), 2, 2, 9).value
@@ -83,8 +84,8 @@ def test_a_step_of_a_tail_that_moves_has_no_slope():
 
         return jax.jit(jax.grad(mean))((2.0, 1e-4))
 
-    assert np.isnan(slope(stepped)[1])
-    np.testing.assert_allclose(slope(fixed)[0], 0.5)
+    assert np.isnan(gradient(stepped)[1])
+    np.testing.assert_allclose(gradient(fixed)[0], 0.5)
 
 
 def with_atom(x, weight, power):
@@ -98,7 +99,7 @@ def test_a_rare_atom_of_a_formula_is_found():
 
 
 @pytest.mark.thorough
-def test_a_formula_has_its_slopes_beside_the_edge_of_its_support():
+def test_a_formula_has_its_derivatives_beside_the_edge_of_its_support():
     levels = np.array([1e-4, 0.01, 0.05, 0.1, 0.5])
 
     def quantiles(theta):

@@ -45,9 +45,9 @@ def cdf_of(family, theta, tree, dim):
 
 
 def log_mass(family, theta, tree, u, codes):
-    """It needs 25 digits for each seen column, and as many as the differences cancel."""
+    """It needs 25 digits for each uncensored column, and as many as the differences cancel."""
     cdf, u = cdf_of(family, theta, tree, len(u)), [mp.mpf(value) for value in u]
-    above, seen = ([j for j, code in enumerate(codes) if code == wanted] for wanted in (1, 0))
+    above, uncensored = ([j for j, code in enumerate(codes) if code == wanted] for wanted in (1, 0))
 
     def mass(point):
         total = 0
@@ -58,7 +58,7 @@ def log_mass(family, theta, tree, u, codes):
             total += (-1) ** sum(taken) * cdf(corner)
         return total
 
-    value = exact.partial_of(mass, u, seen)
+    value = exact.partial_of(mass, u, uncensored)
     return mp.log(value) if value > 0 else -mp.inf
 
 
