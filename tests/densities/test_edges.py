@@ -97,6 +97,8 @@ def test_derivatives_of_the_other_distribution_functions_at_their_edges():
     e = np.exp(-0.5)
     np.testing.assert_allclose(gradient(z, 1.0), [[-e, -e], [-1, -1], [0, -e], [0, 0]])
     np.testing.assert_allclose(gradient(z, 2.0), [[0, -e], [-1, -1], [0, -e], [0, 0]])
+    tree = lpjax.Nest(1.0, [0, lpjax.Nest(2.0, [1, 2])])
+    np.testing.assert_allclose(gradient(jnp.array([0, 0, 0.5]), tree), [-e, 0, -e])
 
     y = jnp.array([[0, 0.5], [jnp.inf, 0.5]])
     derivatives = jax.jit(jax.grad(lambda y: lpjax.maxid_cdf(y, NegativeLogistic(), 2).sum()))(y)

@@ -179,7 +179,6 @@ def test_second_derivatives_hold_across_blocks():
         np.testing.assert_allclose(hessian(x, np.tile(u, (40_000, 1))), hessian(x, u), rtol=1e-8)
 
 
-@pytest.mark.compile_bound
 def test_a_row_outside_the_support_leaves_other_gradients_right():
     u = np.array([[0.1, 0.1], [0.6, 0.7], [0.0, 0.5]])
     copula = lpjax.OuterPowerCopula(Clayton(-0.5), 1, 2)
