@@ -24,7 +24,7 @@ from lpjax._numerics.elementary import (
     tiny,
 )
 from lpjax._numerics.logsums import Tails
-from lpjax.densities._limits import limits
+from lpjax.densities._partials import limits
 from lpjax.sampling._noise import conditional_uniforms
 
 if TYPE_CHECKING:
@@ -36,6 +36,10 @@ COMPLEMENT_SLACK = 0.01
 
 Given = tuple[int, ...] | None
 """The columns that stay while the others become quantiles, or None for Rosenblatt's transform."""
+
+
+def _if_valid(copula: "Copula", values: Array) -> Array:
+    return or_nan(reported_to_checkify(copula.is_valid()), values)
 
 
 def _in_cube(u: Array) -> Array:
@@ -52,7 +56,7 @@ def _within_frechet_bounds(value: Array, u: Array) -> Array:
     return at_most(at_least(lax.stop_gradient(value), lower), least) + tangent_only(value)
 
 
-def _edge_slopes(copula: "Copula", u: Array) -> Array:
+def _edge_derivatives(copula: "Copula", u: Array) -> Array:
     return map_rows(copula.edge_slopes_kernel, u, *copula._row_cost("cdf"))
 
 
@@ -93,9 +97,7 @@ def cdf(copula: "Copula", u: Array) -> Array:
         return jnp.where(_in_cube(u), value, jnp.nan)
 
     values = map_rows(rows, u, *copula._row_cost("cdf"))
-    return or_nan(
-        reported_to_checkify(copula.is_valid()), values + edge_term(_edge_slopes, (0, 1), copula, u)
-    )
+    return _if_valid(copula, values + edge_term(_edge_derivatives, (0, 1), copula, u))
 
 
 @_for_any_size("logpdf")
@@ -157,9 +159,9 @@ def _transform(copula: "Copula", values: Array, given: Given, closed: bool) -> A
         return inside_unit_interval(copula.conditional_kernel(inside, given, **setup))
 
     def closed_rows(values: Array) -> Array:
-        pulls = lax.stop_gradient(inner)._partials().pulls()
+        effects = lax.stop_gradient(inner)._partials().edge_effects()
         low, high = flipped.astype(values.dtype), (~flipped).astype(values.dtype)
-        zero, one, idle = limits(pulls, values == low, values == high, given is not None)
+        zero, one, idle = limits(effects, values == low, values == high, given is not None)
         # A level of 1/2, or a u next to 1, keeps the row inside any support.
         values = jnp.where(idle, high if given is None else 0.5, values)
         # For a flipped column the least float would overflow the derivatives.
@@ -202,12 +204,10 @@ def sample_conditional(
 
 @compiled()
 def tau(copula: "Copula") -> Array:
-    return or_nan(reported_to_checkify(copula.is_valid()), jnp.asarray(copula.tau_formula()) * 1.0)
+    return _if_valid(copula, jnp.asarray(copula.tau_formula()) * 1.0)
 
 
 @compiled()
 def tail_dependence(copula: "Copula") -> tuple[Array, Array]:
     lower, upper = (jnp.asarray(end) * 1.0 for end in copula.tail_dependence_formula())
-    return or_nan(reported_to_checkify(copula.is_valid()), lower), or_nan(
-        reported_to_checkify(copula.is_valid()), upper
-    )
+    return _if_valid(copula, lower), _if_valid(copula, upper)
