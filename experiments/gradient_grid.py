@@ -118,7 +118,9 @@ def _gradient(copula: lpjax.Copula, key: Array, estimator: str, rows: int, dtype
     return lpjax.expectation(key, _larger_of_pairs, copula, rows, dtype=dtype)
 
 
-def slopes(point: Point, estimator: str, rows: int, dtype: str = "float32") -> list[Derivative]:
+def estimate_derivatives(
+    point: Point, estimator: str, rows: int, dtype: str = "float32"
+) -> list[Derivative]:
     copula, drawn = point.copula(), []
     for key in jax.random.split(jax.random.key(0), GROUPS):
         drawn.append(lpjax.parameters(_gradient(copula, key, estimator, rows // GROUPS, dtype)))
@@ -156,7 +158,9 @@ def main() -> int:
         options.estimators.split(","),
     ):
         for point in points(family, dim):
-            for found in slopes(point, estimator, rows_for(family, estimator, dim), options.dtype):
+            for found in estimate_derivatives(
+                point, estimator, rows_for(family, estimator, dim), options.dtype
+            ):
                 allowed = math.isnan(found.mean) and estimator == "sample"
                 verdict = "right" if found.is_right else "NaN" if allowed else "WRONG"
                 counts[verdict] += 1

@@ -133,7 +133,7 @@ def as_method(method: Any) -> Method:
 
 
 def as_points(name: str, points: Any, dim: int | None, allowed: Interval) -> Array:
-    """Points on any leading axes, in their own precision. NaN passes, as a gap."""
+    """Points on any leading axes, in their own precision. NaN passes, as a missing value."""
     array = as_real(name, points)
     if dim is not None and array.shape[-1:] != (dim,):
         raise ValueError(
@@ -160,7 +160,7 @@ def as_codes(censored: Any, shape: tuple[int, ...]) -> Any:
     codes = (
         jnp.asarray(unmasked(censored)) if is_traced(censored) else np.asarray(unmasked(censored))
     )
-    meaning = "0 (seen), -1 (below the value) or 1 (above it)"
+    meaning = "0 (uncensored), -1 (below the value) or 1 (above it)"
     if not any(jnp.issubdtype(codes.dtype, kind) for kind in (bool, jnp.integer, jnp.floating)):
         raise ValueError(f"censored = {reprlib.repr(censored)} must hold the codes {meaning}")
     sizes = zip(codes.shape[::-1], shape[::-1], strict=False)
@@ -190,7 +190,7 @@ def require_affordable(counts: np.ndarray) -> None:
 class Sides(NamedTuple):
     """What the codes may hold. It is static, and spares the work for the rest."""
 
-    seen: bool = True
+    uncensored: bool = True
     costly: bool = True
 
     @staticmethod

@@ -50,10 +50,14 @@ def _kernel(copula: "Copula", sides: Sides, size: int) -> Callable[[Array], Arra
         empty = jnp.any((at_zero | at_one) & ~missing, axis=0)
         bad = jnp.any(bad | ~(uncensored | (jnp.abs(codes) == 1)), axis=0)
         if sides.costly:
-            value = log_mass(law, log_z, uncensored, costly & ~(empty | bad), sides.seen, size)
+            value = log_mass(
+                law, log_z, uncensored, costly & ~(empty | bad), sides.uncensored, size
+            )
         else:
-            value = (law.log_any(log_z, uncensored) if sides.seen else law.log_cdf(log_z)).value
-        if sides.seen:
+            value = (
+                law.log_any(log_z, uncensored) if sides.uncensored else law.log_cdf(log_z)
+            ).value
+        if sides.uncensored:
             value -= jnp.sum(jnp.where(uncensored, law.log_margins(scaled), 0), axis=0)
         return jnp.where(bad, jnp.nan, jnp.where(empty, -jnp.inf, unfloored(value)))
 
@@ -92,7 +96,7 @@ def _of_packed(copula: "Copula", packed: Array, sides: Sides | None) -> Array:
             map_rows(_integral_kernel(copula), packed, copula.dim),
         )
     inner = copula.unflipped()[0]
-    cost, peak = inner._row_cost("logpdf" if sides.seen else "survival")
+    cost, peak = inner._row_cost("logpdf" if sides.uncensored else "survival")
     size = max(1, min(CPU.block // cost, CPU.room // peak, _MOST_AT_ONCE))
     if sides.costly:
         # A block's points are counted in 32 bits, and each slot meets every column.
@@ -100,7 +104,8 @@ def _of_packed(copula: "Copula", packed: Array, sides: Sides | None) -> Array:
         size = max(1, min(size, CPU.room // (16 * copula.dim)))
     values = map_rows(_kernel(copula, sides, size), packed, cost, peak)
     return or_nan(
-        reported_to_checkify(copula.is_valid()) & (copula.has_density() | (not sides.seen)), values
+        reported_to_checkify(copula.is_valid()) & (copula.has_density() | (not sides.uncensored)),
+        values,
     )
 
 
@@ -132,7 +137,7 @@ def censored_logpdf(copula: "Copula", points: tuple[Array, ...], censored: Array
     codes = as_codes(censored, points[0].shape)
 
     def function(points: tuple[Array, ...], sides: Sides | None) -> Array:
-        if sides and sides.seen:
+        if sides and sides.uncensored:
             copula.check_density("logpdf")
         return logpdf(copula, points, codes, sides)
 

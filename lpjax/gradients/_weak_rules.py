@@ -313,7 +313,7 @@ def _added_arrival(
     return arrival, 2 / (1 / span + 1 / ((1 + arrival) * log_span))
 
 
-class _MaxIdRule(WeakRule[MaxIdSampler]):
+class _WeakMaxIdRule(WeakRule[MaxIdSampler]):
     """By Mecke's formula, a change of intensity acts through one point that is added to Y."""
 
     def draw(self, model: MaxId, shared: Any, noise: Block, with_terms: bool) -> WeakDraw:
@@ -349,5 +349,5 @@ def weak_rule_for(sampler: Sampler, model: Any) -> WeakRule | None:
     if isinstance(sampler, NestedSampler):
         return _NestedRule(sampler)
     if isinstance(sampler, MaxIdSampler) and sampler.route(model.measure) is ByRadius:
-        return _MaxIdRule(sampler)
+        return _WeakMaxIdRule(sampler)
     return None

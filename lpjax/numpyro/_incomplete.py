@@ -12,12 +12,12 @@ from jax import Array, lax
 
 from lpjax._backend import loops
 from lpjax._numerics.elementary import at_most, eps, log1mexp
+from lpjax.generators._joe import STIRLING
 from lpjax.numpyro._law import Logs, stack_columns
 
 # A continued fraction needs about ten times the square root of its shape.
 _MAX_TERMS = 100_000
 _STIRLING_FROM = 10
-_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 
 _State = tuple[Array, ...]
 
@@ -112,7 +112,7 @@ def _log_peak(a: Array) -> Array:
     """log(aᵃ exp(-a)/Γ(a)), whose terms cancel for a large a."""
     is_large = a > _STIRLING_FROM
     large, small = jnp.where(is_large, a, _STIRLING_FROM), jnp.where(is_large, 1, a)
-    series = sum(weight * (1 / large) ** (2 * k + 1) for k, weight in enumerate(_STIRLING))
+    series = sum(weight * (1 / large) ** (2 * k + 1) for k, weight in enumerate(STIRLING))
     direct = small * jnp.log(small) - small - lax.lgamma(small)
     return jnp.where(is_large, jnp.log(large / (2 * math.pi)) / 2 - series, direct)
 

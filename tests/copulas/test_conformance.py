@@ -47,7 +47,9 @@ def test_suite_rejects_p_off_by_two_percent(family):
     case = cases_of(family)[1]._replace(p=1.5)
     u = case._replace(p=1.53).copula().sample(KEY, ROWS, dtype="float32")
     more = case._replace(p=1.53).copula().sample(KEY, ROWS, dtype="float32", start=ROWS)
-    assert max(departures(np.vstack([u, more], dtype=float), case.cdf, case.tau()).values()) > Z_LIMIT
+    assert (
+        max(departures(np.vstack([u, more], dtype=float), case.cdf, case.tau()).values()) > Z_LIMIT
+    )
 
 
 def test_suite_rejects_a_law_without_vp():

@@ -15,8 +15,8 @@ from lpjax import Link, Nest, NestedCopula, OuterPowerCopula
 from lpjax.copulas._parameters import ranges
 from lpjax.generators import AMH, Clayton, Exponential, Frank, FromFunction, Joe
 from lpjax.measures import Harmonic
+from tests.support.derivatives import KEY
 from tests.support.kinds import Polynomial
-from tests.support.slopes import KEY
 from tests.support.stats import Z_LIMIT, z_score
 
 

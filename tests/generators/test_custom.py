@@ -11,7 +11,7 @@ import lpjax
 from lpjax._numerics.taylor import taylor
 from lpjax.generators import Clayton, FromFunction, FromRadial, Joe
 from tests.support.cases import Case
-from tests.support.slopes import (
+from tests.support.derivatives import (
     derivative,
     estimates,
     exact_spread_gradient,

@@ -11,7 +11,7 @@ import lpjax
 from lpjax.cli import main
 from lpjax.families import FAMILIES
 from tests.support.cases import cases_of
-from tests.support.slopes import (
+from tests.support.derivatives import (
     estimates,
     exact_spread_gradient,
     is_unbiased,

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import lpjax
-from experiments.gradient_grid import Point, points, slopes
+from experiments.gradient_grid import Point, estimate_derivatives, points
 from lpjax.generators import Clayton, Extremal, Frank, FromFunction, Joe
 from lpjax.gradients._implicit import ImplicitRule
 
@@ -19,13 +19,13 @@ KEY = jax.random.key(43)
 @pytest.mark.thorough_unless("clayton")
 def test_expectation_is_right_with_a_bounded_variance(family, dim):
     for point in points(family, dim):
-        for found in slopes(point, "expectation", 8000 if dim < 1000 else 2400):
+        for found in estimate_derivatives(point, "expectation", 8000 if dim < 1000 else 2400):
             assert found.is_right and found.spread < 0.5, (point, found)
 
 
 @pytest.mark.thorough
 def test_expectation_of_the_harmonic_measure_in_many_dimensions():
-    for found in slopes(Point("harmonic", 1.125, 1.0, 32), "expectation", 8000):
+    for found in estimate_derivatives(Point("harmonic", 1.125, 1.0, 32), "expectation", 8000):
         assert found.is_right and found.spread < 6, found
 
 
@@ -34,7 +34,7 @@ def test_expectation_of_the_harmonic_measure_in_many_dimensions():
 )
 def test_through_sample_a_derivative_is_right_or_nan(family, dim, rows):
     for point in points(family, dim):
-        for found in slopes(point, "sample", rows):
+        for found in estimate_derivatives(point, "sample", rows):
             must_be_finite = point.p > 1 or point.theta in (None, 2)
             assert found.is_right or (np.isnan(found.mean) and not must_be_finite), (point, found)
 
@@ -53,7 +53,7 @@ def test_the_flow_at_independence_is_the_limit_of_that_beside_it():
 @pytest.mark.thorough
 def test_mass_that_sets_out_from_independence_counts_where_its_terms_underflow():
     """Without those terms the derivative in theta is -0.070, against an exact -0.090."""
-    found = slopes(Point("joe", 1.0, 1.01, 200), "sample", 80_000)[0]
+    found = estimate_derivatives(Point("joe", 1.0, 1.01, 200), "sample", 80_000)[0]
     assert found.is_right and found.error < 0.003, found
 
 
@@ -67,7 +67,7 @@ def test_mass_that_sets_out_from_independence_counts_where_its_terms_underflow()
 )
 @pytest.mark.thorough_unless("clayton")
 def test_flow_that_no_draw_sees_gives_nan_in_that_parameter_alone(point, lacking):
-    drawn = slopes(point, "sample", 40_000)
+    drawn = estimate_derivatives(point, "sample", 40_000)
     assert [found.name for found in drawn if np.isnan(found.mean)] == lacking
 
 

@@ -13,7 +13,7 @@ from lpjax.families import FAMILIES
 from lpjax.generators import Clayton, Exponential, Extremal
 from lpjax.measures import FromTail, Harmonic, NegativeLogistic
 from tests.support.cases import Case, cases_of
-from tests.support.slopes import (
+from tests.support.derivatives import (
     GROUPS,
     KEY,
     ROWS,

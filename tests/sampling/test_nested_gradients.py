@@ -11,8 +11,8 @@ import lpjax
 from lpjax import Nest, NestedCopula, RotatedCopula
 from lpjax.generators import Exponential, Extremal
 from tests.support.cases import Case
+from tests.support.derivatives import KEY, estimates, exact_spread_gradient, is_unbiased, spread
 from tests.support.nests import DIM, POWERS, NestedCase, tree
-from tests.support.slopes import KEY, estimates, exact_spread_gradient, is_unbiased, spread
 from tests.support.stats import Z_LIMIT, z_score
 
 ROWS = 12_000

@@ -9,7 +9,7 @@ from scipy import stats
 import lpjax
 from lpjax import paper
 from lpjax.measures import NegativeLogistic
-from tests.support.slopes import KEY
+from tests.support.derivatives import KEY
 from tests.support.stats import assert_distribution, assert_frequency
 
 pytestmark = pytest.mark.compile_bound

@@ -11,7 +11,7 @@ import numpy as np
 from lpjax import Nest
 from lpjax.families import FAMILIES
 from tests.support import exact, laws
-from tests.support.slopes import derivative
+from tests.support.derivatives import derivative
 
 DIM = 6
 POWERS = (1.3, 1.9, 3.5, 2.4)
