@@ -163,7 +163,7 @@ def _move_of_beta(
     return _RadiusMove(end_rate + 0 * log_r, log_r - share * jump, other_rate)
 
 
-class _FlatRule(WeakRule[FlatSampler]):
+class _WeakFlatRule(WeakRule[FlatSampler]):
     """Z = R V_p U^q, with one factor of V_p switched off in the further row."""
 
     def draw(
@@ -218,7 +218,7 @@ class _Shrink(NamedTuple):
         )
 
 
-class _NestedRule(WeakRule[NestedSampler]):
+class _WeakNestedRule(WeakRule[NestedSampler]):
     """The generator moves R as in a flat law. With a frailty, a nest whose α is near 1 shrinks.
 
     For T = -α log S and Euler's constant γ,
@@ -345,9 +345,9 @@ class _WeakMaxIdRule(WeakRule[MaxIdSampler]):
 def weak_rule_for(sampler: Sampler, model: Any) -> WeakRule | None:
     """None if the pathwise derivative has a bounded variance, or is all that is known."""
     if isinstance(sampler, FlatSampler):
-        return _FlatRule(sampler)
+        return _WeakFlatRule(sampler)
     if isinstance(sampler, NestedSampler):
-        return _NestedRule(sampler)
+        return _WeakNestedRule(sampler)
     if isinstance(sampler, MaxIdSampler) and sampler.route(model.measure) is ByRadius:
         return _WeakMaxIdRule(sampler)
     return None
