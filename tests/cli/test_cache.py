@@ -29,6 +29,7 @@ def command(home, *arguments, **settings):
 
 
 @pytest.mark.quick
+@pytest.mark.slow
 def test_a_table_of_a_similar_size_compiles_nothing(tmp_path):
     x = np.random.default_rng(0).normal(size=(400, 3)).cumsum(axis=1)[:, 1:]
     for rows in (400, 370):
@@ -43,6 +44,7 @@ def test_a_table_of_a_similar_size_compiles_nothing(tmp_path):
     assert stat.S_IMODE(files[0].parent.stat().st_mode) == 0o700
 
 
+@pytest.mark.slow
 def test_it_can_be_turned_off_or_moved(tmp_path):
     draw = ("sample", "--family", "gumbel", "--p", 2, "--dim", 2, "-n", 3, "--seed", 1)
     rows, compiled = command(tmp_path, *draw, LPJAX_CACHE="off")

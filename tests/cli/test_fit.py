@@ -61,6 +61,7 @@ def alter_clayton(monkeypatch, **changes):
 
 
 @pytest.mark.compile_bound
+@pytest.mark.slow
 def test_a_held_p_gives_the_textbook_estimate(values):
     u, v = stats.rankdata(values, axis=0).T / (ROWS + 1)
 
@@ -130,6 +131,7 @@ def test_another_likelihood_is_not_ranked_with_the_full_one(capsys, monkeypatch)
 
 
 @pytest.mark.compile_bound
+@pytest.mark.slow
 def test_the_test_rejects_the_wrong_family(capsys):
     assert main([*FIT, "--family", "gumbel", "--gof", "--replicates", "39"]) == 0
     assert "rejects" in capsys.readouterr().err
@@ -183,6 +185,7 @@ def test_galambos_on_a_short_table_of_returns():
 
 
 @pytest.mark.compile_bound
+@pytest.mark.slow
 def test_a_survival_flag_is_noticed_and_can_be_stated(capsys, values):
     limit = np.quantile(values[:, 0], 0.8)
     capped, events = np.minimum(values[:, 0], limit), values[:, 0] <= limit

@@ -49,6 +49,7 @@ def test_each_device_draws_its_own_rows_without_communication(kind, copula):
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
 @pytest.mark.quick
 @pytest.mark.thorough_unless("Explicit")
+@pytest.mark.slow
 def test_gradient_through_sharded_rows(kind):
     def loss(copula, spec=None):
         return jnp.mean(copula.sample(KEY, 64, out_sharding=spec) ** 2)
@@ -154,6 +155,7 @@ def as_accelerator(monkeypatch):
 @pytest.mark.parametrize(
     ("copula", "rows"), [(CLAYTON, 200_000), (lpjax.GalambosCopula(1.5, 3), 20_000)], ids=str
 )
+@pytest.mark.slow
 def test_the_accelerators_code_gives_the_same_rows(copula, rows, as_accelerator):
     def program():
         return jax.jit(lambda c: c.sample(KEY, rows, dtype="float32")).lower(copula)

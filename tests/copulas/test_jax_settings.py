@@ -77,6 +77,7 @@ def test_every_loop_passes_the_checks_of_shard_map_and_strict_promotion(name):
 
 
 @pytest.mark.quick
+@pytest.mark.slow
 def test_draws_and_derivatives_inside_shard_map_are_those_outside():
     def work(p, key):
         copula = lpjax.GalambosCopula(p, 2)
@@ -114,6 +115,7 @@ def test_the_gradient_of_a_sharded_likelihood_counts_each_row_once():
 
 
 @pytest.mark.compile_bound
+@pytest.mark.slow
 def test_checkify_finds_nothing_in_valid_work():
     def work(copula):
         return copula.logpdf(copula.sample(KEY, 200))

@@ -16,6 +16,7 @@ from lpjax.generators import Frank
     ids=["gumbel", "frank"],
 )
 @pytest.mark.thorough_unless("gumbel")
+@pytest.mark.slow
 def test_lbfgs_converges_through_the_inverse_rosenblatt_map(truth):
     name, value = next(iter(lpjax.parameters(truth).items()))
     link = lpjax.Link(lpjax.with_parameters(truth, {name: 1.5}), {"p"} - {name})

@@ -81,6 +81,7 @@ def test_every_z_is_strictly_inside_and_moves_its_parameter(name, dtype):
 @pytest.mark.compile_bound
 @pytest.mark.parametrize("name", LINKS)
 @pytest.mark.thorough_unless("clayton")
+@pytest.mark.slow
 def test_the_density_and_its_gradient_are_finite_for_every_z_in_float32(name):
     link = LINKS[name]()
     u = np.random.default_rng(0).uniform(size=(20, link.template.dim)).astype(np.float32)
@@ -135,6 +136,7 @@ def test_a_nested_logit_has_the_exact_gradient_with_its_root_fixed_at_one():
 
 
 @pytest.mark.compile_bound
+@pytest.mark.slow
 def test_a_fixed_parameter_with_no_derivative_spoils_nothing_in_forward_mode():
     link = Link(lpjax.ReciprocalCopula(Harmonic(1.125), 2.0, 2), fixed=["a"])
 
@@ -145,6 +147,7 @@ def test_a_fixed_parameter_with_no_derivative_spoils_nothing_in_forward_mode():
     assert forward < 0 and forward == pytest.approx(jax.jit(jax.grad(mean))(jnp.zeros(1)))
 
 
+@pytest.mark.slow
 def test_a_default_network_learns_through_it_and_leaves_the_template_alone():
     class Network(eqx.Module):
         layers: eqx.nn.MLP

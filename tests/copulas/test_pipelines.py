@@ -177,6 +177,7 @@ def test_unnamed_parameters_stay():
 
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.thorough_unless("clayton|galambos")
+@pytest.mark.slow
 def test_a_batch_of_parameters_by_vmap(family):
     copulas = [case.copula() for case in cases_of(family)]
     batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), *copulas)

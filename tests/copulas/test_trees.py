@@ -134,6 +134,7 @@ def test_a_gradient_has_far_fewer_distinct_kernels_than_powers(loss):
     assert 0 < len(set(re.findall(r"slice=\{.*?\}", text))) < 100
 
 
+@pytest.mark.slow
 def test_numpyro_takes_both():
     dist = pytest.importorskip("numpyro.distributions")
     joint = lpjax.numpyro.JointDistribution(ROTATED, dist.Exponential(1.0))

@@ -166,6 +166,7 @@ def test_ten_columns_above_and_any_number_below():
 
 
 @pytest.mark.compile_bound
+@pytest.mark.slow
 def test_lost_digits_give_nan_and_too_many_columns_are_refused():
     barely = lpjax.GumbelCopula(1 + 1e-13, 12)
     assert np.isnan(jax.jit(barely.survival)(np.full((2, 12), 1 - 1e-9))).all()
@@ -190,6 +191,7 @@ def test_bad_codes_are_refused(codes, cause):
         lpjax.GumbelCopula(2.0, 2).logpdf([0.5, 0.5], codes)
 
 
+@pytest.mark.slow
 def test_edges_missing_values_and_the_end_of_the_support():
     u = np.array(
         [[1, 0.3], [0, 0.3], [0, 0.3], [1, 0.3], [1, 0.3], [np.nan, 0.3], [0.1, 0.1], [0.1, 0.1]]
@@ -264,6 +266,7 @@ def _exact_loglik(family, tree, u, codes, *at):
 )
 @pytest.mark.thorough_unless("gumbel")
 @pytest.mark.compile_bound
+@pytest.mark.slow
 def test_first_and_second_derivatives_with_traced_codes(family, tree, at):
     u = np.array(
         [[0.3, 0.6, 0.8], [0.4, 1 - 1e-7, 1 - 2e-7], [1 - 1e-12, 0.9, 1 - 1e-3], [0.2, 0.5, 0.7]]

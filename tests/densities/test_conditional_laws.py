@@ -28,6 +28,7 @@ EDGES = np.array(
     ],
 )
 @pytest.mark.thorough_unless("clayton-float32|galambos")
+@pytest.mark.slow
 def test_quantiles_at_the_edges(family, dtype, settings):
     """The exact conditional cdf passes w within a small distance of each quantile."""
     w = EDGES.astype(dtype)

@@ -16,6 +16,7 @@ TOLERANCES = {"float64": 1e-10, "float32": 2e-4}
 
 
 @pytest.mark.parametrize("dtype", TOLERANCES)
+@pytest.mark.slow
 def test_negative_clayton_near_the_corner_of_its_support(dtype):
     u = np.array([[1e-6, 1], [1e-6, 1 - 2**-20], [1e-12, 1 - 2**-23]], dtype)
     for theta, p in [(-0.99, 3), (-0.5, 1), (-1, 2), (-0.011, 1), (-0.009, 1), (-0.9, 1.5)]:

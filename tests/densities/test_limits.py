@@ -82,6 +82,7 @@ def test_flipped_rows_on_the_edge_leave_the_gradient_of_another(dtype):
 @pytest.mark.parametrize(("dtype", "dim"), [("float32", 3), ("float32", 4), ("float64", 4)])
 @pytest.mark.thorough_unless("float32-3")
 @pytest.mark.compile_bound
+@pytest.mark.slow
 def test_clayton_has_its_density_one_float_above_the_bound(dtype, dim):
     bound, u = np.array(-1 / (dim - 1), dtype), np.array([0.75, 0.875, 0.8125, 0.9375][:dim], dtype)
 

@@ -75,6 +75,7 @@ def test_nests_under_a_root_of_one_are_independent():
 
 @pytest.mark.parametrize("powers", [(1.5, 2.5), (1.0, 1.0), (2.0, 2.0)], ids=str)
 @pytest.mark.compile_bound
+@pytest.mark.slow
 def test_first_and_second_derivatives_in_the_powers(powers):
     u = [0.3, 0.6, 0.8]
 

@@ -82,6 +82,7 @@ def test_rosenblatt_makes_draws_independent(case):
     assert_distribution(-np.log(w).sum(axis=-1).ravel(), stats.gamma(case.dim).cdf)
 
 
+@pytest.mark.slow
 def test_conditional_draws_follow_the_derivatives_of_the_cdf():
     case, step = Case("frank", 4.0, 1.5, 4), 1e-4
     u = np.asarray(case.copula().sample_conditional(KEY, {3: 0.8, 1: 0.4}, 20_000))
@@ -179,6 +180,7 @@ def test_second_derivatives_hold_across_blocks():
         np.testing.assert_allclose(hessian(x, np.tile(u, (40_000, 1))), hessian(x, u), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_row_outside_the_support_leaves_other_gradients_right():
     u = np.array([[0.1, 0.1], [0.6, 0.7], [0.0, 0.5]])
     copula = lpjax.OuterPowerCopula(Clayton(-0.5), 1, 2)

@@ -48,6 +48,7 @@ def check(family, theta, p, values, counts, dtype):
     assert by_u[: counts[0]].sum() == close(rates[2])
 
 
+@pytest.mark.slow
 def test_values_with_125_columns():
     values, counts = [1 - 2**-40, 0.7], [1, 124]
     for p in (1, 1 + 2**-20, 1.5, 100):

@@ -37,6 +37,7 @@ def checkout(folder, **behaviour):
     return folder
 
 
+@pytest.mark.slow
 def test_each_side_runs_its_own_checkout(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(against, "THIS_CHECKOUT", checkout(tmp_path / "a", seconds=0, drawn=0.5))
     slower = checkout(tmp_path / "b", seconds=0.05, drawn=0.6)

@@ -69,6 +69,7 @@ def test_a_capped_radius_has_no_density_and_no_wrong_gradient():
     assert gradient(1e30) == 0
 
 
+@pytest.mark.slow
 def test_a_step_of_a_tail_that_moves_has_no_gradient():
     def stepped(t, scale, at):
         return scale * jnp.where(t < at, 2, 1) / t
@@ -118,6 +119,7 @@ def heavy(x, theta, power):
 
 
 @pytest.mark.compile_bound
+@pytest.mark.slow
 def test_a_heavy_tail_goes_on_past_the_largest_float32():
     u = np.array([[0.3, 0.35, 0.4], [1e-5, 1.1e-5, 1.2e-5], [1e-20, 1e-20, 1e-20]], np.float32)
     for theta in np.float32([10, 40]):

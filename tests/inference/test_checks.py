@@ -88,6 +88,7 @@ def test_heavy_ties_warn(coarsen):
     assert "heavy ties in the column 1 (" in str(caught[0].message)
 
 
+@pytest.mark.slow
 def test_a_frame_gives_its_names_and_the_test_of_fit_warns_too():
     pandas = pytest.importorskip("pandas")
     u = lpjax.pseudo_observations(np.maximum(gumbel()[:60], [0, 0.7]))

@@ -45,6 +45,7 @@ def test_blocks_give_the_value_and_gradient_of_all_rows_at_once(name, small_bloc
 
 
 @pytest.mark.compile_bound
+@pytest.mark.slow
 def test_an_eager_call_takes_pytrees_flags_and_a_closed_over_tracer(small_blocks):
     def means(scale=1.0):
         def f(row):
@@ -67,6 +68,7 @@ def larger_of_two(rows):
 
 @pytest.mark.parametrize("rows", [10**7, 10**9])
 @pytest.mark.thorough_unless("^10000000$")
+@pytest.mark.slow
 def test_float32_stays_within_the_sampling_error_in_bounded_memory(rows):
     """E max(U1, U2) is a/(1 + a) for a = 2^(1/p). A row's deviations are under 0.3."""
     program, a = larger_of_two(rows), 2**0.5

@@ -198,6 +198,7 @@ def test_weights_count_rows_and_missing_values_drop_them():
     np.testing.assert_allclose(jax.tree.leaves(weighted), jax.tree.leaves(doubled), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap_in_float32():
     start = lpjax.GumbelCopula(1.5, 2)
     tables = (

@@ -28,6 +28,7 @@ def vector(tree):
 @pytest.mark.compile_bound
 @pytest.mark.parametrize("generator", [Exponential(), Extremal()], ids=["likelihood", "tau"])
 @pytest.mark.thorough_unless("likelihood")
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_of_the_estimates(generator):
     truth, start = nested(generator, 1.5, 3.0), nested(generator, 1.0, 1.0)
     fits = [lpjax.fit(start, ranks(truth, index), warn=False) for index in range(100)]
@@ -37,6 +38,7 @@ def test_standard_errors_match_the_spread_of_the_estimates(generator):
     np.testing.assert_allclose(errors.mean(axis=0), estimates.std(axis=0), rtol=0.22)
 
 
+@pytest.mark.slow
 def test_a_tree_without_a_density_matches_the_mean_tau_of_each_nest():
     u = ranks(nested(Extremal(), 1.5, 3.0))
     result = lpjax.fit(nested(Extremal(), 1.0, 1.0), u, warn=False)

@@ -45,6 +45,7 @@ def test_strict_settings_change_nothing():
     assert found[1].converged and np.isnan(found[1].stderr.p)
 
 
+@pytest.mark.slow
 def test_rows_sharded_on_an_explicit_mesh():
     x = draws()
     expected = estimates(x)[:2]

@@ -37,6 +37,7 @@ def test_padding_changes_nothing_and_a_similar_size_compiles_nothing(method, mon
     [(2, [2**15]), (1.003, [2**15, 110_000]), (1, [2**15, 110_000])],
     ids=["inside", "near the bound", "on it"],
 )
+@pytest.mark.slow
 def test_a_long_table_gives_the_fit_of_a_search_over_all_its_rows(p, searches, monkeypatch):
     searched, find_optimum = [], _likelihood._find_optimum
 

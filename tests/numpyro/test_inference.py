@@ -19,6 +19,7 @@ from lpjax.numpyro import CopulaDistribution, JointDistribution  # noqa: E402
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_nuts_finds_the_posterior_mean_that_quadrature_gives():
     u = np.asarray(lpjax.GumbelCopula(2.0, 2).sample(KEY, 48))
 
@@ -41,6 +42,7 @@ def test_nuts_finds_the_posterior_mean_that_quadrature_gives():
     assert abs(draws.mean() - posterior.mean()) < Z_LIMIT * error < 0.1
 
 
+@pytest.mark.slow
 def test_svi_moves_a_guide_onto_its_model():
     def joint(p, location):
         return JointDistribution(lpjax.GumbelCopula(p, 2), dist.Logistic(location, 1.0))

@@ -53,6 +53,7 @@ def joint_logpdf(x, p):
     ],
     ids=["copula", "joint"],
 )
+@pytest.mark.slow
 def test_a_plate_inside_scan(make, exact, varies):
     def step(_, inputs):
         with numpyro.plate("rows", 3):
@@ -65,6 +66,7 @@ def test_a_plate_inside_scan(make, exact, varies):
     np.testing.assert_allclose(total, expected.sum(), 1e-10)
 
 
+@pytest.mark.slow
 def test_a_latent_site_inside_scan_follows_a_latent_bound():
     def model():
         top = numpyro.sample("top", dist.Uniform(1, 3))
@@ -88,6 +90,7 @@ def test_a_latent_site_inside_scan_follows_a_latent_bound():
     np.testing.assert_allclose(gradient, exact, 1e-6)
 
 
+@pytest.mark.slow
 def test_stacking_and_slicing_change_the_batch_shape():
     def make(p):
         margins = dist.Uniform(0, p * jnp.array([1.0, 4.0]))
@@ -138,6 +141,7 @@ def test_a_plate_draws_the_rows_of_the_copula():
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["arrays", "tracers"])
+@pytest.mark.slow
 def test_each_coordinate_has_its_own_support(wrap):
     def support(top):
         decreasing = dist.TransformedDistribution(dist.Exponential(), AffineTransform(1, -top[0]))
@@ -165,6 +169,7 @@ def test_each_coordinate_has_its_own_support(wrap):
     ],
     ids=["copula", "joint"],
 )
+@pytest.mark.slow
 def test_a_bad_row_affects_no_other(make, exact):
     rows = np.array([[0.3, 0.6], [2.5, 0.5], [0.5, -1], [0, 0.5], [0.5, np.inf], [np.nan, 7]])
     expected = [exact(rows[0], 2), *[-np.inf] * 4, np.nan]

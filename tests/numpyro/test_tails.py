@@ -263,6 +263,7 @@ def margin_score(margin, x):
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.thorough_unless("^(?!trunc|Chi2|InverseGamma|mixture of).*float32")
+@pytest.mark.slow
 def test_a_margin_and_its_gradient_in_both_tails(name, dtype):
     make, law, parameters, points = CASES[name]
     columns = np.array([points, *([value] * 4 for value in parameters)], dtype)
@@ -294,6 +295,7 @@ def log_prob(margin, x):
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 1e-5), ("float64", 1e-12)])
+@pytest.mark.slow
 def test_the_joint_density_where_a_tail_underflows(dtype, tolerance):
     x = jnp.array([-45, 6, 9, 45], dtype)
     value = log_prob(dist.Normal(), x)

@@ -247,6 +247,7 @@ def test_a_port_in_use_is_refused(capsys):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+@pytest.mark.slow
 def test_two_processes_finish_a_killed_run():
     command = [*GUMBEL, "--parts", "--part-rows", "50", "-o", "d.npy"]
     # The third part stalls while it is open, so the kill always lands inside it.

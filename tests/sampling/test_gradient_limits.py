@@ -17,6 +17,7 @@ KEY = jax.random.key(43)
     ("family", "dim"), [("clayton", 1000), ("frank", 300), ("joe", 200), ("amh", 200)]
 )
 @pytest.mark.thorough_unless("clayton")
+@pytest.mark.slow
 def test_expectation_is_right_with_a_bounded_variance(family, dim):
     for point in points(family, dim):
         for found in estimate_derivatives(point, "expectation", 8000 if dim < 1000 else 2400):
@@ -32,6 +33,7 @@ def test_expectation_of_the_harmonic_measure_in_many_dimensions():
 @pytest.mark.parametrize(
     ("family", "dim", "rows"), [("gumbel", 5, 400_000), ("clayton", 100, 40_000)]
 )
+@pytest.mark.slow
 def test_through_sample_a_derivative_is_right_or_nan(family, dim, rows):
     for point in points(family, dim):
         for found in estimate_derivatives(point, "sample", rows):
@@ -121,6 +123,7 @@ def _mixture(x, rates):
 
 
 @pytest.mark.compile_bound
+@pytest.mark.slow
 def test_a_gradient_in_many_parameters_is_right_and_keeps_no_derivatives():
     def mean_minimum(rates, p, key, rows=4000):
         z = lpjax.sample_survival(key, FromFunction(_mixture, (rates,)), p, 2, rows)

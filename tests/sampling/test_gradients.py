@@ -238,6 +238,7 @@ def test_second_derivatives_are_refused(mean):
 
 @pytest.mark.parametrize(("theta", "p", "dim"), [(100.0, 1.5, 4), (2.0, 50.0, 4), (0.0, 2.0, 300)])
 @pytest.mark.thorough_unless("100")
+@pytest.mark.slow
 def test_float32_gradients_stay_unbiased_far_out(theta, p, dim):
     """E max(U1, U2) is 1 less the integral of the diagonal."""
 

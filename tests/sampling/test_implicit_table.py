@@ -50,6 +50,7 @@ def test_the_table_is_within_its_tolerance_wherever_it_answers(family, dim, dtyp
 
 @pytest.mark.parametrize("family", [AMH, Frank], ids=lambda family: family.__name__)
 @pytest.mark.thorough_unless("AMH")
+@pytest.mark.slow
 def test_a_long_sample_has_the_gradient_of_its_short_parts(family):
     """The last theta leaves rows in cells that fail, so their blocks take the rule."""
     rows, parts = 8000, 2

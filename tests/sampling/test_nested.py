@@ -95,6 +95,7 @@ def test_a_generator_of_ones_own():
     assert_has_the_law(u, NestedCase("clayton", 2.0))
 
 
+@pytest.mark.slow
 def test_the_survival_function_is_phi_of_the_nested_norm():
     nest = tree(*POWERS)
     z = np.asarray(lpjax.sample_survival(KEY, Extremal(), nest, DIM, ROWS))
@@ -166,6 +167,7 @@ def test_rotated_law(family, flip):
 
 @pytest.mark.parametrize("family", [*THETAS, "galambos", "harmonic"])
 @pytest.mark.thorough_unless("clayton|galambos")
+@pytest.mark.slow
 def test_rotated_rows_keep_their_digits_near_zero(family):
     """The law of 1 - u is right on a grid far finer than that of float32 near 1."""
     parameter = {"harmonic": 1.125, "galambos": None}.get(family, THETAS.get(family, [0])[0])

@@ -108,6 +108,7 @@ def test_nested_logit_has_the_closed_form_choice_probabilities():
     assert z_score(np.eye(DIM)[chosen], jax.jit(choice_probabilities)(np.array(POWERS))) < Z_LIMIT
 
 
+@pytest.mark.slow
 def test_nested_logit_has_the_closed_form_gradients():
     """A choice jumps, so it is averaged over a short range of the option's own utility."""
     width, powers = 0.2, np.array(POWERS)

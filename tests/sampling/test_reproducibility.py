@@ -59,6 +59,7 @@ def test_the_cap_flags_rows_and_changes_no_other(measure, dim, cap, method):
     assert np.all(cut.value <= full.value * (1 + 1e-12))
 
 
+@pytest.mark.slow
 def test_a_copula_raises_at_the_cap_or_gives_nan_under_jit():
     copula = lpjax.GalambosCopula(2, 3)
     with pytest.raises(RuntimeError, match="max_points"):

@@ -32,6 +32,7 @@ def values_and_derivatives(family, dtype):
 @pytest.mark.thorough_unless("Frank-float32")
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 1e-4), ("float64", 1e-11)])
 @pytest.mark.parametrize("family", THETAS, ids=lambda family: family.__name__)
+@pytest.mark.slow
 def test_values_and_derivatives_are_those_of_the_general_formula(family, dtype, tolerance):
     class General(family):
         def has_plain_phi(self):

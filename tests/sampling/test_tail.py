@@ -98,6 +98,7 @@ def test_float32_reaches_the_far_upper_tail_through_a_rotation():
     assert_mean(1e20 * weights * (v[:, 2] < 1e-20), 1)
 
 
+@pytest.mark.slow
 def test_rows_depend_on_their_index_alone():
     copula = lpjax.GumbelCopula(2.0, 3)
     whole = np.column_stack(copula.sample_tail(KEY, 20_000, start=2**40))

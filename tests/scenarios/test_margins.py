@@ -166,6 +166,7 @@ def test_a_damaged_file_gets_one_line(model, tmp_path, change, cause):
 
 @pytest.mark.compile_bound
 @pytest.mark.parametrize("library", ["pandas", "polars"])
+@pytest.mark.slow
 def test_frames_keep_their_names(library):
     loss, alae = np.random.default_rng(0).random((2, 300))
     frame = pytest.importorskip(library).DataFrame({"loss": loss, "alae": alae})

@@ -23,6 +23,7 @@ def normal_model(copula):
 
 @pytest.mark.parametrize(("tail", "sign"), [("upper", 1), ("lower", -1)])
 @pytest.mark.thorough_unless("upper")
+@pytest.mark.slow
 def test_independent_normals_have_the_closed_form(tail, sign):
     """a - 2 b is normal with the mean 5 and the deviation 5, of which a has 9/25."""
     levels = np.array([0.9, 1 - 1e-6])
@@ -117,6 +118,7 @@ STABLE_SUMS = {
 @quietly
 @pytest.mark.parametrize("name", STABLE_SUMS)
 @pytest.mark.thorough_unless("normal|1.25")
+@pytest.mark.slow
 def test_the_errors_cover_and_are_not_too_wide(name):
     (law, weights, total), levels = STABLE_SUMS[name], np.array([0.02, *LEVELS])
     runs = [figures(law, weights, levels, p=1.0, seed=seed) for seed in range(30)]
@@ -209,6 +211,7 @@ def test_a_level_below_a_half_is_probably_its_complement(tail):
 
 @quietly
 @pytest.mark.compile_bound
+@pytest.mark.slow
 def test_plain_rows_allow_for_the_mean_that_they_miss():
     copula, exact = lpjax.GalambosCopula(1.0, 3), 5 * 100**0.8
     runs = [figures(stats.pareto(1.25), [1, 0, 0], 0.99, copula=copula, seed=k) for k in range(10)]

@@ -168,6 +168,7 @@ def _exact_figures(family, tree, tail, at):
     ],
 )
 @pytest.mark.thorough_unless("gumbel")
+@pytest.mark.slow
 def test_gradients_at_one_in_a_million(family, theta, tree, tail, moving):
     copula, shape = copula_of(family, theta, tree), 3.0
     at = np.array([*jax.tree.leaves(copula), shape], float)

@@ -76,6 +76,7 @@ def test_a_changed_argument_is_found(now, accepted):
 @pytest.mark.compile_bound
 @pytest.mark.usefixtures("beside_the_files")
 @pytest.mark.parametrize("step", program.STEPS, ids=lambda step: step.__name__)
+@pytest.mark.slow
 def test_the_released_program_gives_its_figures(step, released):
     found, before = program.figures_of(step), released[step.__name__]
     if step is program.risk:
@@ -123,6 +124,7 @@ def test_released_results_and_checkpoints_open():
 
 @pytest.mark.usefixtures("beside_the_files")
 @pytest.mark.parametrize("name", COMMANDS)
+@pytest.mark.slow
 def test_the_command_writes_the_released_rows(name):
     assert main([*COMMANDS[name].split(), "-o", name]) == 0
     assert_same_table([Path(name)], RELEASE / name)
