@@ -32,10 +32,17 @@ from lpjax.inference._findings import Finding, FitWarning
 from lpjax.inference._fitting import Fit, fit
 from lpjax.inference._goodness import GoodnessOfFit, goodness_of_fit
 from lpjax.inference._ranks import pseudo_observations
+from lpjax.losses._distribution import (
+    Estimate,
+    LossDistribution,
+    default_distribution,
+    loss_distribution,
+)
+from lpjax.losses._sample import expected_shortfall, value_at_risk
 from lpjax.paper import MaxIdSample
 from lpjax.scenarios._model import Model
-from lpjax.scenarios._portfolio import Risk, risk
-from lpjax.scenarios._risk import expected_shortfall, value_at_risk
+from lpjax.scenarios._portfolio import risk
+from lpjax.scenarios._risk_result import Risk
 
 if TYPE_CHECKING:
     from lpjax.tables import Table, read_table
@@ -45,6 +52,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Comparison",
     "Copula",
+    "Estimate",
     "FamilyFit",
     "Finding",
     "Fit",
@@ -54,6 +62,7 @@ __all__ = [
     "GumbelCopula",
     "Interval",
     "Link",
+    "LossDistribution",
     "MaxIdSample",
     "Model",
     "Nest",
@@ -66,6 +75,7 @@ __all__ = [
     "Table",
     "check_data",
     "compare",
+    "default_distribution",
     "expectation",
     "expected_shortfall",
     "extend",
@@ -75,6 +85,7 @@ __all__ = [
     "from_unconstrained",
     "generators",
     "goodness_of_fit",
+    "loss_distribution",
     "maxid_cdf",
     "measures",
     "paper",

@@ -1,14 +1,18 @@
-"""The paper's objects as pure functions, in the manner of `jax.random`."""
+"""The paper's objects as pure functions, in the manner of `jax.random`.
 
-import jax.numpy as jnp
+Arrays of parameters make a batch, whose axes follow `shape` in each result.
+"""
+
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from lpjax._backend.compiling import compiled
+from lpjax._backend.members import map_members
 from lpjax._base.checks import MAX_DIM, Method, Shape, as_count, as_method
 from lpjax._base.frozen import as_parameter
 from lpjax._base.interval import AT_LEAST_ONE
 from lpjax._base.nest import Nest, check_tree
+from lpjax._numerics.elementary import or_nan
 from lpjax.generators import Generator
 from lpjax.generators._base import check_generator
 from lpjax.gradients._pathwise import draw
@@ -25,7 +29,10 @@ from lpjax.sampling._sampler import Output
 
 @compiled(1)
 def _vp_weights(p: Array, dim: int) -> Array:
-    return count_weights(1 / p, dim) * jnp.where(AT_LEAST_ONE.contains(p), 1, jnp.nan)
+    def of_one(p: Array) -> Array:
+        return or_nan(AT_LEAST_ONE.contains(p), count_weights(1 / p, dim))
+
+    return map_members(of_one, p, (dim, dim))
 
 
 def vp_weights(p: ArrayLike, dim: int) -> Array:
@@ -49,8 +56,8 @@ def sample_vp(
 ) -> Array:
     """Draw V_p, the factor in (0, 1] with E (1 - x/V^p)₊^(d-1) = (1 - x^(1/p))₊^(d-1).
 
-    The result has the shape `shape`. With `order=k`, from 1 to `dim`, the count stops at step k
-    and the law is the paper's F_d^k.
+    The result has the shape `(*shape, *p.shape)`. With `order=k`, from 1 to `dim`, the count stops
+    at step k and the law is the paper's F_d^k.
 
     Examples:
         >>> v = lpjax.sample_vp(jax.random.key(0), p=2.0, dim=2, shape=300)

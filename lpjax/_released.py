@@ -16,11 +16,14 @@ _MOVED = {
     "lpjax.copulas.reciprocal": "lpjax.copulas._reciprocal",
     "lpjax.inference.fitting": "lpjax.inference._fitting",
     "lpjax.inference.goodness": "lpjax.inference._goodness",
-    "lpjax.margins": "lpjax.scenarios._margins",
+    "lpjax.margins": "lpjax._margins.margin",
     "lpjax.model_file": "lpjax.scenarios._model",
     "lpjax.sampling._functions": "lpjax._random",
     "lpjax.sampling.functions": "lpjax._random",
     "lpjax.sampling.paper": "lpjax.paper",
+    "lpjax.scenarios._risk": "lpjax.losses._sample",
+    "lpjax.scenarios._margins": "lpjax._margins.margin",
+    "lpjax.scenarios._pareto": "lpjax._margins.pareto",
 }
 _IN_SAMPLING = "MaxIdSample sample_maxid sample_sphere sample_survival sample_vp vp_weights"
 

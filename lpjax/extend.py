@@ -1,11 +1,13 @@
 """The tools for writing a family or a kind of copula. The built-in families use these alone."""
 
 from lpjax._backend.logarithm import log, log_positive, polynomial
-from lpjax._backend.loops import cond, scan
+from lpjax._backend.loops import either as cond
+from lpjax._backend.loops import scan
 from lpjax._base.frozen import static
 from lpjax._base.interval import Interval
 from lpjax._base.weak_terms import Coupled, Jump, Nudge
 from lpjax._numerics.elementary import (
+    STIRLING,
     at_least,
     at_most,
     decay,
@@ -24,12 +26,20 @@ from lpjax._numerics.elementary import (
     product_above_minus_one,
     tiny,
 )
-from lpjax._numerics.family_tools import bernoulli, exp, exponential_sum, negative_log, power_terms
+from lpjax._numerics.family_tools import (
+    bernoulli,
+    exp,
+    exponential_sum,
+    log_products,
+    negative_log,
+    power_terms,
+)
 from lpjax._numerics.logsums import floored
 from lpjax._numerics.quadrature import tanh_sinh
 from lpjax._numerics.random import Stream, log_geometric, log_unit_gamma
 
 __all__ = [
+    "STIRLING",
     "Coupled",
     "Interval",
     "Jump",
@@ -57,6 +67,7 @@ __all__ = [
     "log_huge",
     "log_minus_log",
     "log_positive",
+    "log_products",
     "log_softplus",
     "log_unit_gamma",
     "negative_log",

@@ -6,6 +6,7 @@ overflow are kept as logs. `simulate_vp` and `simulate_y` draw one row from a st
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,8 @@ from jax.typing import ArrayLike, DTypeLike
 
 from lpjax._backend import loops
 from lpjax._backend.compiling import compiled
+from lpjax._backend.members import map_members
+from lpjax._base.batches import batch_shape_of
 from lpjax._base.checks import MAX_DIM, Shape, as_count, as_dtype, as_key, as_shape
 from lpjax._base.exporting import exportable
 from lpjax._base.frozen import as_parameter, cast
@@ -108,8 +111,12 @@ class MaxIdSample(NamedTuple):
     """For each row, the number of Poisson points that it used."""
 
 
-def _streams(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Stream:
-    return Stream.from_key(key, dtype).split(jnp.arange(math.prod(shape), dtype=np.int32))
+def _rows(simulate: Callable[..., Any], key: Array, model: Any, shape: tuple[int, ...]) -> Any:
+    """`simulate(member, stream)` for each row, and each member if the model is a batch."""
+    sizes, dtype = (*shape, *batch_shape_of(model)), jax.tree.leaves(model)[-1].dtype
+    numbers = jnp.arange(math.prod(sizes), dtype=np.int32).reshape(sizes)
+    streams = Stream.from_key(key, dtype).split(numbers)
+    return map_members(lambda pair: simulate(*pair), (model, streams), None)
 
 
 def _without_gradient(model: Any, value: Array) -> Array:
@@ -119,9 +126,11 @@ def _without_gradient(model: Any, value: Array) -> Array:
 
 @compiled(2, 3)
 def _sample_vp(key: Array, p: Array, dim: int, shape: tuple[int, ...]) -> Array:
-    q = lax.stop_gradient(1 / p)
-    v = jax.vmap(lambda stream: simulate_vp(stream, q, dim, dim))(_streams(key, shape, p.dtype))
-    return _without_gradient(p, or_nan(AT_LEAST_ONE.contains(p), v.reshape(shape)))
+    def row(p: Array, stream: Stream) -> Array:
+        v = simulate_vp(stream, lax.stop_gradient(1 / p), dim, dim)
+        return _without_gradient(p, or_nan(AT_LEAST_ONE.contains(p), v))
+
+    return _rows(row, key, p, shape)
 
 
 def sample_vp(
@@ -144,13 +153,15 @@ def sample_vp(
 def _sample_y(
     key: Array, model: tuple[Measure, Array], dim: int, shape: tuple[int, ...], max_points: int
 ) -> MaxIdSample:
-    measure, p = lax.stop_gradient(model)
-    valid = AT_LEAST_ONE.contains(p) & measure.is_valid(dim)
-    cap = jnp.where(valid, max_points, 0).astype(np.int32)
-    simulate = jax.vmap(lambda stream: simulate_y(stream, measure, 1 / p, dim, cap))
-    winners, exact, points = simulate(_streams(key, shape, p.dtype))
-    y = _without_gradient(model, or_nan(valid, jnp.exp(winners.log_y)).reshape(*shape, dim))
-    return MaxIdSample(y, (exact & valid).reshape(shape), points.reshape(shape))
+    def row(member: tuple[Measure, Array], stream: Stream) -> MaxIdSample:
+        measure, p = lax.stop_gradient(member)
+        valid = AT_LEAST_ONE.contains(p) & measure.is_valid(dim)
+        cap = jnp.where(valid, max_points, 0).astype(np.int32)
+        winners, exact, points = simulate_y(stream, measure, 1 / p, dim, cap)
+        y = _without_gradient(member, or_nan(valid, jnp.exp(winners.log_y)))
+        return MaxIdSample(y, exact & valid, points)
+
+    return _rows(row, key, model, shape)
 
 
 def sample_y(

@@ -12,6 +12,7 @@ import lpjax
 from lpjax.cli import build_parser, main
 
 ROOT = Path(__file__).parents[1]
+OF_THE_MANUAL = [pytest.mark.compile_bound, pytest.mark.slow]
 BLOCK = re.compile(r"^```(python|console)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
@@ -25,7 +26,7 @@ def text_of(*names):
     "page",
     [
         # The README's example is compiled as a reader compiles it.
-        pytest.param(page, marks=[pytest.mark.compile_bound] if page.parent == DOCS else [])
+        pytest.param(page, marks=OF_THE_MANUAL if page.parent == DOCS else [])
         for page in PAGES
         if BLOCK.search(page.read_text("utf-8"))
     ],

@@ -3,47 +3,25 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.core import max_dim, min_dim
-from jax.sharding import NamedSharding, PartitionSpec
 
 from lpjax._backend import loops
-from lpjax._backend.tuning import Tuning, fusion_barrier, is_below, tuned
+from lpjax._backend.primitives import WIDE, is_below
+from lpjax._backend.tuning import Tuning, fusion_barrier, tangent_barrier, tuned
 
-Function = TypeVar("Function", bound=Callable[..., Array])
 
-
-def automatic_parts(rows: Array) -> int:
-    """Into how many equal runs the compiler may have split these rows, on automatic axes."""
-    mesh, count = jax.typeof(rows).sharding.mesh, math.prod(rows.shape[:-1])
+def automatic_parts(array: Array, count: Any) -> int:
+    """Into how many equal runs the compiler may have split so many rows, on automatic axes."""
+    mesh = jax.typeof(array).sharding.mesh
     if jax.export.is_symbolic_dim(count):
         return 1
     return math.gcd(count, math.prod(mesh.shape[name] for name in mesh.auto_axes))
-
-
-def on_own_rows(function: Function) -> Function:
-    """Run `function(model, rows, *static)` on each device's rows, if explicit axes split them."""
-
-    @functools.wraps(function)
-    def run(model: Any, rows: Array, *static: Any) -> Array:
-        sharding = jax.typeof(rows).sharding
-        if all(axes is None for axes in sharding.spec):
-            return function(*loops.in_one_type((model, rows)), *static)
-        mesh, by_rows = sharding.mesh, PartitionSpec(*sharding.spec[:-1])
-        return jax.shard_map(
-            lambda model, rows: function(model, rows, *static),
-            mesh=mesh,
-            in_specs=(PartitionSpec(), by_rows),
-            out_specs=by_rows,
-            axis_names=set(mesh.explicit_axes),
-        )(model, jax.sharding.reshard(rows, NamedSharding(mesh, by_rows)))
-
-    return cast(Function, run)
 
 
 Tree = TypeVar("Tree")
@@ -51,14 +29,29 @@ Tree = TypeVar("Tree")
 Kernel = Callable[[Array], Array]
 """A function of a (values, rows) array."""
 
-WIDE = 32
-
 
 def reduce_leading(combine: Callable[[Array, Array], Array], values: Array) -> Array:
     """Reduce the first axis. A short one is unrolled, which vectorises the work across rows."""
     if len(values) >= WIDE or values.ndim == 1:
         return combine.reduce(values, axis=0)  # pyright: ignore[reportFunctionMemberAccess]
     return functools.reduce(combine, jnp.unstack(values))
+
+
+def cumulative(values: Array, reverse: bool = False) -> Array:
+    """The running sums of a vector. A short one is unrolled, for the members of a batch."""
+    if len(values) >= WIDE:
+        return lax.cumsum(values, reverse=reverse)
+    reached = np.tri(len(values), dtype=bool)
+    pairs = zip(reached if reverse else reached.T, jnp.unstack(values), strict=True)
+    return tangent_barrier(functools.reduce(jnp.add, (jnp.where(*pair, 0) for pair in pairs)))
+
+
+def weighted_sums(weights: list[Array], values: Array) -> list[Array]:
+    """Sums along the first axis of (values, rows). A batch of tiny matrix products is slow."""
+    if is_below(values.shape[1], WIDE):
+        values = tangent_barrier(values)
+        return [tangent_barrier(reduce_leading(jnp.add, w[:, None] * values)) for w in weights]
+    return list(jnp.matmul(jnp.stack(weights), values, precision="highest"))
 
 
 class Layout(NamedTuple):
@@ -89,6 +82,10 @@ class Layout(NamedTuple):
     def flip(self, values: Array) -> Array:
         """Between this layout and (rows, values), in either direction."""
         return values if self.axis == 1 else values.T
+
+    def columns_first(self, values: Array) -> Array:
+        """Between this layout and (values, rows), in either direction."""
+        return values.T if self.axis == 1 else values
 
     def reduce(self, combine: Callable[[Array, Array], Array], values: Array) -> Array:
         """Combine the values of each row with `jnp.add`, `jnp.minimum` or the like."""
@@ -140,44 +137,51 @@ def stack_rows(compute: Callable[[Array], Tree], rows: Any, size: int) -> Tree:
     return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:rows], parts)
 
 
-def _map_groups(function: Kernel, groups: Array, cost: int, peak: int) -> Array:
-    """Map (groups, rows, values). A block takes rows from every group, so no group is moved."""
-    parts, width = groups.shape[::2]
-    count: Any = groups.shape[1]  # It may be symbolic.
+def map_blocks(function: Callable[[Any], Tree], rows: Any, cost: int, peak: int) -> Tree:
+    """Apply a function to blocks along the first axis of every leaf, and join its results.
 
-    def apply(block: Array) -> Array:
-        result = function(fusion_barrier(block.reshape(-1, width).T)).T
-        return result.reshape(block.shape[:2] + result.shape[1:])
+    `cost` and `peak` are as in `block_rows`. Reverse mode recomputes each block. A block takes rows
+    from each run that automatic axes make, so the rows stay on their devices.
+    """
+    leaves = jax.tree.leaves(rows)
+    total = leaves[0].shape[0]
+    parts = max(automatic_parts(leaf, total) for leaf in leaves)
+    count: Any = total // parts  # It may be symbolic.
 
-    def run(tuning: Tuning) -> Array:
+    def run(tuning: Tuning) -> Tree:
         size = block_rows(max_dim(count, 1), tuning, cost, peak)
         if size == count or is_below(count, 1):
-            return apply(groups)
-        if not jax.export.is_symbolic_dim(count):
+            return function(rows)
+        symbolic = jax.export.is_symbolic_dim(count)
+        if not symbolic:
             # A size that divides the rows spares a padded copy of them.
             fewest = -(-count // size)
             size = next((count // n for n in range(fewest, 2 * fewest) if count % n == 0), size)
         blocks: Any = max_dim((count + size - 1) // size, 1)
-        if blocks * size == count:
-            padded = groups
-        else:
-            last: Any = count - 1
-            padded = groups[:, jnp.minimum(jnp.arange(blocks * size), last)]
-        stacked = padded.reshape(parts, blocks, size, width).swapaxes(0, 1)
-        results = lax.map(loops.recomputed(lambda block: fusion_barrier(apply(block))), stacked)
-        joined = results.swapaxes(0, 1).reshape(parts, blocks * size, *results.shape[3:])
-        symbolic = jax.export.is_symbolic_dim(count)
-        return joined[:, jnp.arange(count) if symbolic else slice(count)]
+
+        def split(leaf: Array) -> Array:
+            runs = leaf.reshape(parts, count, *leaf.shape[1:])
+            if blocks * size != count:
+                runs = runs[:, jnp.minimum(jnp.arange(blocks * size), count - 1)]
+            return runs.reshape(parts, blocks, size, *leaf.shape[1:]).swapaxes(0, 1)
+
+        def apply(block: Any) -> Tree:
+            found = function(jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), block))
+            return fusion_barrier(
+                jax.tree.map(lambda leaf: leaf.reshape(parts, size, *leaf.shape[1:]), found)
+            )
+
+        def join(leaf: Array) -> Array:
+            runs = lax.collapse(leaf.swapaxes(0, 1), 1, 3)
+            return lax.collapse(runs[:, jnp.arange(count) if symbolic else slice(count)], 0, 2)
+
+        return jax.tree.map(join, lax.map(loops.recomputed(apply), jax.tree.map(split, rows)))
 
     return tuned(run, count * cost)
 
 
 def map_rows(function: Kernel, rows: Array, cost: int, peak: int = 1) -> Array:
-    """Apply a function of (values, rows) arrays to rows on any leading axes, block by block.
-
-    `cost` and `peak` are as in `block_rows`. Reverse mode recomputes each block. Rows that
-    automatic axes split stay on their devices.
-    """
-    parts, count = automatic_parts(rows), math.prod(rows.shape[:-1])
-    result = _map_groups(function, rows.reshape(parts, count // parts, rows.shape[-1]), cost, peak)
-    return result.reshape(rows.shape[:-1] + result.shape[2:])
+    """`map_blocks` for a function of (values, rows) arrays, and rows on any leading axes."""
+    flat = rows.reshape(math.prod(rows.shape[:-1]), rows.shape[-1])
+    result = map_blocks(lambda block: function(fusion_barrier(block.T)).T, flat, cost, peak)
+    return result.reshape(rows.shape[:-1] + result.shape[1:])

@@ -6,13 +6,15 @@ need be. The coefficients are Chebyshev interpolants; the results are within 2 u
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lpjax._backend.tuning import is_below
+from lpjax._backend.primitives import elementwise, is_below
+
+Function = Callable[[Array], Array]
 
 # (log(1 + f) - f)/f^2, for 1 + f from 1/sqrt(2) to sqrt(2).
 _SINGLE = (
@@ -56,8 +58,6 @@ def _log_of_normal(x: Array) -> Array:
     integer, width, bias = (np.uint64, 52, 1023) if x.dtype == np.float64 else (np.uint32, 23, 127)
     one, root = np.array([1, math.sqrt(0.5)], x.dtype).view(integer)
     biased = (lax.bitcast_convert_type(x, integer) + (one - root)) >> width
-    # A product, not new bits: reverse mode through `scan` drops custom rules, and a second
-    # derivative then goes through this code.
     f = x * lax.bitcast_convert_type((2 * bias + 1 - biased) << width, x.dtype) * 0.5 - 1
     if x.dtype == np.float64:
         s = f / (f + 2)
@@ -74,26 +74,25 @@ def _log_of_any(x: Array) -> Array:
     return jnp.where(ordinary, _log_of_normal(jnp.where(ordinary, x, 1)), special)
 
 
-def _on_cpu(implementation: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    @jax.custom_jvp
-    def logarithm(x: Array) -> Array:
-        return lax.platform_dependent(x, cpu=implementation, default=jnp.log)
+def _on_cpu(name: str, built_in: Function, polynomial: Function, tangent: Any) -> Function:
+    def on_cpu(x: Array) -> Array:
+        return built_in(x) if is_below(x.size, 2) else polynomial(x)
 
-    logarithm.defjvps(lambda tangent, _, x: tangent / x)
-    return jax.jit(logarithm)
+    return elementwise(name, built_in, on_cpu, tangent)
 
 
-_any, _normal = _on_cpu(_log_of_any), _on_cpu(_log_of_normal)
+_any = _on_cpu("log", jnp.log, _log_of_any, lambda tangent, _, x: tangent / x)
+_normal = _on_cpu("log_positive", jnp.log, _log_of_normal, lambda tangent, _, x: tangent / x)
 
 
 def log(x: Array) -> Array:
     """`jnp.log`, but for x beyond 1e308, which counts as infinite."""
-    return _any(x) if x.dtype == np.float64 and not is_below(x.size, 2) else jnp.log(x)
+    return _any(x) if x.dtype == np.float64 else jnp.log(x)
 
 
 def log_positive(x: Array) -> Array:
     """The same for x known to be positive and finite. Any other x gives an arbitrary number."""
-    return jnp.log(x) if is_below(x.size, 2) else _normal(x)
+    return _normal(x)
 
 
 def _exp_of_double(x: Array) -> Array:
@@ -105,15 +104,9 @@ def _exp_of_double(x: Array) -> Array:
     return (1 + (r + r * r * polynomial(_GROWTH, r))) * lax.bitcast_convert_type(bits, np.float64)
 
 
-@jax.custom_jvp
-def _exp(x: Array) -> Array:
-    return lax.platform_dependent(x, cpu=_exp_of_double, default=jnp.exp)
-
-
-_exp.defjvps(lambda tangent, value, _: tangent * value)
-_jitted_exp = jax.jit(_exp)
+_exp = _on_cpu("exp", jnp.exp, _exp_of_double, lambda tangent, value, _: tangent * value)
 
 
 def fast_exp(x: Array) -> Array:
     """`jnp.exp`, but for results beyond 1.2e308, which are infinite."""
-    return _jitted_exp(x) if x.dtype == np.float64 and not is_below(x.size, 2) else jnp.exp(x)
+    return _exp(x) if x.dtype == np.float64 else jnp.exp(x)

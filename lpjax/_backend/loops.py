@@ -108,6 +108,26 @@ def cond(flag: Any, if_true: Callable[[], State], if_false: Callable[[], State])
     )
 
 
+def either(flag: Any, if_true: Callable[[], State], if_false: Callable[[], State]) -> State:
+    """One of two costly branches. In a batch, each runs only if some member takes it."""
+    if isinstance(flag, bool):
+        return if_true() if flag else if_false()
+
+    def only_if(wanted: Array, branch: Callable[[], State]) -> State:
+        branch = recomputed(branch)  # Else the branch that is not taken fills arrays with zeros.
+        blank = functools.partial(jax.tree.map, jnp.zeros_like, jax.eval_shape(branch))
+        # The inner one keeps a NaN out of the derivatives of the members that do not take it.
+        return cond(any_left(wanted), lambda: cond(wanted, branch, blank), blank)
+
+    both = only_if(flag, if_true), only_if(jnp.logical_not(flag), if_false)
+    return jax.tree.map(functools.partial(jnp.where, flag), *both)
+
+
+def shortcut(allowed: Any, short: Callable[[], State], general: Callable[[], State]) -> State:
+    """`cond` for two ways to one result. A batch takes the short one if all its members may."""
+    return cond(allowed if isinstance(allowed, bool) else ~any_left(~allowed), short, general)
+
+
 def recomputed(function: Callable[..., State]) -> Callable[..., State]:
     """For the body of a loop: reverse mode runs it again in place of keeping its arrays."""
     # Without `jit`, `checkify` fails on a body that holds constants.

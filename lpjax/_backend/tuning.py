@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lpjax._backend.primitives import elementwise, is_below
+
 Tree = TypeVar("Tree")
 
 
@@ -31,11 +33,6 @@ CPU = Tuning(block=2**17, pool=2**20, lanes=(20_000, 40_000), room=2**22)
 ACCELERATOR = Tuning(block=2**24, pool=2**24, lanes=(50_000, 2**22), room=2**24)
 
 
-def is_below(size: Any, limit: int) -> bool:
-    """Whether a size is known to be small. That of a symbolic shape is not."""
-    return not jax.export.is_symbolic_dim(size) and size < limit
-
-
 def tuned(run: Callable[[Tuning], Tree], values: int) -> Tree:
     """Run with the tuning of the back end that the program is compiled for."""
     if is_below(values, CPU.lanes[0] + 1):
@@ -43,36 +40,55 @@ def tuned(run: Callable[[Tuning], Tree], values: int) -> Tree:
     return lax.platform_dependent(cpu=lambda: run(CPU), default=lambda: run(ACCELERATOR))
 
 
-def _through_idle_loop(tree: Tree) -> Tree:
+def _through_idle_loop(array: Array) -> Array:
     never = lax.optimization_barrier(jnp.array(False))
-    # One barrier for all would give its arrays one type inside a `shard_map`.
+    # One barrier for both would give them one type inside a `shard_map`.
     barriers = functools.partial(jax.tree.map, lax.optimization_barrier)
-    return lax.while_loop(lambda state: state[0], barriers, (never, tree))[1]
+    return lax.while_loop(lambda state: state[0], barriers, (never, array))[1]
+
+
+def _unless_tiny(array: Array) -> Array:
+    return array if is_below(array.size, 64) else _through_idle_loop(array)
+
+
+def _same(array: Array, *_: Any) -> Array:
+    return array
+
+
+_fusion_barrier = elementwise("fusion_barrier", _same, _unless_tiny, _same)
+_own_buffer = elementwise("own_buffer", _same, _through_idle_loop, _same)
+tangent_barrier = elementwise("tangent_barrier", _same, _unless_tiny, None)
+"""A fusion barrier for an array and for its derivatives."""
 
 
 @jax.custom_jvp
-def _fusion_barrier(tree: Tree) -> Tree:
-    return lax.platform_dependent(tree, cpu=_through_idle_loop, default=lambda same: same)
+def _with_tangent_barrier(array: Array) -> Array:
+    return array
 
 
-@_fusion_barrier.defjvp
-def _fusion_barrier_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
-    return _fusion_barrier(primals[0]), tangents[0]
+_with_tangent_barrier.defjvp(lambda x, moves: (x[0], tangent_barrier(moves[0])))
 
 
-_jitted_fusion_barrier = jax.jit(_fusion_barrier)
+def spread(values: Array, like: Array, is_tangent: bool = False) -> Array:
+    """`values`, to be broadcast against `like`, which may be the one row of a batch's member.
+
+    Reverse mode sums a product over that row. XLA gives both steps to a library, which takes one
+    value at a time if an axis has length 1. In float32 they are several times as fast apart.
+    """
+    if like.dtype != np.float32 or not is_below(like.size, 64):
+        return values
+    barrier = tangent_barrier if is_tangent else _with_tangent_barrier
+    return barrier(jnp.broadcast_to(values, like.shape))
 
 
 def fusion_barrier(tree: Tree) -> Tree:
-    """The identity, but on a CPU the arrays are written out before their consumers run.
+    """The identity, but on a CPU all but tiny arrays are written out before their consumers run.
 
     XLA would otherwise fuse a row's work into the loop over its values and repeat it for each,
     and build chains too long for the processor to overlap. It cannot fuse across a loop, even
     one that never runs, and such a loop copies nothing.
     """
-    if all(is_below(leaf.size, 64) for leaf in jax.tree.leaves(tree)):
-        return tree
-    return _jitted_fusion_barrier(tree)
+    return jax.tree.map(_fusion_barrier, tree)
 
 
 def own_buffer(tree: Tree) -> Tree:
@@ -80,7 +96,7 @@ def own_buffer(tree: Tree) -> Tree:
 
     JAX 0.10 on a CPU can fuse a reshape into such an update, which then reads what it has written.
     """
-    return _jitted_fusion_barrier(tree)
+    return jax.tree.map(_own_buffer, tree)
 
 
 def high_product_by_halves(word: Array, constant: int) -> Array:

@@ -64,10 +64,7 @@ def as_real(name: str, value: Any) -> Array:
 
 def require_scalar(name: str, value: Any) -> None:
     if np.shape(value) != ():
-        raise ValueError(
-            f"{name} must be a scalar, not of shape {np.shape(value)}: "
-            "use jax.vmap for a batch of parameters"
-        )
+        raise ValueError(f"{name} must be a scalar, not of shape {np.shape(value)}")
 
 
 def as_count(name: str, value: Any, low: int, high: int) -> int:
@@ -126,9 +123,9 @@ def as_key(key: Any) -> Array:
     return key
 
 
-def as_method(method: Any) -> Method:
-    if method not in ("auto", "paper"):
-        raise ValueError(f"method = {method!r} must be 'auto' or 'paper'")
+def as_method(method: Any, choices: tuple[str, ...] = ("auto", "paper")) -> Any:
+    if method not in choices:
+        raise ValueError(f"method = {method!r} must be {' or '.join(map(repr, choices))}")
     return method
 
 

@@ -4,7 +4,7 @@ import collections
 import dataclasses
 import inspect
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, ClassVar, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
-from lpjax._base.checks import as_dtype, as_real, require_scalar
+from lpjax._base.checks import as_real
 from lpjax._base.exporting import register_for_export
 from lpjax._base.flax_types import register_with_flax
 from lpjax._base.interval import Interval
@@ -33,16 +33,20 @@ class Frozen:
     placeholders in that structure.
     """
 
+    _derived: ClassVar[tuple[str, ...]] = ()
+    """Cached properties that join the static fields."""
+
     def __init_subclass__(cls) -> None:
         own_init = "__init__" in cls.__dict__ or not inspect.get_annotations(cls)
         dataclasses.dataclass(init=not own_init, frozen=True, eq=False, repr=False)(cls)
         fields = dataclasses.fields(cls)  # pyright: ignore[reportArgumentType]
         fixed = [field.name for field in fields if field.metadata.get("static")]
         moving = [field.name for field in fields if field.name not in fixed]
+        fixed += cls._derived
 
         def flatten(self: Frozen) -> tuple[list[Any], tuple[Any, ...]]:
             state = self.__dict__
-            return [state[name] for name in moving], tuple(state[name] for name in fixed)
+            return [state[name] for name in moving], tuple([getattr(self, n) for n in fixed])
 
         def flatten_with_keys(self: Frozen) -> tuple[list[Any], tuple[Any, ...]]:
             children, structure = flatten(self)
@@ -77,51 +81,9 @@ def shown(value: Any) -> str:
     return getattr(value, "__name__", None) or repr(value)
 
 
-class RadialLaw(Frozen):
-    """What generators and measures share: named parameters with ranges that depend on `dim`."""
-
-    def __post_init__(self) -> None:
-        self._set_parameters(**vars(self))
-
-    def _set_parameters(self, **values: Any) -> None:
-        # The ranges are widest in two dimensions. The copula checks again with its own.
-        for name, interval in self.ranges(2).items():
-            self._set(**{name: as_parameter(name, values[name], interval)})
-
-    @classmethod
-    def ranges(cls, dim: int) -> dict[str, Interval]:
-        """The allowed range of each parameter in `dim` dimensions."""
-        return {}
-
-    @property
-    def dtype(self) -> np.dtype:
-        """The precision of the parameters, or JAX's default if there are none."""
-        leaves = jax.tree.leaves(self)
-        return np.dtype(jnp.result_type(*leaves)) if leaves else as_dtype(None)
-
-    def check(self, dim: int) -> None:
-        """Raise `ValueError` if a concrete parameter is not valid in `dim` dimensions."""
-        for name, interval in self.ranges(dim).items():
-            require_scalar(name, getattr(self, name))
-            interval.require(name, getattr(self, name))
-
-    def is_valid(self, dim: int) -> Array:
-        """The same verdict as a boolean array, for traced parameters."""
-        inside = [span.contains(getattr(self, name)) for name, span in self.ranges(dim).items()]
-        return jnp.all(jnp.array(inside, dtype=bool))
-
-    def check_margins(self, dim: int) -> None:
-        """Raise `ValueError` unless φ is accurate enough to give a copula uniform margins."""
-
-    def has_margins(self, dim: int) -> bool | Array:
-        """The same verdict for traced parameters."""
-        return True
-
-
 def as_parameter(name: str, value: Any, interval: Interval) -> Array:
-    """A scalar parameter as an array, refused if it is concrete and out of range."""
+    """A parameter as an array, refused if it is concrete and out of range."""
     array = as_real(name, value)
-    require_scalar(name, array)
     interval.require(name, array)
     return array
 

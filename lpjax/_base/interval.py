@@ -13,6 +13,18 @@ def _is_number(end: Any) -> bool:
     return isinstance(end, int | float)
 
 
+def is_known(value: Any) -> bool:
+    """Whether this process can read it: it is neither traced nor spread over several."""
+    return not isinstance(value, Tracer) and getattr(value, "is_fully_addressable", True)
+
+
+def first_failure(passed: np.ndarray, *values: Any) -> tuple[str, list[Any]]:
+    """The first index that fails, as text that is empty for a scalar, and the values there."""
+    index = np.unravel_index(np.argmin(passed), passed.shape)
+    place = str(list(map(int, index))) if index else ""
+    return place, [np.broadcast_to(value, passed.shape)[index] for value in values]
+
+
 def _slack(end: Any, value: Any) -> Any:
     """An end such as -1/3, or a computed one, has no exact float: its neighbours count as it."""
     if _is_number(end) and float(np.float32(end)) == end:
@@ -67,12 +79,16 @@ class Interval:
 
     def require(self, name: str, value: Any) -> None:
         """Raise `ValueError` for a concrete value outside."""
-        if isinstance(value, Tracer):
+        if not all(map(is_known, (value, self.low, self.high))):
             return
-        concrete = np.asarray(value)
-        inside = self.contains(concrete)
-        if not isinstance(inside, Tracer) and not inside.all():
-            raise ValueError(f"{name} = {concrete!s} is outside the allowed range {self}")
+        concrete, low, high = (
+            x if _is_number(x) else np.asarray(x) for x in (np.asarray(value), self.low, self.high)
+        )
+        inside = dataclasses.replace(self, low=low, high=high).contains(concrete)
+        if not inside.all():
+            place, (found, low, high) = first_failure(inside, concrete, low, high)
+            span = dataclasses.replace(self, low=low.item(), high=high.item())
+            raise ValueError(f"{name}{place} = {found!s} is outside the allowed range {span}")
 
     def __str__(self) -> str:
         low, high = (f"{x:.10g}" if np.ndim(x) == 0 else str(x) for x in (self.low, self.high))

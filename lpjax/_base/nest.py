@@ -7,7 +7,7 @@ import operator
 import re
 import reprlib
 from collections.abc import Iterable, Iterator
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from lpjax._base.checks import as_real, is_traced, require_scalar
+from lpjax._base.batches import batch_shape_of
+from lpjax._base.checks import as_real, is_traced
 from lpjax._base.frozen import Frozen, shown, static
-from lpjax._base.interval import AT_LEAST_ONE
+from lpjax._base.interval import AT_LEAST_ONE, first_failure, is_known
 
 MAX_DEPTH = 100
 MAX_DIM_NESTED = 10_000
@@ -81,10 +82,10 @@ class Nest(Frozen):
         return 1 + max((nest.depth for nest in self.nests), default=0)
 
     def _check_own_powers(self) -> None:
-        require_scalar("p", self.p)
         AT_LEAST_ONE.require("p", self.p)
         for nest in self.nests:
-            if not is_traced((self.p, nest.p)):
+            batch_shape_of({"parent": self.p, "nest": nest.p}, [0, 0])
+            if is_known(self.p) and is_known(nest.p):
                 require_ordered(np.asarray(self.p), np.asarray(nest.p), columns_of(nest.outline))
 
     def check(self) -> None:
@@ -148,9 +149,10 @@ def require_distinct(columns: Iterable[int]) -> None:
 
 
 def require_ordered(parent: Any, own: Any, columns: Iterable[int]) -> None:
-    if own < parent:
+    if (below := np.asarray(own < parent)).any():
+        place, (parent, own) = first_failure(~below, parent, own)
         raise ValueError(
-            f"the nest of the columns {reprlib.repr(list(columns))} has p = {own!s}, "
+            f"the nest of the columns {reprlib.repr(list(columns))} has p{place} = {own!s}, "
             f"below its parent's p = {parent!s}"
         )
 
@@ -188,6 +190,8 @@ def _join_unfused(blocks: list[Array]) -> Array:
 class PackedNest(Frozen):
     """A tree with one leaf, for compiled code: JAX and XLA do some work for every leaf."""
 
+    _own_axes: ClassVar[tuple[int, ...]] = (1,)
+
     powers: Array
     outline: Outline = static()
 
@@ -196,10 +200,12 @@ class PackedNest(Frozen):
 
 
 def powers_of(tree: Nest | PackedNest) -> Any:
-    """Every p in one vector, each nest before its members."""
+    """Every p in one vector, each nest before its members. A batch's axes come first."""
     if isinstance(tree, PackedNest):
         return tree.powers
     powers = jax.tree.leaves(tree)
+    if batch_shape_of(powers):
+        return jnp.stack(jnp.broadcast_arrays(*powers), axis=-1)
     if not is_traced(powers):
         return np.array([np.asarray(p) for p in powers])
     if len(powers) <= _FEW_POWERS:

@@ -6,23 +6,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from lpjax._backend.compiling import standard_promotion
+from lpjax._backend.primitives import batched_like, elementwise
+
+_tangent_only = elementwise("tangent_only", jnp.zeros_like, jnp.zeros_like, lambda dx, *_: dx)
 
 
-@jax.custom_jvp
 def tangent_only(x: Array) -> Array:
     """Zero, with the derivatives of x."""
-    return jnp.zeros_like(x)
-
-
-@tangent_only.defjvp
-def _tangent_only_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # Not `tangent_only` again: reverse mode through `scan` would drop its rule for the next order.
-    x = jnp.where(jnp.isfinite(primals[0]), primals[0], 0)
-    return x - lax.stop_gradient(x), tangents[0]
+    return _tangent_only(x)
 
 
 def nan_if_moved(tangent: Array, unknown: Array) -> Array:
@@ -41,23 +37,55 @@ def nan_if_moved(tangent: Array, unknown: Array) -> Array:
     return jnp.where(unknown, overflow(moved) - overflow(moved), 0)
 
 
+@jax.custom_jvp
+def with_derivative(x: Array, derivative: Array) -> Array:
+    """Zero, with this derivative in x. A NaN in it spoils only the directions that move x."""
+    return batched_like(jnp.zeros_like(x + derivative), (x, derivative))
+
+
+@with_derivative.defjvp
+def _with_derivative_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
+    unknown, move = jnp.isnan(primals[1]), tangents[0]
+    tangent = jnp.where(unknown, 0, primals[1]) * move + nan_if_moved(move, unknown)
+    return with_derivative(*primals), tangent
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def refusal(unknown: Callable[[Any], Array], tree: Any) -> Any:
-    """Zeros like the tree, with derivatives of NaN if `unknown(tree)`. A value never calls it."""
-    return jax.tree.map(jnp.zeros_like, tree)
+    """Zeros like the tree, with derivatives of NaN if `unknown(tree)`. A value never calls it.
+
+    That gives one flag for all, or a tree of them.
+    """
+    return batched_like(jax.tree.map(jnp.zeros_like, tree), tree)
 
 
 @refusal.defjvp
 @standard_promotion()
 def _refusal_jvp(unknown: Callable[[Any], Array], primals: Any, tangents: Any) -> Any:
     refused = unknown(lax.stop_gradient(primals[0]))
-    zeros = jax.tree.map(jnp.zeros_like, primals[0])
-    return zeros, jax.tree.map(lambda move: nan_if_moved(move, refused), tangents[0])
+    zeros = batched_like(jax.tree.map(jnp.zeros_like, primals[0]), primals[0])
+
+    def of_leaf(move: Any, flag: Array) -> Any:
+        return move if move.dtype == jax.dtypes.float0 else nan_if_moved(move, flag)
+
+    return zeros, jax.tree.map(of_leaf, tangents[0], jax.tree.broadcast(refused, tangents[0]))
+
+
+def float_leaves(tree: Any) -> list[Array]:
+    return [x for x in jax.tree.leaves(tree) if jnp.issubdtype(jax.typeof(x).dtype, jnp.floating)]
+
+
+def without_derivatives_where(flags: Array, model: Any, values: Array) -> Array:
+    """The values, with derivatives of NaN in the model's leaves wherever a flag is set."""
+    # Each number has its own factor, so that no two moves cancel.
+    moves = jnp.concatenate([values[:0], *(jnp.ravel(x) for x in float_leaves(model))])
+    zero = jnp.sum(tangent_only(moves) * np.sqrt(np.arange(2, 2 + len(moves)))).astype(values.dtype)
+    return values + with_derivative(zero, jnp.where(flags, jnp.nan, jnp.zeros_like(values)))
 
 
 def without_derivatives_if(unknown: Callable[[Any], Array], model: Any, value: Array) -> Array:
     """The value itself, with derivatives of NaN in the model's leaves if `unknown(model)`."""
-    zeros = jax.tree.leaves(refusal(unknown, model))
+    zeros = float_leaves(refusal(unknown, model))
     return value + sum(jnp.sum(zero).astype(value.dtype) for zero in zeros)
 
 
@@ -74,7 +102,7 @@ def edge_term(
     It completes a function that treats those coordinates as constants. Differentiating a first
     derivative in one of them gives NaN.
     """
-    return jnp.zeros_like(points[..., 0])
+    return batched_like(jnp.zeros_like(points[..., 0]), (model, points))
 
 
 @functools.partial(edge_term.defjvp, symbolic_zeros=True)

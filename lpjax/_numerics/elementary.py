@@ -13,6 +13,9 @@ from jax.custom_derivatives import SymbolicZero
 from lpjax._backend.logarithm import fast_exp, log, log_positive, polynomial
 from lpjax._backend.tuning import fusion_barrier
 
+# Stirling's series for log Γ(z), in odd powers of 1/z. It is exact to rounding from z = 10 on.
+STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+
 
 def eps(x: Any) -> float:
     """The spacing of floats at 1, in the precision of x."""
@@ -125,6 +128,15 @@ def decay(x: Array) -> tuple[Array, Array]:
     """exp(-x) and 1 - exp(-x) for x >= 0, at the price of one exponential."""
     power, near = fast_exp(-x), x < _SERIES_RADIUS
     return power, jnp.where(near, x * _decay_ratio_series(jnp.where(near, x, 0)), 1 - power)
+
+
+def expm1_over(theta: Array, x: Array) -> Array:
+    """(exp(theta x) - 1)/theta for finite x, smooth through theta = 0. It undoes `log1p_over`."""
+    y = theta * x
+    near = jnp.abs(y) < _SERIES_RADIUS
+    # The derivative of `expm1` has no digits far below 0.
+    direct = (jnp.exp(y) - 1) / jnp.where(near, 1, theta)
+    return jnp.where(near, x * _decay_ratio_series(jnp.where(near, -y, 0)), direct)
 
 
 def log_decay_ratio(x: Array) -> Array:

@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from lpjax._backend import loops
-from lpjax._backend.blocks import Layout
-from lpjax._backend.logarithm import fast_exp, log
-from lpjax._backend.tuning import fusion_barrier
+from lpjax._backend.blocks import Layout, cumulative
+from lpjax._backend.logarithm import fast_exp, log, log_positive
+from lpjax._backend.tuning import fusion_barrier, spread
 from lpjax._numerics.elementary import at_most, eps, leading, log_huge, tiny
 from lpjax._numerics.logsums import log_sum_exp
 from lpjax._numerics.random import Stream, minus_log
@@ -32,6 +32,12 @@ def negative_log(u: Array, complement: Array | None = None) -> Array:
     )
 
 
+def log_products(ratios: Array) -> Array:
+    """The logs of 1, ratios[0], ratios[0] ratios[1] and so on, for `power_terms`."""
+    logs = jnp.where(ratios > 0, log_positive(ratios), -jnp.inf)
+    return cumulative(jnp.pad(fusion_barrier(logs), (1, 0)))
+
+
 def power_terms(log_coefficients: Array | np.ndarray, log_base: Array, log_factor: Array) -> Array:
     """log(coefficients[k] base^k factor) for k = 0, 1, ... on a new first axis."""
     log_base, log_factor = fusion_barrier((log_base, log_factor))
@@ -39,8 +45,9 @@ def power_terms(log_coefficients: Array | np.ndarray, log_base: Array, log_facto
     if len(log_coefficients) <= 2:
         # Reverse mode would sum over the new axis, and a CPU is slow at so short a sum.
         return jnp.stack([c + k * log_base + log_factor for k, c in enumerate(coefficients)])
-    powers = leading(np.arange(len(log_coefficients)), log_base) * log_base[None]
-    return coefficients + powers + log_factor[None]
+    orders = leading(np.arange(len(log_coefficients)), log_base)
+    shaped = orders + log_base
+    return coefficients + orders * spread(log_base[None], shaped) + spread(log_factor[None], shaped)
 
 
 def log_polynomials(log_table: Array, log_y: Array) -> Array:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from lpjax._backend.blocks import reduce_leading
 from lpjax._backend.logarithm import log
-from lpjax._backend.tuning import fusion_barrier
+from lpjax._backend.tuning import fusion_barrier, spread
 from lpjax._numerics.elementary import at_least, at_most, log1p, log_huge
 
 LOG_ZERO = -1e30
@@ -46,13 +46,15 @@ def log_norm(log_x: Array, p: Array) -> Array:
     """log ‖x‖_p."""
     top = fusion_barrier(reduce_leading(jnp.maximum, lax.stop_gradient(log_x)))
     # The floor keeps the derivative in p finite where x is 0.
-    return top + log(reduce_leading(jnp.add, jnp.exp(p * at_least(log_x - top[None], -1e3)))) / p
+    powers = jnp.exp(spread(p, log_x) * at_least(log_x - top[None], -1e3))
+    return top + log(reduce_leading(jnp.add, powers)) / p
 
 
 def log_norm_near_one(log_x: Array, p: Array) -> Array:
     """The same, with its relative precision where the largest x is just below 1."""
     top = fusion_barrier(reduce_leading(jnp.maximum, lax.stop_gradient(log_x)))
-    powers, largest = jnp.exp(p * at_least(log_x - top[None], -1e3)), log_x == top[None]
+    powers = jnp.exp(spread(p, log_x) * at_least(log_x - top[None], -1e3))
+    largest = log_x == top[None]
     ties = reduce_leading(jnp.add, largest.astype(log_x.dtype)) - 1
     return top + log1p(reduce_leading(jnp.add, jnp.where(largest, powers - 1, powers)) + ties) / p
 

@@ -1,6 +1,7 @@
 """Roots of monotone functions, with first and second derivatives."""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from lpjax._backend import loops
 from lpjax._backend.logarithm import log
 from lpjax._backend.loops import any_left
 from lpjax._numerics.derivatives import tangent_only
-from lpjax._numerics.elementary import at_least, at_most, eps, tiny
+from lpjax._numerics.elementary import at_least, at_most, choose, eps, tiny
 
 _MAX_STEPS = 200
 
@@ -112,3 +113,83 @@ def find_level(
     return find_root(
         lambda x: sign * (level - scaled(log_probability(x))), start, -1e20, high, anchor
     )
+
+
+class Reading(NamedTuple):
+    """What a falling function gives at a point."""
+
+    value: Array
+    derivative: Array
+    """Or NaN, for a secant."""
+    left: Array
+    """It is known to have this value from `left` to `right`, which may both be the point."""
+    right: Array
+    notes: Any = ()
+
+
+class Crossing(NamedTuple):
+    """The last reading above 0, and the first that is not. One that was never made is all NaN."""
+
+    before: Reading
+    after: Reading
+    low: Array
+    high: Array
+
+    @property
+    def is_found(self) -> Array:
+        return ~jnp.isnan(self.before.left + self.after.left)
+
+    @property
+    def place(self) -> Array:
+        share = self.before.value / (self.before.value - self.after.value)
+        return self.low + (self.high - self.low) * jnp.where(jnp.isfinite(share), share, 0.5)
+
+
+def find_crossing(
+    read: Callable[[Array], Reading],
+    start: Array,
+    low: Array,
+    high: Array,
+    tolerance: float,
+    guess: Any = jnp.nan,
+) -> Crossing:
+    """Where an elementwise falling function stops being positive. It may have flats and jumps.
+
+    Unlike `find_root`, it ends only with a reading on each side, and it has no derivatives.
+    `guess` stands for the first secant.
+    """
+
+    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, x, last_move, active, old, (last_x, last_value) = state
+        now = lax.stop_gradient(read(x))
+        above = now.value > 0
+        low = jnp.where(active & above, jnp.maximum(now.right, x), old.low)
+        high = jnp.where(active & ~above, jnp.minimum(now.left, x), old.high)
+        sides = choose(active & above, now, old.before), choose(active & ~above, now, old.after)
+        secant = jnp.where(count > 0, (now.value - last_value) / (x - last_x), guess)
+        slope = jnp.where(jnp.isnan(now.derivative), secant, now.derivative)
+        scale, move = 1 + jnp.abs(x), -now.value / slope
+        least = tolerance * scale / 2
+        # So close to the root, one step past it closes the bracket.
+        closing = jnp.abs(move) < least / 2
+        newton = x + jnp.where(closing, jnp.where(above, least, -least), move)
+        useful = (slope < 0) & (newton > low) & (newton < high)
+        useful &= jnp.abs(move) < jnp.minimum(0.7 * last_move, 2 * scale)
+        # Until the root is bracketed closely, each move at most triples the distance from 0.
+        middle = jnp.clip(jnp.clip((low + high) / 2, x - 2 * scale, x + 2 * scale), low, high)
+        following = jnp.where(useful, newton, middle)
+        move = jnp.where(useful, jnp.where(closing, 0, jnp.abs(move)), 2 * jnp.abs(following - x))
+        active &= (high - low > 2 * least) & ~jnp.isnan(now.value)
+        found = Crossing(*sides, low, high)
+        return count + 1, jnp.where(active, following, x), move, active, found, (x, now.value)
+
+    start, low, high = lax.stop_gradient(jnp.broadcast_arrays(start, low, high))
+    guess = lax.stop_gradient(guess)
+    read = jax.jit(read)  # One trace serves the shapes and the loop.
+    blank = jax.tree.map(lambda part: jnp.full_like(part, jnp.nan), jax.eval_shape(read, start))
+    state = (jnp.int32(0), jnp.clip(start, low, high), jnp.full_like(start, jnp.inf), low < high)
+    return loops.while_loop(
+        lambda now: any_left(now[3]) & (now[0] < _MAX_STEPS),
+        step,
+        (*state, Crossing(blank, blank, low, high), (start, start)),
+    )[4]

@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import Tracer
 
 from lpjax._backend import loops
+from lpjax._base.batches import like_a_member
 from lpjax._base.checks import as_real, is_traced
 from lpjax._base.interval import Interval
 from lpjax._numerics.elementary import eps
@@ -25,6 +25,7 @@ from lpjax._numerics.taylor import interpret
 
 MAX_PARAMETERS = 64
 MAX_CUSTOM_DIM = 32
+CHECK_ROOM = 2**18
 _CELLS = 128
 # Operations on floats that hide a comparison. The others that compare give booleans or integers.
 _CHOICES: dict[str, Callable[..., list[Array]]] = {
@@ -46,14 +47,14 @@ def as_params(name: str, function: Any, params: Any) -> tuple[Array, ...]:
         raise ValueError(f"{name} = {function!r} must be a function")
     values = params if isinstance(params, tuple | list) else (params,)
     arrays = tuple(as_real(f"params[{index}]", value) for index, value in enumerate(values))
-    size = sum(array.size for array in arrays)
-    if size > MAX_PARAMETERS:
-        raise ValueError(f"params holds {size} numbers; the limit is {MAX_PARAMETERS}")
     for index, array in enumerate(arrays):
-        if not isinstance(array, Tracer):
-            for entry in jax.device_get(array).ravel():
-                Interval().require(f"params[{index}]", entry)
+        Interval().require(f"params[{index}]", array)
     return arrays
+
+
+def require_few(law: Any) -> None:
+    if (size := sum(leaf.size for leaf in like_a_member(law).params)) > MAX_PARAMETERS:
+        raise ValueError(f"params holds {size} numbers; the limit is {MAX_PARAMETERS}")
 
 
 def apply(function: Callable[..., Any], x: Array, params: tuple[Array, ...]) -> Array:

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from lpjax._backend import loops
+from lpjax._backend.blocks import reduce_leading
 from lpjax._numerics.elementary import at_least
 from lpjax._numerics.logsums import LOG_ZERO, NEAR_LOG_ZERO, safe_log
 
@@ -95,11 +96,19 @@ class Wide(NamedTuple):
     def log_sum(self) -> Array:
         """The log of the sum along the first axis."""
         values, top = self.scaled()
-        return safe_log(jnp.sum(values, axis=0)) + top * _LOG_TWO
+        return safe_log(reduce_leading(jnp.add, values)) + top * _LOG_TWO
 
 
-def sum_of_products(factors: Callable[[Any], tuple[Wide, Wide]], entries: Any, like: Array) -> Wide:
-    """The sum, in the shape of `like`, of the products of `factors(entry)` along the entries."""
+def sum_of_products(
+    factors: Callable[[Any], tuple[Wide, Wide]],
+    entries: Any,
+    like: Array,
+    share: Callable[[Any], Any] = lambda entry: 1,
+) -> Wide:
+    """The sum, in the shape of `like`, of the products of `factors(entry)` along the entries.
+
+    `share(entry)` is a further factor, which is too near 1 to count for the scale.
+    """
 
     def raise_tops(tops: tuple[Array, Array], entry: Any) -> tuple[tuple[Array, Array], None]:
         first, second = lax.stop_gradient(factors(entry))
@@ -113,7 +122,7 @@ def sum_of_products(factors: Callable[[Any], tuple[Wide, Wide]], entries: Any, l
     @loops.recomputed
     def term(entry: Any) -> Array:
         product = Wide.times(*factors(entry))
-        return product.mantissa * _power_of_two(product.exponent - top)
+        return product.mantissa * share(entry) * _power_of_two(product.exponent - top)
 
     def add(total: Array, entry: Any) -> tuple[Array, None]:
         return total + term(entry), None

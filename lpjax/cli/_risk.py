@@ -33,6 +33,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--tail", choices=("upper", "lower"), default="upper", help=text)
     add("-n", metavar="ROWS", help="(default: 1e6, or fewer for a wide model)")
     add("--seed", default="0", help="from 0 to 2^63 - 1 (default: 0)")
+    text = "each figure's slope in each of the copula's parameters (default: for up to 40)"
+    add("--sensitivities", action=argparse.BooleanOptionalAction, help=text)
     add("-o", "--output", metavar="FILE", help="save the figures as JSON")
 
 
@@ -48,6 +50,7 @@ def run(options: argparse.Namespace) -> None:
     rows = None if options.n is None else whole_number("-n", options.n, MIN_ROWS, MAX_ROWS)
     seed = whole_number("--seed", options.seed, 0, LARGEST)
     settings = {"tail": options.tail, "n": rows, "seed": seed}
+    settings["sensitivities"] = options.sensitivities
     wanted, path = options.output is not None, None if options.output == "-" else options.output
     require_distinct({"the model": options.model} | ({"-o": path} if wanted else {}))
     model = load_model(options.model)

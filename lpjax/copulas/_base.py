@@ -1,7 +1,7 @@
 """The methods that users call on any copula."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import jax
 import numpy as np
@@ -9,8 +9,8 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from lpjax._backend.compiling import compiled
+from lpjax._base.batches import batch_shape_of, require_single
 from lpjax._base.checks import (
-    Method,
     Shape,
     as_count,
     as_dtype,
@@ -80,14 +80,14 @@ def _as_given(name: str, value: ArrayLike, dtype: np.dtype) -> Array:
 class Copula(CopulaContract):
     """A copula in `dim` dimensions: a frozen pytree whose leaves are its parameters.
 
-    Parameters are scalars, so use `jax.vmap` for a batch of them. A concrete value out of range
-    raises `ValueError`, and a traced one gives NaN. A method that does not apply to a copula, or
-    not in its dimension, raises `NotApplicableError`.
+    Arrays of parameters broadcast to `batch_shape`, and `copula[i]` picks members of that batch. A
+    concrete value out of range raises `ValueError`, and a traced one gives NaN for its member. A
+    method that does not apply to a copula, or not in its dimension, raises `NotApplicableError`.
 
-    Methods that take points broadcast over their leading axes and work in their precision. They
-    have first and second derivatives. A row with a NaN gives NaN. A point outside the unit cube
-    raises `ValueError`, or gives NaN if it is traced. Errors in float32 grow with the dimension and
-    with p, so use float64 beyond d = 100 and for fitting.
+    Methods that take points broadcast their leading axes against the batch, and work in their
+    precision. They have first and second derivatives. A row with a NaN gives NaN. A point outside
+    the unit cube raises `ValueError`, or gives NaN if it is traced. Errors in float32 grow with the
+    dimension and with p, so use float64 beyond d = 100 and for fitting.
 
     A new kind is a subclass with `dim`, `ranges`, `draw_row` and `cdf_kernel`. Its annotated
     attributes are its parameters, unless they are marked `lpjax.static()`, and may be copulas.
@@ -109,21 +109,22 @@ class Copula(CopulaContract):
         shape: Shape = (),
         *,
         start: int | Array = 0,
-        method: Method = "auto",
+        method: Literal["auto", "paper", "sobol"] = "auto",
         dtype: DTypeLike | None = None,
         out_sharding: Any = None,
         max_points: int | None = None,
     ) -> Array:
-        """Draw exact rows, strictly inside the unit cube, of shape `(*shape, dim)`.
+        """Draw exact rows, strictly inside the unit cube, of shape `(*shape, *batch_shape, dim)`.
 
-        Row i depends on the key, the model, the method, the dtype and i alone, in this release and
-        every later one. That holds up to rounding, because XLA may order its arithmetic differently
-        for another shape or device. Very rarely that tips a rejection step, and the row is then
-        another exact draw. Two models that are drawn with one key share their random numbers.
+        Rows are numbered in C order. Row i depends on the key, its parameters, the method, the
+        dtype and i alone, in this release and every later one. That holds up to rounding, because
+        XLA may order its arithmetic differently for another shape or device. Very rarely that tips
+        a rejection step, and the row is then another exact draw. Two models that are drawn with one
+        key share their random numbers.
 
         The gradient of the mean of a continuous function of the rows is unbiased, with the limits
         below. Kinks, as in `max` or a quantile, are fine. It is not the derivative of the number
-        that one key gives, so for a line search use `inverse_rosenblatt` on fixed uniforms.
+        that one key gives, so for a line search use `method="sobol"`.
 
         | Case | The gradient | What to do |
         | --- | --- | --- |
@@ -133,7 +134,7 @@ class Copula(CopulaContract):
         | Frank, Joe or AMH beyond d = 1,000 | `NotApplicableError` | Use `expectation` |
         | A radius of your own with an atom or a kink | NaN | Keep it smooth |
         | A second derivative | `NotImplementedError` | Take differences of gradients |
-        | A function of the rows that jumps | That of its smooth part alone | Smooth the jump |
+        | A function of the rows that jumps | That of its smooth part | `loss_distribution` |
         | A family of your own whose jump moves with `params` | May be wrong | Keep it continuous |
 
         At p = 1 it is always NaN in p if the radius has an atom or avoids 0, as for `Extremal`, and
@@ -144,11 +145,14 @@ class Copula(CopulaContract):
             shape: How many rows, as an int or a tuple, up to 2³¹ - 1 in all.
             start: The index of the first row, so that a long run can be drawn in parts. It goes up
                 to 2⁶³ - 1, and may be traced.
-            method: "auto" for the fastest exact route, "paper" for the algorithms as printed. They
-                have the same law and give different rows.
+            method: "auto" for the fastest exact route, "paper" for the algorithms as printed, and
+                "sobol" for `transform` of scrambled Sobol points. They have the same law and give
+                different rows. Sobol's rows are not independent, and their mean is far more
+                precise, most of all for a power of two. Each member of a batch has a scramble of
+                its own. Their numbers end at 2³², and the gradient is that of the rows returned.
             dtype: float32 or float64; by default JAX's own default.
             out_sharding: A `NamedSharding`, or a `PartitionSpec` under `jax.set_mesh`, that splits
-                the first axis. Each device computes only its own rows.
+                the first axis, or a batch's axes. Each device computes only its own rows.
             max_points: The cap of a reciprocal copula; see `sample_maxid`. A row that needs more
                 raises `RuntimeError`, or is NaN under `jit`.
 
@@ -161,7 +165,8 @@ class Copula(CopulaContract):
             True
         """
         self.check()
-        sampler, model = self._sampler(as_method(method), as_max_points(max_points))
+        route, cap = as_method(method, ("auto", "paper", "sobol")), as_max_points(max_points)
+        sampler, model = self._smooth() if route == "sobol" else self._sampler(route, cap)
         value, flags = draw(sampler, model, key, shape, dtype, start, out_sharding)
         if flags and not is_traced((flags, self, start)) and not _all(flags[0]):
             raise RuntimeError(
@@ -169,6 +174,32 @@ class Copula(CopulaContract):
                 "raise max_points, or call sample_maxid to see which rows"
             )
         return value
+
+    @property
+    def noise_dim(self) -> int:
+        """How many uniforms `transform` takes: `dim` + 1, and two for each nest below the root."""
+        return self._smooth()[0].noise_dim
+
+    def transform(self, v: ArrayLike) -> Array:
+        """Turn independent uniforms or quasi-random points, `v[..., noise_dim]`, into exact rows.
+
+        The first sets the radius, then come those of the nests, and last one for each column. 0 and
+        1 count as the nearest floats inside. It takes outer power and nested copulas and their
+        rotations, with up to 10,000 columns and inner nests together: 1,000 for Frank, Joe and AMH,
+        whose rows cost d². A tree with no frailty takes 500 columns, also at d² a row.
+
+        The rows are smooth in v and in the parameters, with first and second derivatives, for every
+        built-in family whose radius has no atom. An atom makes a kink. A tree of Clayton's changes
+        its map where theta passes 0. Derivatives are NaN where those of `sample` are.
+
+        Examples:
+            >>> copula = lpjax.GumbelCopula(2.0, dim=2)
+            >>> copula.transform(jnp.full((5, copula.noise_dim), 0.5)).shape
+            (5, 2)
+        """
+        self.check()
+        points = as_points("v", v, self.noise_dim, _CLOSED)
+        return evaluation.from_uniforms(cast(self, points.dtype)._packed(), points)
 
     def sample_tail(
         self,
@@ -214,6 +245,7 @@ class Copula(CopulaContract):
         self, key: Array, n: int, *, start: int | Array = 0, dtype: DTypeLike | None = None
     ) -> Coupled:
         """The rows that `expectation` averages, with the terms of their weak derivative."""
+        require_single(self, "sample_coupled")
         self.check()
         sampler, model = self._sampler("auto", None)
         if (rule := weak_rule_for(sampler, model)) is None:
@@ -356,8 +388,8 @@ class Copula(CopulaContract):
         Args:
             key: A JAX random key.
             given: Column indices from 0, each with a value strictly between 0 and 1. Arrays of
-                values broadcast with `shape`. A value that rounds to 0 or 1 in `dtype` raises
-                `ValueError`, or gives a row of NaN if it is traced.
+                values broadcast with `(*shape, *batch_shape)`. A value that rounds to 0 or 1 in
+                `dtype` raises `ValueError`, or gives a row of NaN if it is traced.
             shape: How many rows.
             dtype: float32 or float64; by default JAX's own default.
         """
@@ -368,7 +400,8 @@ class Copula(CopulaContract):
         columns = tuple(as_count("a column of given", column, 0, self.dim - 1) for column in given)
         precision = as_dtype(dtype)
         values = [_as_given(f"given[{c}]", value, precision) for c, value in given.items()]
-        shape = jax.lax.broadcast_shapes(as_shape(shape), *(value.shape for value in values))
+        rows = (*as_shape(shape), *batch_shape_of(self))
+        shape = as_shape(jax.lax.broadcast_shapes(rows, *(value.shape for value in values)))
         copula, values = cast((self, values), precision)
         return evaluation.sample_conditional(copula, as_key(key), values, columns, shape, precision)
 

@@ -10,9 +10,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from lpjax._backend import loops
-from lpjax._backend.blocks import map_rows, on_own_rows
+from lpjax._backend.blocks import map_rows
 from lpjax._backend.compiling import compiled
+from lpjax._backend.members import Cost, broadcasting
 from lpjax._backend.tuning import CPU
+from lpjax._base.batches import batch_shape_of
 from lpjax._base.checks import MAX_COSTLY, Sides, as_codes, costly_counts, is_traced
 from lpjax._numerics.derivatives import edge_term, tangent_only
 from lpjax._numerics.elementary import at_most, or_nan, reported_to_checkify
@@ -24,7 +26,8 @@ from lpjax.densities._boxes import log_mass, most_points
 if TYPE_CHECKING:
     from lpjax.copulas._base import Copula
 
-_MOST_AT_ONCE = 1024
+# Points in one round. Each member of a batch fills its own rounds, and may have few rows.
+_MOST_AT_ONCE, _A_ROW = 1024, 16
 
 
 def _read(values: Array, dim: int) -> tuple[Tails, Array, Array, Array]:
@@ -88,8 +91,15 @@ def _integral_kernel(copula: "Copula") -> Callable[[Array], Array]:
     return rows
 
 
-@on_own_rows
-def _of_packed(copula: "Copula", packed: Array, sides: Sides | None) -> Array:
+def _row_cost(copula: "Copula", packed: Array, sides: Sides | None, _: int) -> Cost:
+    if sides is None:
+        return CPU.block, copula.dim  # Members take turns, since each row has loops of its own.
+    cost, peak = copula.unflipped()[0]._row_cost("logpdf" if sides.uncensored else "survival")
+    return (cost, peak) if not sides.costly else (_A_ROW * cost, _A_ROW * (peak + 16 * copula.dim))
+
+
+@broadcasting(_row_cost)
+def _of_packed(copula: "Copula", packed: Array, sides: Sides | None, at_once: int) -> Array:
     if sides is None:
         return or_nan(
             reported_to_checkify(copula.is_valid()),
@@ -97,7 +107,7 @@ def _of_packed(copula: "Copula", packed: Array, sides: Sides | None) -> Array:
         )
     inner = copula.unflipped()[0]
     cost, peak = inner._row_cost("logpdf" if sides.uncensored else "survival")
-    size = max(1, min(CPU.block // cost, CPU.room // peak, _MOST_AT_ONCE))
+    size = max(1, min(CPU.block // cost, CPU.room // peak, at_once))
     if sides.costly:
         # A block's points are counted in 32 bits, and each slot meets every column.
         peak = max(peak, most_points(copula.dim) // 32, 16 * copula.dim)
@@ -114,7 +124,8 @@ def logpdf(copula: "Copula", points: tuple[Array, ...], codes: Array, sides: Sid
     """`points` holds u, or its two logs. For sides of None, see `by_best_route`."""
     parts = [*points, codes.astype(jnp.result_type(*points))]
     zeros = sum(map(jnp.zeros_like, parts))  # In the shape and sharding of them all.
-    return _of_packed(copula, jnp.concatenate([zeros + part for part in parts], axis=-1), sides)
+    packed = jnp.concatenate([zeros + part for part in parts], axis=-1)
+    return _of_packed(copula, packed, sides, _A_ROW if batch_shape_of(copula) else _MOST_AT_ONCE)
 
 
 def _unknown_derivatives(copula: "Copula", u: Array) -> Array:
@@ -144,10 +155,10 @@ def censored_logpdf(copula: "Copula", points: tuple[Array, ...], censored: Array
     return by_best_route(function, copula, points, codes)
 
 
-def has_integral(copula: "Copula") -> bool:
-    """Whether an integral over the frailty gives P(U > u) of the copula, taken without flips."""
+def has_integral(copula: "Copula") -> Any:
+    """For each member, whether an integral over the frailty gives P(U > u), taken without flips."""
     law = getattr(copula.unflipped()[0], "radial_law", None)
-    return orthant.has_gamma_frailty(law) and copula.dim <= orthant.MAX_DIM
+    return orthant.has_gamma_frailty(law) & (copula.dim <= orthant.MAX_DIM)
 
 
 def by_best_route(
@@ -161,8 +172,8 @@ def by_best_route(
     That takes over where differences are too many, or where a concrete result has lost its digits.
     """
     dim, flip = copula.dim, copula.unflipped()[1]
-    served = (
-        not is_traced(codes) and has_integral(copula) and costly_counts(codes, dim, flip) == dim
+    served = not is_traced(codes) and has_integral(copula) & (
+        costly_counts(codes, dim, flip) == dim
     )
     if dim > MAX_COSTLY and np.all(served):
         return function(points, None)

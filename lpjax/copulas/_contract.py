@@ -10,23 +10,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lpjax._base.checks import Method, NotApplicableError, as_real, is_traced, require_scalar
-from lpjax._base.frozen import Frozen, leaf_ranges, parameters
+from lpjax._base.batches import require_single
+from lpjax._base.checks import Method, NotApplicableError, as_real, is_traced
+from lpjax._base.frozen import leaf_ranges, parameters
 from lpjax._numerics.elementary import inside_unit_interval
 from lpjax._numerics.logsums import Tails
+from lpjax._parametric import PROBE_ROWS, Parametric, takes_batches
 from lpjax.densities._partials import KernelPartials, Partials
 from lpjax.sampling._noise import TailNoise
 from lpjax.sampling._sampler import RowSampler, Sampler
+from lpjax.sampling._smooth import SmoothSampler
 from lpjax.sampling._tail import TailResiduals
 
 FitMethod = Literal["likelihood", "pairwise", "tau"]
 
 
 def values_of(model: Any) -> dict[str, Any]:
+    require_single(model, "a description")
     return {name: float(value) for name, value in parameters(model).items()}
 
 
-class CopulaContract(Frozen, abc.ABC):
+class CopulaContract(Parametric, abc.ABC):
     """Annotated attributes are a copula's fields: parameters, unless marked `static()`.
 
     A kernel takes points with the columns on the first axis and the rows on the second. They lie
@@ -46,6 +50,12 @@ class CopulaContract(Frozen, abc.ABC):
         other = copy.copy(self)
         other._set(**fields)
         return other
+
+    def _probe(self) -> bool:
+        dtype = jnp.result_type(*jax.tree.leaves(self))
+        cdf = self.cdf_kernel(jnp.ones((self.dim, PROBE_ROWS), dtype))
+        row = self.draw_row(jax.random.key(0), dtype)
+        return (np.shape(cdf), np.shape(row)) == ((PROBE_ROWS,), (self.dim,))
 
     def _lacks(self, what: str) -> NotApplicableError:
         return NotApplicableError(f"{type(self).__name__} has no {what}")
@@ -152,24 +162,15 @@ class CopulaContract(Frozen, abc.ABC):
         """
         return self
 
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        """The axes that `vmap` has put before every parameter. The default needs a scalar one."""
-        return min(map(np.shape, jax.tree.leaves(self)), key=len, default=())
-
     def is_valid(self) -> Array:
-        """Whether the parameters are in range, as a boolean array."""
+        """Whether the parameters are in range, as a boolean array with the batch's shape."""
         spans = zip(leaf_ranges(self, self.ranges()), jax.tree.leaves(self), strict=True)
         return jnp.array([span.contains(leaf).all() for span, leaf in spans if span], bool).all()
 
     def check(self) -> None:
         """Raise `ValueError` if a concrete parameter is out of range, say after an update."""
-        named = parameters(self)
-        if self.batch_shape:
-            require_scalar(*min(named.items(), key=lambda item: np.ndim(item[1])))
-        for span, (name, value) in zip(
-            leaf_ranges(self, self.ranges()), named.items(), strict=True
-        ):
+        spans = zip(leaf_ranges(self, self.ranges()), parameters(self).items(), strict=True)
+        for span, (name, value) in spans:
             if span:
                 span.require(name, value)
 
@@ -177,6 +178,7 @@ class CopulaContract(Frozen, abc.ABC):
         """Whether `logpdf` applies to this law, in a dimension within its limit."""
         return type(self).logpdf_kernel is not CopulaContract.logpdf_kernel
 
+    @takes_batches
     def check_density(self, purpose: str) -> None:
         """Raise `NotApplicableError` if the method of this name cannot serve these parameters."""
 
@@ -190,6 +192,13 @@ class CopulaContract(Frozen, abc.ABC):
     def _sampler(self, method: Method, max_points: int | None) -> tuple[Sampler, Any]:
         """A sampler and its model. Its first extra, if any, says whether each row is exact."""
         return RowSampler(self.dim), self
+
+    def _smooth(self) -> tuple[SmoothSampler, Any]:
+        """The sampler and the model of rows that are a smooth map of uniforms."""
+        raise NotApplicableError(
+            f"{type(self).__name__} has no smooth map of uniforms, which method 'sobol' and "
+            "transform need. They take outer power and nested copulas, and their rotations"
+        )
 
     def _packed(self) -> Self:
         """A checked copula for compiled code, perhaps with fewer leaves that have no names."""

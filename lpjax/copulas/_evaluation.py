@@ -10,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lpjax._backend.blocks import Kernel, map_rows, on_own_rows, reduce_leading
+from lpjax._backend.blocks import Kernel, Layout, map_rows, reduce_leading
 from lpjax._backend.compiling import compiled
+from lpjax._backend.members import Cost, broadcasting, map_members, member_cost
 from lpjax._backend.similar_sizes import from_similar_size
-from lpjax._numerics.derivatives import edge_term, tangent_only
+from lpjax._base.batches import batch_shape_of, like_a_member
+from lpjax._numerics.derivatives import edge_term, refusal, tangent_only
 from lpjax._numerics.elementary import (
     at_least,
     at_most,
@@ -25,6 +27,7 @@ from lpjax._numerics.elementary import (
 )
 from lpjax._numerics.logsums import Tails
 from lpjax.densities._partials import limits
+from lpjax.gradients._rules import SmoothRule
 from lpjax.sampling._noise import conditional_uniforms
 
 if TYPE_CHECKING:
@@ -65,6 +68,10 @@ def _map_density(copula: "Copula", kernel: Kernel, rows: Array, purpose: str) ->
     return or_nan(reported_to_checkify(copula.is_valid()) & copula.has_density(), values)
 
 
+def _broadcasting(purpose: str) -> Callable[[Callable[..., Array]], Callable[..., Array]]:
+    return broadcasting(lambda copula, *_: copula._row_cost(purpose))
+
+
 def _for_any_size(purpose: str) -> Callable[[Callable[..., Array]], Callable[..., Array]]:
     """For a compiled function of a copula, its rows and static arguments."""
 
@@ -76,6 +83,8 @@ def _for_any_size(purpose: str) -> Callable[[Callable[..., Array]], Callable[...
                 index = np.arange(first, first + math.prod(shape)).reshape(shape)
                 return function(copula, rows.take(index, axis=0, mode="clip"), *static)
 
+            if batch_shape_of(copula):
+                return function(copula, u, *static)
             program = (function, jax.tree.structure(copula), u.dtype, static)
             whole = functools.partial(function, copula, u, *static)
             sizes = (u.shape[:-1], copula.dim, copula._row_cost(purpose)[0])
@@ -88,7 +97,7 @@ def _for_any_size(purpose: str) -> Callable[[Callable[..., Array]], Callable[...
 
 @_for_any_size("cdf")
 @compiled()
-@on_own_rows
+@_broadcasting("cdf")
 def cdf(copula: "Copula", u: Array) -> Array:
     def rows(u: Array) -> Array:
         inside = jnp.where((u > 0) & (u < 1), u, jnp.where(u == 1, 1, jnp.full_like(u, 0.5)))
@@ -102,7 +111,7 @@ def cdf(copula: "Copula", u: Array) -> Array:
 
 @_for_any_size("logpdf")
 @compiled()
-@on_own_rows
+@_broadcasting("logpdf")
 def logpdf(copula: "Copula", u: Array) -> Array:
     setup = copula._density_setup()
 
@@ -131,7 +140,7 @@ def read_logs(log_u: Array, log_complement: Array) -> tuple[Tails, Array]:
     return Tails(jnp.where(lower, smaller, larger), jnp.where(lower, larger, smaller)), valid
 
 
-@on_own_rows
+@_broadcasting("logpdf")
 def _logpdf_from_logs(copula: "Copula", logs: Array) -> Array:
     setup, dim = copula._density_setup(), copula.dim
 
@@ -147,7 +156,7 @@ def _logpdf_from_logs(copula: "Copula", logs: Array) -> Array:
 
 @_for_any_size("conditional")
 @compiled(2, 3)
-@on_own_rows
+@_broadcasting("conditional")
 def _transform(copula: "Copula", values: Array, given: Given, closed: bool) -> Array:
     setup, (inner, flip) = copula._density_setup(), copula.unflipped()
     flipped = np.isin(np.arange(copula.dim), flip)[:, None]
@@ -202,12 +211,44 @@ def sample_conditional(
     return _transform(copula, values, tuple(sorted(columns)) or (0,), False)
 
 
+def _cost_from_uniforms(copula: "Copula", v: Array) -> Cost:
+    sampler, model = like_a_member(copula)._smooth()
+    return sampler.noise_dim, sampler.rays.peak(model.generator)
+
+
+@compiled()
+@broadcasting(_cost_from_uniforms)
+def from_uniforms(copula: "Copula", v: Array) -> Array:
+    sampler, model = copula._smooth()
+    model = jax.tree.map(jnp.add, model, refusal(SmoothRule(sampler).lacks_derivative, model))
+    shared = sampler.prepare(model)
+
+    def rows(v: Array) -> Array:
+        valid = _in_cube(v)
+        inside = inside_unit_interval(jnp.where(valid, v, 0.5))
+        u = sampler.finish(model, sampler.log_z(model, shared, (inside, 1 - inside), 2))
+        u = lax.stop_gradient(inside_unit_interval(u)) + tangent_only(u)
+        return or_nan(valid, Layout(copula.dim).columns_first(u))
+
+    return _if_valid(copula, map_rows(rows, v, *_cost_from_uniforms(copula, v)))
+
+
+def summary_cost(copula: "Copula") -> Cost:
+    """Of one member's tau, which may be a matrix or take a grid."""
+    return member_cost(copula, 2, 1, (copula.dim, max(copula.dim**2, 2**13)))
+
+
 @compiled()
 def tau(copula: "Copula") -> Array:
-    return _if_valid(copula, jnp.asarray(copula.tau_formula()) * 1.0)
+    def of_one(one: "Copula") -> Array:
+        return _if_valid(one, jnp.asarray(one.tau_formula()) * 1.0)
+
+    return map_members(of_one, copula, summary_cost(copula))
 
 
 @compiled()
 def tail_dependence(copula: "Copula") -> tuple[Array, Array]:
-    lower, upper = (jnp.asarray(end) * 1.0 for end in copula.tail_dependence_formula())
-    return _if_valid(copula, lower), _if_valid(copula, upper)
+    def of_one(one: "Copula") -> tuple[Array, ...]:
+        return tuple(_if_valid(one, jnp.asarray(x) * 1.0) for x in one.tail_dependence_formula())
+
+    return map_members(of_one, copula, summary_cost(copula))

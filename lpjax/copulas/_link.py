@@ -11,9 +11,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from lpjax._backend.compiling import compiled
+from lpjax._backend.members import map_members
+from lpjax._base.batches import batch_shape_of, like_a_member, members_at, own_axes
 from lpjax._base.checks import as_real, is_traced
 from lpjax._base.frozen import Frozen, parameters, static
-from lpjax._base.interval import Interval
+from lpjax._base.interval import Interval, first_failure, is_known
 from lpjax._numerics.derivatives import tangent_only
 from lpjax._numerics.elementary import eps, or_nan
 from lpjax.copulas._base import Copula, require_copula
@@ -104,7 +106,8 @@ class Link(Frozen):
     From any other template it takes both signs, and `logpdf` is -inf outside the support.
 
     Args:
-        template: The copula at z = 0. A parameter on an end of its range must be in `fixed`.
+        template: The copula at z = 0. A parameter on an end of its range must be in `fixed`. If it
+            is a batch, the leading axes of z broadcast against it.
         fixed: Names of parameters that keep the template's value and get no gradient.
 
     Examples:
@@ -121,6 +124,7 @@ class Link(Frozen):
     """The template's leaves, as Python numbers where they are known. Equinox would train arrays."""
     _structure: Any = static()
     _shapes: tuple[tuple[int, ...], ...] = static()
+    """Those of one member's leaves."""
     _capped: tuple[bool, ...] = static()
     """For each leaf, whether a fixed parameter lies above it, as a child's p does."""
     fixed: tuple[str, ...] = static()
@@ -137,7 +141,7 @@ class Link(Frozen):
         self._set(
             _values=tuple(x if is_traced(x) else np.asarray(x).tolist() for x in named.values()),
             _structure=structure,
-            _shapes=tuple(map(np.shape, named.values())),
+            _shapes=tuple(map(np.shape, jax.tree.leaves(like_a_member(template)))),
             _capped=tuple(capped.tolist()),
             fixed=tuple(name for name in named if name in held),
         )
@@ -175,15 +179,13 @@ class Link(Frozen):
         return sum(self._sizes)
 
     def __call__(self, z: ArrayLike) -> Copula:
-        """The copula for a vector of `size` numbers, in their precision."""
+        """The copula for `size` numbers, in their precision. Leading axes of z make a batch."""
         vector = as_real("z", z)
-        if vector.shape != (self.size,):
-            raise ValueError(
-                f"z has the shape {vector.shape}, not ({self.size},)"
-                + ": use jax.vmap for a batch" * (vector.shape[-1:] == (self.size,))
-            )
-        if not is_traced(vector) and not np.isfinite(vector).all():
-            raise ValueError(f"z = {np.asarray(vector)} must be finite")
+        if vector.shape[-1:] != (self.size,):
+            raise ValueError(f"z has the shape {vector.shape}, not (..., {self.size})")
+        if is_known(vector) and not (finite := np.isfinite(vector).all(axis=-1)).all():
+            row = np.asarray(vector)[~finite][0]
+            raise ValueError(f"z{first_failure(np.asarray(finite))[0]} = {row} must be finite")
         moved = jax.tree.leaves(_copula_at(self, vector))
         # The derivative in a fixed parameter may be NaN, so none must be asked for.
         return self._structure.unflatten(
@@ -208,13 +210,15 @@ class Link(Frozen):
         return z
 
     def _inverse(self, copula: Copula) -> Array:
-        return _numbers_of(self, copula) if self.size else jnp.zeros(0)
+        return _numbers_of(self, copula) if self.size else jnp.zeros((*batch_shape_of(copula), 0))
 
     def _require_reached(self, copula: Copula, z: Array, complaint: str) -> None:
-        owners = np.repeat(np.arange(len(self._sizes)), self._sizes)[~np.isfinite(z)]
-        if len(owners):
-            name, value = list(parameters(copula).items())[owners[0]]
-            raise ValueError(f"{name} = {value} {complaint}")
+        if len(missed := np.argwhere(~np.isfinite(z))):
+            *index, entry = missed[0].tolist()
+            owner = np.repeat(np.arange(len(self._sizes)), self._sizes)[entry]
+            member = members_at((copula, z[..., 0]), tuple(index))[0] if index else copula
+            name, value = list(parameters(member).items())[owner]
+            raise ValueError(f"{name}{index or ''} = {value} {complaint}")
 
     def _start(self, dtype: Any) -> Copula:
         return self._structure.unflatten(jnp.asarray(value, dtype) for value in self._values)
@@ -240,6 +244,11 @@ def _limits(structure: Any, values: list[Any], held: list[bool]) -> list[Any]:
 @compiled()
 def _copula_at(link: Link, z: Array) -> Copula:
     start = link._start(z.dtype)
+    own = [*own_axes(start), 1]
+    return map_members(lambda member: _member_at(link, *member), (start, z), None, own)
+
+
+def _member_at(link: Link, start: Copula, z: Array) -> Copula:
     values, homes = jax.tree.leaves(start), link._ranges(start, ranges(start))
     parts = jnp.split(z, np.cumsum(link._sizes)[:-1].tolist())
 
@@ -264,8 +273,12 @@ def _copula_at(link: Link, z: Array) -> Copula:
 
 @compiled()
 def _numbers_of(link: Link, copula: Copula) -> Array:
+    start = link._start(jnp.result_type(*jax.tree.leaves(copula)))
+    return map_members(lambda member: _numbers_of_member(link, *member), (start, copula), None)
+
+
+def _numbers_of_member(link: Link, start: Copula, copula: Copula) -> Array:
     leaves = jax.tree.leaves(copula)
-    start = link._start(jnp.result_type(*leaves))
 
     def numbers(leaf: Array, value: Array, home: _Range | None, span: _Range | None) -> Array:
         if home is None or span is None:

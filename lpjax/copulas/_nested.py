@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from lpjax._base.batches import batch_shape_of, require_single
 from lpjax._base.frozen import static
 from lpjax._base.interval import AT_LEAST_ONE, Interval
 from lpjax._base.nest import Nest, PackedNest, check_tree, powers_of, tree_as_text
 from lpjax._numerics.elementary import at_most
+from lpjax._parametric import takes_batches
 from lpjax.copulas._contract import values_of
 from lpjax.copulas._outer_power import NormCopula
 from lpjax.generators import Generator
@@ -63,6 +65,7 @@ class NestedCopula(NormCopula):
         dim = check_generator(generator, check_tree(tree))
         generator.check_margins(dim)
         self._set(generator=generator, tree=tree, dim=dim)
+        batch_shape_of(self)
 
     def __repr__(self) -> str:
         parts = f"generator={self.generator!r},\ntree={self.tree!r}"
@@ -101,7 +104,9 @@ class NestedCopula(NormCopula):
             for flag, p, limit in zip(fixed, powers, limits, strict=True)
         )
 
+    @takes_batches
     def check(self) -> None:
+        batch_shape_of(self)
         self.tree.check()
         self._check_generator()
 
@@ -109,6 +114,7 @@ class NestedCopula(NormCopula):
         return self._norm.is_valid() & self._has_valid_generator()
 
     def description(self) -> dict[str, Any]:
+        require_single(self, "a description")
         return values_of(self.generator) | {"tree": tree_as_text(self.tree)}
 
     def _row_cost(self, kernel: str) -> tuple[int, int]:

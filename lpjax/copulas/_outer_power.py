@@ -11,7 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from lpjax._backend.compiling import compiled
-from lpjax._base.checks import Method, NotApplicableError, require_scalar
+from lpjax._base.batches import batch_shape_of
+from lpjax._base.checks import Method, NotApplicableError
 from lpjax._base.frozen import as_parameter, static
 from lpjax._base.interval import AT_LEAST_ONE, Interval
 from lpjax._base.nest import Nest
@@ -19,6 +20,7 @@ from lpjax._numerics.derivatives import without_derivatives_if
 from lpjax._numerics.elementary import at_least, eps
 from lpjax._numerics.logsums import Points, Tails
 from lpjax._numerics.user_functions import concrete_result
+from lpjax._parametric import takes_batches
 from lpjax.copulas._base import Copula
 from lpjax.copulas._contract import FitMethod
 from lpjax.copulas._parameters import matched_to_tau
@@ -26,11 +28,14 @@ from lpjax.densities import _conditional as conditional
 from lpjax.densities._outer_power import OuterPowerLaw, points_at
 from lpjax.generators import Exponential, Generator
 from lpjax.generators._base import check_generator
-from lpjax.norms._norm import Norm, norm_of
+from lpjax.norms._norm import Norm, norm_of, tree_in, written_in
+from lpjax.sampling._flat import Survival
 from lpjax.sampling._given_one import log_z_given_one
 from lpjax.sampling._nested import survival_sampler
 from lpjax.sampling._noise import TailNoise
+from lpjax.sampling._rays import Rays
 from lpjax.sampling._sampler import Archimedean, Sampler
+from lpjax.sampling._smooth import SmoothSampler
 from lpjax.sampling._tail import TailResiduals
 
 
@@ -75,6 +80,12 @@ class NormCopula(Copula):
 
     def _sampler(self, method: Method, max_points: int | None) -> tuple[Sampler, Any]:
         return survival_sampler(self.generator, self._powers, self.dim, method, Archimedean())
+
+    def _smooth(self) -> tuple[SmoothSampler, Survival]:
+        rays, written = Rays(tree_in(self._powers, self.dim)), written_in(self._powers)
+        rays.check(self.generator)
+        sampler = SmoothSampler(self.dim, rays, output=Archimedean())
+        return sampler, Survival(self.generator, written)
 
     def draw_row(self, key: Array, dtype: np.dtype) -> Array:
         return self.sample(key, dtype=dtype)
@@ -209,6 +220,7 @@ class OuterPowerCopula(NormCopula):
         dim = check_generator(generator, dim)
         generator.check_margins(dim)
         self._set(generator=generator, p=as_parameter("p", p, self.p_range), dim=dim)
+        batch_shape_of(self)
 
     @property
     def _powers(self) -> Array:
@@ -227,8 +239,12 @@ class OuterPowerCopula(NormCopula):
     def is_valid(self) -> Array:
         return self.p_range.contains(self.p) & self._has_valid_generator()
 
+    def _scalar_fields(self) -> Any:
+        return ("p",)
+
+    @takes_batches
     def check(self) -> None:
-        require_scalar("p", self.p)
+        batch_shape_of(self)
         self.p_range.require("p", self.p)
         self._check_generator()
 

@@ -11,11 +11,14 @@ from jax.typing import ArrayLike
 
 from lpjax._backend import loops
 from lpjax._backend.compiling import compiled
-from lpjax._base.checks import as_real, is_traced, require_scalar
+from lpjax._backend.members import map_members
+from lpjax._base.batches import batch_shape_of, like_a_member, own_axes
+from lpjax._base.checks import as_real, is_traced
 from lpjax._base.frozen import cast, leaf_ranges, parameters, replace_parameters, require_known
-from lpjax._base.interval import Interval
+from lpjax._base.interval import Interval, first_failure
 from lpjax._numerics.elementary import at_least, at_most, eps, or_nan
 from lpjax.copulas._base import Copula
+from lpjax.copulas._evaluation import summary_cost
 
 AnyCopula = TypeVar("AnyCopula", bound=Copula)
 
@@ -26,8 +29,18 @@ _FLOAT32_STEP = 2.0**-23
 
 
 def ranges(copula: Copula) -> list[Interval | None]:
-    """The range of each leaf, or None if it has none."""
+    """The range of each leaf of one copula, or None if it has none."""
     return leaf_ranges(copula, copula.ranges())
+
+
+def _for_each_member(function: Callable[..., Any], copula: Copula, *others: Any, own: Any) -> Any:
+    """If no range depends on a parameter, the maps broadcast, and each leaf keeps its shape."""
+    inputs = (copula, *others)
+    if not batch_shape_of(inputs, own) or all(
+        span.is_fixed for span in ranges(like_a_member(copula)) if span
+    ):
+        return function(*inputs)
+    return map_members(lambda member: function(*member), inputs, None, own)
 
 
 def _from_below(z: Array, span: Interval) -> Array:
@@ -108,8 +121,12 @@ def to_unconstrained(copula: Copula) -> dict[str, Array]:
     A value on a closed bound, such as p = 1, is moved about 1e-6 inside, so that it has a gradient.
     """
     copula.check()
-    named = zip(parameters(copula).items(), ranges(copula), strict=True)
-    return {name: unconstrain(jnp.asarray(value), span) for (name, value), span in named}
+
+    def numbers(one: Copula) -> list[Array]:
+        return list(map(unconstrain, map(jnp.asarray, jax.tree.leaves(one)), ranges(one)))
+
+    found = _for_each_member(numbers, copula, own=own_axes(copula))
+    return dict(zip(parameters(copula), found, strict=True))
 
 
 def from_unconstrained(template: AnyCopula, free: dict[str, Any]) -> AnyCopula:
@@ -139,6 +156,12 @@ def from_unconstrained(template: AnyCopula, free: dict[str, Any]) -> AnyCopula:
 
 @compiled()
 def _from_unconstrained(template: AnyCopula, free: dict[str, Array]) -> AnyCopula:
+    own = dict(zip(parameters(template), own_axes(template), strict=True))
+    axes = [*own.values(), *(own[name] for name in sorted(free))]
+    return _for_each_member(_constrained, template, free, own=axes)
+
+
+def _constrained(template: AnyCopula, free: dict[str, Array]) -> AnyCopula:
     def leaves_in(spans: list[Interval | None]) -> list[Array]:
         return [
             _off_bound(constrain(free[name], span), span) if name in free else value
@@ -168,16 +191,19 @@ def matched_to_tau(copula: Any, tau: ArrayLike) -> Any:
     Its `_p_for_tau` gives that p, and the least tau that any p reaches.
     """
     precise, target = copula._in_one_precision(), as_real("tau", tau)
-    require_scalar("tau", target)
     p, least = _p_or_nan(precise, cast(target, precise.p.dtype))
-    if not is_traced((p, least)) and np.isnan(p):
+    if not is_traced((p, least)) and (missed := np.isnan(p)).any():
+        place, (target, least) = first_failure(~missed, target, least)
         span = Interval(float(least), 1, copula.p_range.low_open, True)
-        raise ValueError(f"tau = {target} is outside the range {span} that p can reach")
+        raise ValueError(f"tau{place} = {target!s} is outside the range {span} that p can reach")
     return copula.with_p(p)
 
 
 @compiled()
 def _p_or_nan(copula: Any, target: Array) -> tuple[Array, Array]:
-    p, least = copula._p_for_tau(target)
-    above = target > least if copula.p_range.low_open else target >= least - 8 * eps(p)
-    return or_nan(copula.is_valid() & above & (target < 1), p), least
+    def of_one(member: tuple[Any, Array]) -> tuple[Array, Array]:
+        (one, target), (p, least) = member, member[0]._p_for_tau(member[1])
+        above = target > least if one.p_range.low_open else target >= least - 8 * eps(p)
+        return or_nan(one.is_valid() & above & (target < 1), p), least
+
+    return map_members(of_one, (copula, target), summary_cost(copula))

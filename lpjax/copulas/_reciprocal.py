@@ -8,12 +8,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from lpjax._backend.logarithm import log
-from lpjax._base.checks import Method, require_scalar
+from lpjax._base.batches import batch_shape_of
+from lpjax._base.checks import Method
 from lpjax._base.frozen import as_parameter, static
 from lpjax._base.interval import AT_LEAST_ONE, Interval
 from lpjax._numerics.elementary import log_minus_log
 from lpjax._numerics.logsums import take
 from lpjax._numerics.roots import find_root
+from lpjax._parametric import takes_batches
 from lpjax.copulas._base import Copula
 from lpjax.copulas._contract import FitMethod
 from lpjax.copulas._parameters import matched_to_tau
@@ -44,6 +46,7 @@ class ReciprocalCopula(Copula):
         dim = check_measure(measure, dim)
         measure.check_margins(dim)
         self._set(measure=measure, p=as_parameter("p", p, self.p_range), dim=dim)
+        batch_shape_of(self)
 
     @property
     def radial_law(self) -> Measure:
@@ -67,8 +70,12 @@ class ReciprocalCopula(Copula):
         valid = self.measure.is_valid(self.dim) & self.measure.has_margins(self.dim)
         return self.p_range.contains(self.p) & valid
 
+    def _scalar_fields(self) -> Any:
+        return ("p",)
+
+    @takes_batches
     def check(self) -> None:
-        require_scalar("p", self.p)
+        batch_shape_of(self)
         self.p_range.require("p", self.p)
         self.measure.check(self.dim)
         self.measure.check_margins(self.dim)
@@ -95,9 +102,11 @@ class ReciprocalCopula(Copula):
     def edge_slopes_kernel(self, u: Array) -> Array:
         return self._law.cdf_edge_derivatives(u)
 
+    @takes_batches
     def has_density(self) -> bool:
         return self._law.has_density()
 
+    @takes_batches
     def check_density(self, purpose: str) -> None:
         self._law.check_density(purpose)
 

@@ -20,12 +20,14 @@ from lpjax._base.weak_terms import Coupled, Jump, Nudge
 from lpjax._numerics.derivatives import tangent_only
 from lpjax._numerics.elementary import inside_unit_interval, or_nan
 from lpjax._numerics.logsums import Tails, floats_of
+from lpjax._parametric import takes_batches
 from lpjax.copulas import _censored as censoring
 from lpjax.copulas import _evaluation as evaluation
 from lpjax.copulas._base import Copula, require_copula
 from lpjax.copulas._contract import FitMethod
 from lpjax.copulas._nested import with_unit_diagonal
 from lpjax.sampling._sampler import Sampler
+from lpjax.sampling._smooth import SmoothSampler
 
 MAX_FLIPS_IN_CDF = 16
 _CORNERS_AT_ONCE = 16
@@ -106,19 +108,19 @@ class RotatedCopula(Copula):
     def _packed(self) -> Self:
         return self._with(copula=self.copula._packed())
 
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return self.copula.batch_shape
-
+    @takes_batches
     def check(self) -> None:
         self.copula.check()
 
+    @takes_batches
     def is_valid(self) -> Array:
         return self.copula.is_valid()
 
+    @takes_batches
     def has_density(self) -> bool | Array:
         return self.copula.has_density()
 
+    @takes_batches
     def check_density(self, purpose: str) -> None:
         self.copula.check_density(purpose)
 
@@ -136,6 +138,11 @@ class RotatedCopula(Copula):
     def _sampler(self, method: Method, max_points: int | None) -> tuple[Sampler, Any]:
         inner, flip = self.unflipped()
         sampler, model = inner._sampler(method, max_points)
+        return dataclasses.replace(sampler, flip=flip), model
+
+    def _smooth(self) -> tuple[SmoothSampler, Any]:
+        inner, flip = self.unflipped()
+        sampler, model = inner._smooth()
         return dataclasses.replace(sampler, flip=flip), model
 
     def draw_row(self, key: Array, dtype: np.dtype) -> Array:
@@ -170,9 +177,8 @@ class RotatedCopula(Copula):
 
     @property
     def _cdf_is_integral(self) -> bool:
-        return MAX_FLIPS_IN_CDF < len(self.unflipped()[1]) == self.dim and censoring.has_integral(
-            self
-        )
+        wholly = MAX_FLIPS_IN_CDF < len(self.unflipped()[1]) == self.dim
+        return wholly and bool(np.all(censoring.has_integral(self)))
 
     def cdf(self, u: ArrayLike) -> Array:
         # Only here is a negative theta still concrete, and can be refused.

@@ -4,15 +4,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from lpjax._backend.blocks import map_rows, on_own_rows
+from lpjax._backend.blocks import map_rows
 from lpjax._backend.compiling import compiled
+from lpjax._backend.members import broadcasting
 from lpjax._base.checks import MAX_DIM, as_count, as_points
-from lpjax._base.frozen import RadialLaw, as_parameter, cast
+from lpjax._base.frozen import as_parameter, cast
 from lpjax._base.interval import AT_LEAST_ONE, Interval
 from lpjax._base.nest import Nest, check_tree
 from lpjax._numerics.derivatives import edge_term
 from lpjax._numerics.elementary import or_nan
 from lpjax._numerics.logsums import floored, safe_log
+from lpjax._parametric import RadialLaw
 from lpjax.densities._galambos import reciprocal_law
 from lpjax.densities._outer_power import OuterPowerLaw
 from lpjax.densities._reciprocal import ReciprocalLaw
@@ -29,7 +31,7 @@ def _checked(law: RadialLaw, dim: int, has_valid_p: Array, values: Array) -> Arr
 
 
 @compiled(2, 3)
-@on_own_rows
+@broadcasting(lambda p, v, dim, order: (dim, dim))
 def _vp_cdf(p: Array, v: Array, dim: int, order: int) -> Array:
     # V <= v when at least N of the d - 1 uniforms are.
     at_most_k = jnp.cumsum(jnp.pad(count_weights(1 / p, order), (1, dim - order)))
@@ -59,7 +61,7 @@ def _survival_edge_derivatives(law: OuterPowerLaw, z: Array) -> Array:
 
 
 @compiled()
-@on_own_rows
+@broadcasting(lambda _, z: (z.shape[-1], z.shape[-1]))
 def _survival_function(model: tuple[Generator, Array | Nest], z: Array) -> Array:
     (generator, p), dim = model, z.shape[-1]
     law = OuterPowerLaw(generator, norm_of(p, dim), has_scale=True)
@@ -92,8 +94,12 @@ def _maxid_edge_derivatives(law: ReciprocalLaw, y: Array) -> Array:
     return map_rows(law.maxid_edge_derivatives, y, law.dim)
 
 
+def _maxid_cost(model: tuple[Measure, Array], y: Array) -> tuple[int, int]:
+    return reciprocal_law(model[0], model[1], y.shape[-1]).cdf_cost(), y.shape[-1]
+
+
 @compiled()
-@on_own_rows
+@broadcasting(_maxid_cost)
 def _maxid_cdf(model: tuple[Measure, Array], y: Array) -> Array:
     (measure, p), dim = model, y.shape[-1]
     law = reciprocal_law(measure, p, dim)

@@ -20,7 +20,7 @@ from lpjax._backend import loops
 from lpjax._backend.logarithm import polynomial
 from lpjax._base.checks import is_traced
 from lpjax._numerics.derivatives import refusal, tangent_only
-from lpjax._numerics.elementary import at_least, at_most, eps, log_gap, or_nan
+from lpjax._numerics.elementary import STIRLING, at_least, at_most, eps, log_gap, or_nan
 from lpjax._numerics.quadrature import (
     GAUSS_NODES,
     TO_LEGENDRE,
@@ -31,7 +31,6 @@ from lpjax._numerics.quadrature import (
 from lpjax._numerics.roots import find_root
 from lpjax.densities._boxes import TOLERANCES
 from lpjax.generators import Clayton, Exponential
-from lpjax.generators._joe import STIRLING
 
 MAX_DIM = 1000
 SURE = 1e20
@@ -40,10 +39,10 @@ _REACH = 4.0
 """log E stays below this, to rounding."""
 
 
-def has_gamma_frailty(generator: Any) -> bool:
+def has_gamma_frailty(generator: Any) -> Any:
     """Whether the integral applies. A subclass may have another φ, and a traced theta gives NaN."""
     if type(generator) is Clayton:
-        return is_traced(generator) or bool(np.all(np.asarray(generator.theta) >= 0))
+        return is_traced(generator) or np.asarray(generator.theta) >= 0
     return type(generator) is Exponential
 
 

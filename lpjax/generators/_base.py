@@ -10,9 +10,9 @@ from jax import Array
 
 from lpjax._backend.logarithm import fast_exp, log
 from lpjax._base.checks import MAX_DIM, as_count
-from lpjax._base.frozen import RadialLaw
 from lpjax._numerics.random import Stream
 from lpjax._numerics.roots import find_level
+from lpjax._parametric import PROBE_ROWS, RadialLaw
 from lpjax.generators import _defaults
 
 Result = TypeVar("Result")
@@ -185,6 +185,11 @@ class Generator(RadialLaw, abc.ABC):
     def mean_log_radius(self, dim: int) -> tuple[Array, Array] | None:
         """E log R, and whether R is narrow enough for it to serve as a control variate."""
         return None
+
+    def _probe(self) -> bool:
+        log_x = jnp.zeros(PROBE_ROWS, self.dtype)
+        shapes = self.log_phi(log_x, 2).shape, self.log_terms(log_x, 2, 2).shape
+        return shapes == ((PROBE_ROWS,), (3, PROBE_ROWS))
 
 
 def check_generator(generator: Any, dim: Any) -> int:

@@ -31,6 +31,7 @@ from lpjax.extend import (
     log_huge,
     log_minus_log,
     log_positive,
+    log_products,
     log_unit_gamma,
     negative_log,
     polynomial,
@@ -106,11 +107,9 @@ class Clayton(Generator):
         # into the odds: else the rounding of large logs would be most of the derivative in theta.
         large, counts = self.theta > 1, np.arange(1, order + 1, dtype=log_x.dtype)
         scale = jnp.where(large, self.theta, 1)
-        scaled = jnp.log1p(jnp.where(large, 1 / scale - 1, 0) / np.maximum(counts, 2))
-        log_ratios = jnp.where(
-            large & (counts > 1), scaled, jnp.log(_rates(self.theta, order, dim) / (scale * counts))
-        )
-        coefficients = jnp.cumsum(jnp.pad(log_ratios, (1, 0)))
+        scaled = 1 + (1 / scale - 1) / counts
+        plain = _rates(self.theta, order, dim) / (scale * counts)
+        coefficients = log_products(jnp.where(large & (counts > 1), scaled, plain))
         below, _ = self._split(log_x)
         y = product_above_minus_one(self.theta, jnp.exp(below))
         far = large & (y > 1)
@@ -215,8 +214,7 @@ class _BoundedClayton(Generator):
     def log_terms(self, log_x: Array, order: int, dim: int) -> Array:
         k = jnp.arange(order, dtype=log_x.dtype)
         ratios = at_least(_rates(self.theta, order, dim), tiny(log_x)) / (-self.theta * (k + 1))
-        coefficients = jnp.cumsum(jnp.pad(jnp.log(ratios), (1, 0)))
-        return power_terms(coefficients, log_x - log_room(log_x), self.log_phi(log_x, dim))
+        return power_terms(log_products(ratios), log_x - log_room(log_x), self.log_phi(log_x, dim))
 
     def log_inverse(self, u: Array, dim: int) -> Array:
         return log1mexp(-self.theta * log(u))

@@ -18,11 +18,13 @@ from lpjax._numerics.elementary import at_least, at_most, eps, leading, log_huge
 from lpjax._numerics.logsums import floored, safe_log
 from lpjax._numerics.taylor import taylor
 from lpjax._numerics.user_functions import (
+    CHECK_ROOM,
     MAX_CUSTOM_DIM,
     apply,
     as_params,
     find_breaks,
     listed,
+    require_few,
     spread,
 )
 from lpjax.generators._base import Generator
@@ -48,12 +50,17 @@ class FromFunction(Generator):
     """
 
     reaches_zero: ClassVar[bool] = False
+    _check_room: ClassVar[int] = CHECK_ROOM
 
     function: Callable[..., Any] = static()
     params: tuple[Array, ...]
 
     def __init__(self, phi: Callable[..., Any], params: Any = ()) -> None:
         self._set(function=phi, params=as_params("phi", phi, params))
+        require_few(self)
+
+    def _probe(self) -> bool:
+        return apply(self.function, jnp.ones(1, self.dtype), self.params).shape == (1,)
 
     def log_phi(self, log_x: Array, dim: int) -> Array:
         return safe_log(self._formula(log_x)) - self._log_fall(log_x)

@@ -29,6 +29,7 @@ from lpjax._numerics.quadrature import integrate, tanh_sinh
 from lpjax._numerics.random import Stream
 from lpjax._numerics.roots import find_root, value_and_derivative
 from lpjax._numerics.user_functions import (
+    CHECK_ROOM,
     MAX_CUSTOM_DIM,
     apply,
     as_params,
@@ -37,6 +38,7 @@ from lpjax._numerics.user_functions import (
     joints,
     listed,
     quadrature_tolerance,
+    require_few,
     spread,
 )
 from lpjax.generators._base import Generator
@@ -59,12 +61,17 @@ class FromRadial(Generator):
     """
 
     reaches_zero: ClassVar[bool] = False
+    _check_room: ClassVar[int] = CHECK_ROOM
 
     quantile: Callable[..., Any] = static()
     params: tuple[Array, ...]
 
     def __init__(self, quantile: Callable[..., Any], params: Any = ()) -> None:
         self._set(quantile=quantile, params=as_params("quantile", quantile, params))
+        require_few(self)
+
+    def _probe(self) -> bool:
+        return apply(self.quantile, jnp.ones(1, self.dtype), self.params).shape == (1,)
 
     def _log_quantile(self, u: Array) -> Array:
         radius = apply(self.quantile, at_most(u, 1 - eps(u) / 2), self.params)

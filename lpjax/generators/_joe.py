@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from lpjax.extend import (
+    STIRLING,
     Interval,
     Stream,
     decay,
@@ -25,8 +26,6 @@ from lpjax.extend import (
 )
 from lpjax.generators._discrete_frailty import DiscreteFrailtyGenerator, Expansion
 
-# Stirling's series for log Γ(z), in odd powers of 1/z. It is exact to rounding from z = 10 on.
-STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 _SHIFT = 9
 
 

@@ -14,12 +14,12 @@ import numpy as np
 from jax import Array, lax
 
 from lpjax._backend import loops
-from lpjax._backend.blocks import map_rows
+from lpjax._backend.blocks import cumulative, map_rows, weighted_sums
 from lpjax._backend.logarithm import log
 from lpjax._backend.tuning import fusion_barrier
 from lpjax._numerics.elementary import eps, leading
 from lpjax.generators import Generator
-from lpjax.norms._counts import count_weights_and_rates, exceedances
+from lpjax.norms._counts import count_weights_and_rates
 from lpjax.sampling._flat import Survival
 
 _ORDER = 8
@@ -97,10 +97,9 @@ class ImplicitRule(NamedTuple):
         order = len(self.weights)
         terms, moving = _terms(generator, log_rho, order, self.dim)
         k = jnp.arange(1, order + 1, dtype=log_rho.dtype)
-        sums = jnp.pad(jnp.stack([k * self.weights, self.rates / -(self.p**2)]), ((0, 0), (1, 0)))
-        density, by_p = jnp.matmul(sums, terms, precision="highest")
-        tail = jnp.pad(exceedances(self.weights), (0, 1))
-        return jnp.matmul(tail, moving, precision="highest"), by_p, density
+        density, by_p = weighted_sums([k * self.weights, self.rates * (-1 / self.p**2)], terms[1:])
+        (survival,) = weighted_sums([cumulative(self.weights, reverse=True)], moving[:-1])
+        return survival, by_p, density
 
     def path(self, model: Survival, log_rho: Array) -> Array:
         """A function of the model with the derivatives of log ρ."""
@@ -207,7 +206,7 @@ class ImplicitTable(NamedTuple):
         """A function of the model with the derivatives of log ρ."""
         flat = log_rho.ravel()
         near = fusion_barrier(self.interpolate(flat))
-        density, *derivatives = loops.cond(
+        density, *derivatives = loops.shortcut(
             jnp.all(near[0] > 0), lambda: near, lambda: _by_rule(self.rule, self.generator, flat)
         )
         inverse = jnp.where(density == 0, 0, 1 / density)

@@ -1,6 +1,7 @@
 """The one entry to a draw, and its derivative: the sampler's rule, and then its output."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,14 +13,16 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from lpjax._backend import loops
 from lpjax._backend.compiling import compiled, standard_promotion
+from lpjax._backend.primitives import batched_like
 from lpjax._backend.similar_sizes import from_similar_size
-from lpjax._backend.tuning import fusion_barrier
-from lpjax._base.checks import Shape, as_dtype, as_key, as_shape
+from lpjax._backend.tuning import fusion_barrier, spread
+from lpjax._base.batches import batch_shape_of
+from lpjax._base.checks import Shape, as_dtype, as_key, as_shape, is_traced
 from lpjax._base.frozen import cast
 from lpjax._numerics.random import as_start
 from lpjax.gradients._guards import first_order_only
 from lpjax.gradients._rules import Rule, rule_for
-from lpjax.sampling._engine import Request, as_sharding, draw_rows
+from lpjax.sampling._engine import Request, as_sharding, draw_batch, draw_rows
 from lpjax.sampling._sampler import Draw, Sampler
 
 # For up to this many numbers, a gradient keeps the derivative of every value in each. For more it
@@ -43,9 +46,16 @@ def draw(
     out_sharding: Any = None,
 ) -> tuple[Array, Any]:
     """The values of the rows from `start` on, and the sampler's extras."""
-    rows = as_shape(shape)
-    request = Request(sampler, rows, as_dtype(dtype), as_sharding(out_sharding, rows))
+    rows, batch = as_shape(shape), batch_shape_of(model, sampler.own_axes(model))
+    request = Request(sampler, rows, as_dtype(dtype), as_sharding(out_sharding, rows, batch))
     model, key, first = cast(model, request.dtype), as_key(key), as_start(start)
+    if sampler.max_rows < math.inf and not is_traced(first):
+        end = (int(first[0]) << 32) + int(first[1]) + math.prod((*rows, *batch))
+        if not jax.export.is_symbolic_dim(end) and end > sampler.max_rows:
+            raise ValueError(f"start = {start}: this method's rows end at {sampler.max_rows}")
+    if batch:
+        as_shape((*rows, *batch))
+        return _compiled_batch(request, model, key, first)
     whole = functools.partial(_compiled_draw, request, model, key, first)
     if request.sharding is not None:
         return whole()
@@ -66,9 +76,14 @@ def _compiled_draw(request: Request, model: Any, key: Array, start: Any) -> Any:
     return _differentiable(request, model, key, start)
 
 
+@compiled(0)
+def _compiled_batch(request: Request, model: Any, key: Array, start: Any) -> Any:
+    return draw_batch(_compiled_draw, request, model, key, start)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _differentiable(request: Request, model: Any, key: Array, start: Array) -> Any:
-    return draw_rows(request, None, model, key, start)
+    return batched_like(draw_rows(request, None, model, key, start), (model, key, start))
 
 
 @functools.partial(_differentiable.defjvp, symbolic_zeros=True)
@@ -90,8 +105,11 @@ def _differentiable_jvp(request: Request, primals: Any, tangents: Any) -> Any:
         (value, derivatives), extras = draw_rows(request, task, *inputs)
         tangent = jnp.zeros_like(value)
         for (index, position), derivative in zip(directions, derivatives, strict=True):
-            tangent += derivative * moves[index].ravel()[position]
-    return (value, extras), (tangent, zero_from_primal(extras, symbolic_zeros=True))
+            tangent += derivative * spread(moves[index].ravel()[position], derivative, True)
+    return batched_like((value, extras), primals), (
+        tangent,
+        zero_from_primal(extras, symbolic_zeros=True),
+    )
 
 
 def _linearise(function: Callable[..., Array], model: Any, moving: Any, *others: Array) -> Any:
@@ -153,7 +171,7 @@ def _value_and_derivatives(
         if (factors := draw.factors) is None:
             value, derivatives = through(sampler.finish, draw.raw)
         elif model.generator.has_plain_slopes:
-            value, derivatives = loops.cond(
+            value, derivatives = loops.shortcut(
                 factors.apply_to(model.generator),
                 lambda: through(factors.phi, jnp.zeros_like(draw.raw)),
                 lambda: through(sampler.finish, draw.raw),
@@ -162,7 +180,7 @@ def _value_and_derivatives(
             # The values are those of a draw with no gradient, to the last bit.
             general, derivatives = through(sampler.finish, draw.raw)
             routes = lambda: factors.phi(model), lambda: general
-            value = loops.cond(factors.apply_to(model.generator), *routes)
+            value = loops.shortcut(factors.apply_to(model.generator), *routes)
         return sampler.output.round(value), derivatives
 
     return of_block

@@ -43,6 +43,7 @@ from lpjax.sampling._largest_first import Bivariate, LargestFirst, capped_q
 from lpjax.sampling._maxid import ByRadius, MaxIdSampler
 from lpjax.sampling._nested import NestedResiduals, NestedSampler
 from lpjax.sampling._sampler import Reciprocal, RowSampler, Sampler
+from lpjax.sampling._smooth import SmoothSampler
 from lpjax.sampling._tail import TailResiduals, TailSampler, Tilted
 
 Own = TypeVar("Own", bound=Sampler)
@@ -183,7 +184,7 @@ class NestedRule(Rule[NestedSampler]):
             log_rho = short_of_end(model.generator, dim, log_radial, log_v)
             return path_by_weights(stables, log_rho, moved.generator, powers)
 
-        return loops.cond(has_frailty, by_frailty, by_weights)
+        return loops.either(has_frailty, by_frailty, by_weights)
 
     def lacks_derivative(self, model: Survival) -> Survival:
         generator, root, dim = model.generator, self._root(model), self.sampler.dim
@@ -200,11 +201,27 @@ class NestedRule(Rule[NestedSampler]):
             broken = jnp.logical_not(generator.has_paths(dim))
             return Survival(guards.of_implicit_rule(root, dim, dim).generator, level | broken)
 
-        return loops.cond(generator.has_frailty(dim), by_frailty, by_weights)
+        return loops.either(generator.has_frailty(dim), by_frailty, by_weights)
 
     def guarded(self, lacking: Array, tangent: Array) -> Array:
         # The powers share one vector, and a p that is held must not make the others NaN.
         return tangent + nan_if_moved(tangent, lacking)
+
+
+class SmoothRule(Rule[SmoothSampler]):
+    """The map is its own path. Its ρ moves as that of the plain sampler does, with its limits."""
+
+    def path(self, model: Survival, tables: None, residuals: Any, moved: Survival) -> Array:
+        return self.sampler.log_z(moved, self.sampler.prepare(moved), residuals, 1)
+
+    def lacks_derivative(self, model: Survival) -> Survival:
+        dim, tree = self.sampler.dim, self.sampler.rays.tree
+        if tree.nests > 1:
+            return NestedRule(NestedSampler(dim, tree, "auto")).lacks_derivative(model)
+        flat = guards.of_implicit_rule(model._replace(p=tree.powers(model.p).own[0]), dim, dim)
+        return flat._replace(p=jnp.broadcast_to(flat.p, model.p.shape))
+
+    guarded = NestedRule.guarded  # pyright: ignore[reportAssignmentType]
 
 
 def radius_path(measure: Measure, arrival: Array, dim: int) -> Array:
@@ -270,6 +287,7 @@ rule_for.register(FlatSampler, FlatRule)
 rule_for.register(VpSampler, _VpRule)
 rule_for.register(SphereSampler, _SphereRule)
 rule_for.register(NestedSampler, NestedRule)
+rule_for.register(SmoothSampler, SmoothRule)
 rule_for.register(MaxIdSampler, _MaxIdRule)
 rule_for.register(TailSampler, _TailRule)
 rule_for.register(RowSampler, _RowRule)

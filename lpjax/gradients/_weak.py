@@ -57,6 +57,9 @@ class _WeakSampler(Sampler):
     def is_valid(self, model: Any) -> Array:
         return self.rule.sampler.is_valid(model)
 
+    def own_axes(self, model: Any) -> list[int]:
+        return self.rule.sampler.own_axes(model)
+
     def prepare(self, model: Any) -> Any:
         return self.rule.sampler.prepare(model)
 

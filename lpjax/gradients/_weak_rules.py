@@ -258,7 +258,7 @@ class _WeakNestedRule(WeakRule[NestedSampler]):
             return log_r + log_v + log_w, log_r, log_v, move(log_r, dim)
 
         has_frailty = generator.has_frailty(dim)
-        log_z, log_r, log_v, moves = loops.cond(has_frailty, by_frailty, by_radius)
+        log_z, log_r, log_v, moves = loops.either(has_frailty, by_frailty, by_radius)
         if not with_terms:
             return WeakDraw(log_z, ())
         shrink = _Shrink.of(stables, *noise.shrink())
@@ -274,7 +274,7 @@ class _WeakNestedRule(WeakRule[NestedSampler]):
 
     def path(self, model: Survival, tables: None, residuals: Any, moved: Survival) -> Array:
         (move, stables, derivatives, log_v), powers = residuals, self.sampler.tree.powers(moved.p)
-        return move.path(moved.generator) + loops.cond(
+        return move.path(moved.generator) + loops.either(
             model.generator.has_frailty(self.sampler.dim),
             lambda: stables.moved(powers, derivatives),
             lambda: path_by_weights(stables, log_v, Extremal(), powers),

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,9 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from lpjax._backend import loops
-from lpjax._base.checks import MAX_ROWS, as_count, is_traced
+from lpjax._backend.members import map_members
+from lpjax._base.batches import batch_shape_of
+from lpjax._base.checks import MAX_ROWS, as_count, as_method, as_shape, is_traced
 from lpjax._base.weak_terms import Coupled, Jump, Nudge
 from lpjax._numerics.derivatives import tangent_only
 from lpjax.copulas import Copula
@@ -49,7 +51,7 @@ def _difference_term(f_of_rows: Callable[[Array], Any], jump: Jump) -> Any:
     return jax.tree.map(term, f_of_rows(jump.on), f_of_rows(jump.off))
 
 
-def _mean_of_block(f_of_rows: Callable[[Array], Any], copula: Copula, drawn: Coupled) -> Any:
+def _mean_of_rows(f_of_rows: Callable[[Array], Any], copula: Copula, drawn: Coupled) -> Any:
     if not is_traced((drawn.rows, copula)) and jnp.isnan(drawn.rows).any():
         raise RuntimeError(f"some rows of {copula} passed the cap on points")
     terms = [_directional_term(f_of_rows, nudge) for nudge in drawn.nudges]
@@ -75,7 +77,13 @@ def _mean_by_calls(function: Callable[[Any], Any], count: int) -> Any:
 
 
 def expectation(
-    key: Array, f: Callable[[Array], Any], copula: Copula, n: int, *, dtype: DTypeLike | None = None
+    key: Array,
+    f: Callable[[Array], Any],
+    copula: Copula,
+    n: int,
+    *,
+    method: Literal["auto", "sobol"] = "auto",
+    dtype: DTypeLike | None = None,
 ) -> Any:
     """The mean of `f(row)` over `n` exact rows, with an unbiased gradient of bounded variance.
 
@@ -87,8 +95,11 @@ def expectation(
         key: A JAX random key. The rows have the law of `copula.sample`, but may be others.
         f: A continuous, piecewise smooth function of one row. It may return an array or a pytree,
             and may close over parameters of its own. The gradient calls it up to five times a row.
-        copula: Any copula.
+        copula: Any copula. For a batch, the result has `batch_shape` in front, and each member has
+            n rows of its own.
         n: The number of rows. Memory does not grow with it, in the gradient either.
+        method: "sobol" takes the quasi-random rows of `sample`, which are far more precise. The
+            gradient is then the derivative of the number returned, with the limits of `sample`.
         dtype: float32 or float64; by default JAX's own default.
 
     Examples:
@@ -100,13 +111,34 @@ def expectation(
     """
     n = as_count("n", n, 1, MAX_ROWS)
     require_copula(copula)
-    if n * copula.dim <= _AT_ONCE:
-        return _mean_of_block(jax.vmap(f), copula, copula.sample_coupled(key, n, dtype=dtype))
-
+    as_method(method, ("auto", "sobol"))
     copula.check()
+    batch = batch_shape_of(copula)
+    members, width = math.prod(batch), math.prod(batch) * copula.dim
+    as_shape((n, *batch))
+
+    def mean_of(f_of_rows: Callable[[Array], Any], size: int, start: Any) -> Any:
+        """Over `size` rows. Each member of a batch has a run of the key's rows to itself."""
+
+        def of_one(member: tuple[Copula, Any]) -> Any:
+            one, first = member
+            if method == "sobol":
+                drawn = Coupled(one.sample(key, size, start=first, method=method, dtype=dtype))
+            else:
+                drawn = one.sample_coupled(key, size, start=first, dtype=dtype)
+            return _mean_of_rows(f_of_rows, one, drawn)
+
+        if not batch:
+            return of_one((copula, start))
+        firsts = np.arange(members, dtype=np.uint32).reshape(batch) * np.uint32(size)
+        return map_members(of_one, (copula, firsts + np.uint32(members) * start), None)
+
+    if n * width <= _AT_ONCE:
+        return mean_of(jax.vmap(f), n, 0)
+
     copula = copula._packed()  # A loop would carry each power of a large tree by itself.
     # Means of means: one long sum in float32 would lose digits, in reverse mode too.
-    side = math.ceil(math.sqrt(n * copula.dim / _BLOCK))
+    side = min(math.ceil(math.sqrt(n * width / _BLOCK)), math.isqrt(n))
     size = -(-n // side**2)
 
     def block(index: Any) -> Any:
@@ -116,9 +148,7 @@ def expectation(
         def f_of_rows(rows: Array) -> Any:
             return jax.tree.map(functools.partial(_zero_unless, wanted), jax.vmap(f)(rows))
 
-        return _mean_of_block(
-            f_of_rows, copula, copula.sample_coupled(key, size, start=start, dtype=dtype)
-        )
+        return mean_of(f_of_rows, size, start)
 
     # A loop in Python compiles nothing new. Only a trial shows whether f closes over a tracer.
     if is_traced((key, copula)) or is_traced(first := block(np.uint32(0))):

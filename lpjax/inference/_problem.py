@@ -10,6 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
+from lpjax._base.batches import require_single
 from lpjax._base.checks import (
     MAX_COSTLY,
     NotApplicableError,
@@ -147,6 +148,7 @@ def pose(
 ) -> tuple[Problem, FitMethod]:
     """Check the arguments of a fit, and choose its method."""
     require_copula(copula)
+    require_single(copula, "a fit")
     copula.check()
     points = as_points("u", _read("u", u), copula.dim, _INSIDE)
     if points.ndim != 2 or len(points) < 3:

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from lpjax._base.checks import MAX_DIM_MAXID, as_count
-from lpjax._base.frozen import RadialLaw
 from lpjax._numerics.elementary import log_huge
 from lpjax._numerics.roots import find_level
+from lpjax._parametric import PROBE_ROWS, RadialLaw
 
 
 class Measure(RadialLaw, abc.ABC):
@@ -57,6 +57,10 @@ class Measure(RadialLaw, abc.ABC):
         return find_level(
             lambda log_y: -self.phi(log_y, dim), -x, jnp.zeros_like(x) - 1, rising=True
         )
+
+    def _probe(self) -> bool:
+        ones = jnp.ones(PROBE_ROWS, self.dtype)
+        return self.log_radius(ones, 2).shape == self.phi(ones, 2).shape == ones.shape
 
 
 def check_measure(measure: Any, dim: Any) -> int:

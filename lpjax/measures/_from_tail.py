@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +16,7 @@ from lpjax._numerics.elementary import at_least, at_most, eps, log1mexp, log_hug
 from lpjax._numerics.quadrature import integrate, tanh_sinh
 from lpjax._numerics.roots import find_root
 from lpjax._numerics.user_functions import (
+    CHECK_ROOM,
     apply,
     as_params,
     concrete_result,
@@ -24,6 +25,7 @@ from lpjax._numerics.user_functions import (
     listed,
     outcomes,
     quadrature_tolerance,
+    require_few,
     spread,
 )
 from lpjax.measures._base import Measure
@@ -44,12 +46,18 @@ class FromTail(Measure):
     If a step moves with `params`, so are those of `sample_maxid`.
     """
 
+    _check_room: ClassVar[int] = CHECK_ROOM
+
     inverse_tail: Callable[..., Any] = static()
     params: tuple[Array, ...]
 
     def __init__(self, inverse_tail: Callable[..., Any], params: Any = ()) -> None:
         arrays = as_params("inverse_tail", inverse_tail, params)
         self._set(inverse_tail=inverse_tail, params=arrays)
+        require_few(self)
+
+    def _probe(self) -> bool:
+        return apply(self.inverse_tail, jnp.ones(1, self.dtype), self.params).shape == (1,)
 
     def log_radius(self, arrival: Array, dim: int) -> Array:
         # A step that moves with a parameter takes points across it, which a pathwise

@@ -43,13 +43,9 @@ class Stables(Frozen):
     def layout(self) -> Layout:
         return Layout(self.tree.dim)
 
-    def _columns_first(self, values: Array) -> Array:
-        """Between the block's layout and the columns first, in either direction."""
-        return values.T if self.layout.axis else values
-
     def to_columns(self, of_nests: Array) -> Array:
         """For each column, the sum over the nests that hold it."""
-        sums = fusion_barrier(self._columns_first(self.tree.from_root(jnp.add, of_nests)))
+        sums = fusion_barrier(self.layout.columns_first(self.tree.from_root(jnp.add, of_nests)))
         return jnp.take(sums, self.tree.homes, axis=self.layout.axis, mode="clip")
 
     def _log_x(self, powers: Powers, log_stables: Array) -> Array:
@@ -83,7 +79,7 @@ class Stables(Frozen):
     def direction(self, powers: Powers, log_x: Array) -> tuple[Array, Array]:
         """log W, and P(N = k | W) for k = 1, ..., d on the first axis. A row costs O(d²)."""
         tree, every_column = self.tree, jnp.ones((self.tree.dim, 1), bool)
-        norms = log_norms(tree, powers.own, fusion_barrier(self._columns_first(log_x)))
+        norms = log_norms(tree, powers.own, fusion_barrier(self.layout.columns_first(log_x)))
         b = coefficients(tree, powers, Thinnings.of(tree, powers), norms, every_column)
         factorials = Wide.constant(log_factorials(tree.dim)[:, None], log_x.dtype)
         weights, _ = b.each(lambda part: part[1:]).times(factorials).scaled()

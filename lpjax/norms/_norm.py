@@ -19,6 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lpjax._backend.logarithm import log
+from lpjax._backend.tuning import spread
 from lpjax._base.frozen import Frozen, static
 from lpjax._base.nest import Nest, PackedNest, powers_of
 from lpjax._numerics.elementary import leading, log_factorials
@@ -31,7 +33,7 @@ from lpjax._numerics.logsums import (
     log_weighted_sum,
 )
 from lpjax._numerics.wide import Wide
-from lpjax.norms._counts import reduced_log_weights
+from lpjax.norms._counts import last_log_weights, reduced_log_weights
 from lpjax.norms._polynomials import Thinnings, coefficients
 from lpjax.norms._trees import Powers, Tree, log_norms, tree_of
 
@@ -115,8 +117,10 @@ class FlatNorm(Norm):
     ) -> tuple[Array, Array]:
         p, dim = self.p, self.dim
         if columns is None:
-            constant = (dim - 1) * jnp.log(p) + math.lgamma(dim)
-            return log_series(self.tables[-1], terms, dim, p) + constant, p * (log_z - norms)
+            constant = (dim - 1) * log(p) + math.lgamma(dim)
+            weights = last_log_weights(1 / p, self.tables)
+            factors = spread(p, log_z) * (log_z - spread(norms, log_z))
+            return log_series(weights, terms, dim, p) + constant, factors
         # Here each row has an m of its own.
         m, k = columns.sum(axis=0), np.arange(1, dim + 1)[:, None]
         logs = self.tables.T[:, m - 1] + np.log(k).astype(p.dtype) + floored(terms[1:])
@@ -156,10 +160,16 @@ class NestedNorm(Norm):
         return self.powers.own[self.tree.meetings()]
 
 
+def tree_in(p: Array | Nest | PackedNest, dim: int) -> Tree:
+    return tree_of(p.outline if isinstance(p, Nest | PackedNest) else tuple(range(dim)))
+
+
+def written_in(p: Array | Nest | PackedNest) -> Array:
+    """Every power, on a last axis."""
+    return powers_of(p) if isinstance(p, Nest | PackedNest) else p[..., None]
+
+
 def norm_of(p: Array | Nest | PackedNest, dim: int) -> Norm:
     """The norm of one power, or of a tree of them."""
-    if isinstance(p, Nest | PackedNest):
-        tree, written = tree_of(p.outline), jnp.asarray(powers_of(p))
-    else:
-        tree, written = tree_of(tuple(range(dim))), jnp.asarray(p)[None]
+    tree, written = tree_in(p, dim), jnp.asarray(written_in(p))
     return (FlatNorm if tree.nests == 1 else NestedNorm)(tree, written, tree.powers(written))

@@ -16,10 +16,10 @@ from jax import Array, lax
 
 from lpjax._backend import loops
 from lpjax._backend.tuning import fusion_barrier, own_buffer
-from lpjax._numerics.elementary import leading, log_factorials
+from lpjax._numerics.elementary import choose, leading, log_factorials
 from lpjax._numerics.logsums import is_log_zero
 from lpjax._numerics.wide import Wide, product_of_polynomials, sum_of_products, window
-from lpjax.norms._counts import reduced_log_weights
+from lpjax.norms._counts import split_weights, weight_shares
 from lpjax.norms._trees import Powers, Tree
 
 MAX_DIM = 500
@@ -72,52 +72,70 @@ def values_kept(tree: Tree) -> int:
     return int(tree.dim + sum(kept))
 
 
-def _thinning(powers: Powers, degree: int) -> Wide:
-    """α (m - 1)! P(N(m, α) = k)/(k - 1)! at [m, k], for one nest."""
-    log_weights = reduced_log_weights(powers.ratio, degree) + jnp.log(powers.ratio)
-    factorials, dtype = log_factorials(degree), powers.own.dtype
-    below = np.tri(degree, k=-1, dtype=bool)
-    rest = Wide.of((powers.own - powers.parent) / powers.own)
-    table = (
-        Wide.from_log(log_weights)
-        .times(Wide(jnp.where(below, rest.mantissa, 1), jnp.where(below, rest.exponent, 0)))
-        .times(Wide.constant(factorials[:, None], dtype))
-        .times(Wide.constant(-factorials, dtype))
-        .padded(((1, 0), (1, 0)))
-    )
-    return Wide(table.mantissa.at[0, 0].set(1), table.exponent.at[0, 0].set(0))
+class _Thinning(NamedTuple):
+    """α (m - 1)! P(N(m, α) = k)/(k - 1)! for one nest, in parts that are small for each α."""
+
+    table: Wide
+    rest: Array
+    """1 - α, which is a factor wherever k < m."""
+    factors: Wide
+    """For each k."""
+
+    @staticmethod
+    def of(powers: Powers, degree: int) -> "_Thinning":
+        table, log_factors = split_weights(powers.ratio, degree)
+        factorials = np.pad(log_factorials(degree), (1, 0))
+        ratios = Wide.constant(factorials[:, None] - factorials, powers.own.dtype)
+        alpha = Wide.of(jnp.where(np.arange(degree + 1) > 0, powers.ratio, 1))
+        rest, factors = (powers.own - powers.parent) / powers.own, Wide.from_log(log_factors)
+        return _Thinning(table.times(ratios), *fusion_barrier((rest, factors.times(alpha))))
+
+    def of_degrees(self, polynomial: Wide) -> Wide:
+        degree, rest = len(polynomial.mantissa) - 1, fusion_barrier(Wide.of(self.rest))
+
+        def factors(entry: tuple[Wide, Wide, Array, Array]) -> tuple[Wide, Wide]:
+            coefficient, row, below, _ = entry
+            return coefficient, row.times(choose(below, rest, Wide(1, 0))).each(_for_rows)
+
+        def share(entry: tuple[Wide, Wide, Array, Array]) -> Array:
+            terms = entry[3][::-1]
+            return _for_rows(functools.reduce(lambda total, term: total * self.rest + term, terms))
+
+        below, shares = np.tri(degree + 1, k=-1, dtype=bool), weight_shares(degree)
+        entries = (polynomial, self.table, below, shares.astype(self.rest.dtype))
+        total = sum_of_products(factors, entries, polynomial.exponent, share)
+        return total.times(self.factors.each(_for_rows))
+
+
+def _for_rows(values: Array) -> Array:
+    return values[:, None]
 
 
 class Thinnings(NamedTuple):
     """The tables that all rows share."""
 
-    of_merges: list[Wide]
-    of_root: Wide
+    of_merges: list[_Thinning]
+    of_root: _Thinning
 
     @staticmethod
     def of(tree: Tree, powers: Powers) -> "Thinnings":
-        def tables(merges: _Merges) -> Wide:
+        def tables(merges: _Merges) -> _Thinning:
             chosen = Powers(powers.own[merges.nest], powers.parent[merges.nest])
-            return jax.vmap(lambda one: _thinning(one, int(merges.degree.max())))(chosen)
+            return jax.vmap(lambda one: _Thinning.of(one, int(merges.degree.max())))(chosen)
 
         root = Powers(powers.own[0], powers.parent[0])
-        return Thinnings(list(map(tables, _schedule(tree))), _thinning(root, tree.dim))
+        return Thinnings(list(map(tables, _schedule(tree))), _Thinning.of(root, tree.dim))
 
 
-def _thinned(polynomial: Wide, table: Wide) -> Wide:
-    entries = (polynomial, table.each(lambda part: part[..., None]))
-    return sum_of_products(lambda pair: pair, entries, polynomial.exponent)
-
-
-def _merged(own: Wide, other: Wide, table: Wide, log_share: Array) -> Wide:
+def _merged(own: Wide, other: Wide, thinning: _Thinning, log_share: Array) -> Wide:
     shares = Wide.from_log(leading(np.arange(len(own.mantissa)), log_share) * log_share)
-    return product_of_polynomials(_thinned(own, table).times(shares), other)
+    return product_of_polynomials(thinning.of_degrees(own).times(shares), other)
 
 
-def _run(merges: _Merges, tables: Wide, log_shares: Array, slots: Wide) -> Wide:
+def _run(merges: _Merges, tables: _Thinning, log_shares: Array, slots: Wide) -> Wide:
     own, other = int(merges.degree.max()), int(merges.parent_degree.max())
 
-    def merge(slots: Wide, step: tuple[_Merges, Wide, Array]) -> tuple[Wide, None]:
+    def merge(slots: Wide, step: tuple[_Merges, _Thinning, Array]) -> tuple[Wide, None]:
         at, table, log_share = step
         degrees = np.arange(own + other + 1)[:, None]
         old = window(slots, at.parent_start, len(degrees))
@@ -159,4 +177,4 @@ def coefficients(
     slots = _own_polynomials(tree, columns, log_norms[0])
     for merges, tables in zip(_schedule(tree), thinnings.of_merges, strict=True):
         slots = _run(merges, tables, log_shares, slots)
-    return _thinned(slots.each(lambda part: part[: tree.dim + 1]), thinnings.of_root)
+    return thinnings.of_root.of_degrees(slots.each(lambda part: part[: tree.dim + 1]))

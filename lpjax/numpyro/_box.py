@@ -11,7 +11,7 @@ from jax import Array
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform, biject_to
 
-from lpjax.numpyro._law import from_real_line, move_inside
+from lpjax._margins.law import from_real_line, move_inside
 
 
 def includes_ends(support: Any) -> bool:

@@ -12,14 +12,16 @@ from numpyro.distributions import Distribution, ExpandedDistribution, constraint
 from numpyro.distributions.util import validate_sample
 
 from lpjax._backend.compiling import standard_promotion
+from lpjax._base.batches import broadcast
 from lpjax._base.checks import NotApplicableError, as_real, is_traced
 from lpjax._base.exporting import register_for_export
+from lpjax._margins.law import LOG_HALF, Law, stack_columns
+from lpjax._margins.margin import Margin
 from lpjax._numerics.elementary import or_nan
 from lpjax.copulas import Copula
 from lpjax.copulas._base import require_copula
 from lpjax.numpyro._box import BoxConstraint, includes_ends
-from lpjax.numpyro._law import LOG_HALF, Law, stack_columns
-from lpjax.numpyro._margins import common_support, law_of
+from lpjax.numpyro._margins import as_distribution, common_support, law_of
 
 # NumPyro's own way to declare a support does not pass its annotations.
 # pyright: reportIncompatibleMethodOverride=false, reportAssignmentType=false
@@ -45,7 +47,7 @@ class Stackable(Distribution):
         register_for_export(cls, cls.gather_pytree_aux_fields(), cls.tree_unflatten)
 
     def __init__(self, copula_batch: Shape, batch: Shape, validate_args: bool | None) -> None:
-        self._built_shapes = (copula_batch, batch)
+        self._built_shapes = (copula_batch, batch, *self._stand_in())
         super().__init__(batch, (self.copula.dim,), validate_args=validate_args)
 
     def _sample(self, key: Array, sample_shape: Shape) -> Array:
@@ -58,8 +60,16 @@ class Stackable(Distribution):
     def _support_of_one(self) -> Any:
         raise NotImplementedError
 
+    def _stand_in(self) -> list[Shape]:
+        """A copula with no parameter cannot show a stack, so the shape of another leaf does."""
+        leaves = [] if jax.tree.leaves(self.copula) else jax.tree.leaves(self)
+        return [np.shape(leaf) for leaf in leaves[:1]]
+
     def _stack_and_batch(self) -> tuple[Shape, Shape]:
-        built, batch = self._built_shapes
+        built, batch, *stand_in = self._built_shapes
+        if stand_in:
+            (now,) = self._stand_in()
+            return now[: max(len(now) - len(stand_in[0]), 0)], batch
         now, own = self.copula.batch_shape, len(batch) - len(built)
         added, removed = max(len(now) - len(built), 0), max(len(built) - len(now), 0)
         shared = zip(now[added:], built[removed:], batch[own + removed :], strict=True)
@@ -106,7 +116,7 @@ class Stackable(Distribution):
                 f"value has the shape {value.shape}; "
                 f"its last axis must have length {self.copula.dim}"
             )
-        if not is_traced(value):
+        if value.size and not is_traced(value):  # NumPyro's check fails on an empty array.
             self._warn_outside_support(value)
         shape = jnp.broadcast_shapes(value.shape, self.shape())
         return self._stacked_log_prob(jnp.broadcast_to(value, shape))
@@ -158,8 +168,8 @@ class CopulaDistribution(Stackable):
     """Any lpjax copula as a distribution on the unit cube.
 
     Its samples have valid gradients, so it can stand in an SVI guide. It works in `plate`, in
-    NumPyro's `scan` and under `vmap`: the batch shape follows the copula's leaves when JAX stacks
-    or slices them.
+    NumPyro's `scan` and under `vmap`. Its batch shape is the copula's, and follows the leaves when
+    JAX stacks or slices them. Each member of a batch draws from a key of its own.
 
     `log_prob` needs a family with a density. It is -inf outside the cube and on its edge, and NaN
     for a row with a NaN. Such a row leaves the gradients of the other rows as they are.
@@ -171,7 +181,7 @@ class CopulaDistribution(Stackable):
 
     def __init__(self, copula: Copula, *, validate_args: bool | None = None) -> None:
         require_copula(copula)
-        self.copula = copula
+        self.copula = broadcast(copula)
         super().__init__((), (), validate_args)
 
     def _sample(self, key: Array, sample_shape: Shape) -> Array:
@@ -181,12 +191,8 @@ class CopulaDistribution(Stackable):
         inside = (value > 0) & (value < 1)
         return _on_support(self.copula.logpdf(jnp.where(inside, value, 0.5)), value, inside)
 
-
-class _CopulaOfLogs(CopulaDistribution):
-    """Takes each log u as a first row of values and each log(1 - u) as a second."""
-
-    def _log_prob(self, value: Array) -> Array:
-        return self.copula.logpdf_from_logs(value[0], value[1])
+    def _stacked_log_prob(self, value: Array) -> Array:
+        return self._log_prob(value)
 
 
 class JointDistribution(Stackable):
@@ -208,6 +214,9 @@ class JointDistribution(Stackable):
     - any of them truncated, folded, mixed, expanded, masked or under monotone transforms. Where a
       mask is false, the margin's own density is left out, and its value still enters the copula.
 
+    The list may also hold a `Model`'s margins, if they are named laws without zeros. Its other
+    margins have atoms, and are refused.
+
     Any other margin, and a subclass that replaces `log_prob` or `cdf`, is known by its methods. A
     `cdf` is enough for the bulk: `log_prob` is then NaN where 1 - cdf is below 7e-5 in float32 or
     4e-10 in float64, and where a cdf that small has lost its digits. Methods `log_cdf` and `log_sf`
@@ -221,7 +230,7 @@ class JointDistribution(Stackable):
     def __init__(
         self,
         copula: Copula,
-        margins: Distribution | Sequence[Distribution],
+        margins: Distribution | Sequence[Distribution | Margin],
         *,
         validate_args: bool | None = None,
     ) -> None:
@@ -230,7 +239,7 @@ class JointDistribution(Stackable):
             listed, count = [margins], (margins.batch_shape or (1,))[-1]
             shapes, fits = [margins.batch_shape[:-1]], count in (1, copula.dim)
         else:
-            margins = listed = list(margins)
+            margins = listed = [as_distribution(*pair) for pair in enumerate(margins)]
             count, shapes = len(listed), [margin.batch_shape for margin in listed]
             fits = count == copula.dim
         if not fits:
@@ -284,6 +293,6 @@ class JointDistribution(Stackable):
             return jnp.broadcast_arrays(inside, logs.trusted | ~inside, logs.density, *tails)
 
         inside, trusted, densities, *tails = self._each(evaluate, value)
-        dependence = _CopulaOfLogs(self.copula)._stacked_log_prob(jnp.stack(tails))
+        dependence = self.copula.logpdf_from_logs(*tails)
         total = or_nan(trusted.all(axis=-1) | ~inside.all(axis=-1), dependence + densities.sum(-1))
         return _on_support(total, value, inside)

@@ -10,18 +10,80 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from numpyro import distributions
-from numpyro.distributions import Distribution, transforms
+from numpyro.distributions import Distribution, constraints, transforms
 
+from lpjax._base.batches import batch_shape_of
 from lpjax._base.checks import NotApplicableError
+from lpjax._base.exporting import register_for_export
+from lpjax._margins import families
+from lpjax._margins.derived import (
+    Folded,
+    Masked,
+    Mixture,
+    Transform,
+    Transformed,
+    Truncated,
+    Wrapper,
+)
+from lpjax._margins.families import Parametric
+from lpjax._margins.law import Law, Logs
+from lpjax._margins.margin import Margin
 from lpjax._numerics.elementary import at_least, at_most, eps, inside_unit_interval, or_nan, tiny
-from lpjax.numpyro._derived import Folded, Masked, Mixture, Transformed, Truncated, Wrapper
-from lpjax.numpyro._families import FORMULAS, Parametric
-from lpjax.numpyro._law import Law, Logs, bounds_of
+from lpjax._numerics.roots import value_and_derivative
 
 # A tail that is worked out from a cdf is trusted until it has lost this share of its digits.
 _LOST_DIGITS = 0.6
 # A subclass that replaces one of these may have another law than its parent.
 _DEFINING_METHODS = ("log_prob", "cdf", "log_cdf", "log_sf")
+
+# Each family's formulas, and the attributes that hold their parameters.
+_BY_NAME = {
+    "AsymmetricLaplace": (families.asymmetric_laplace, "loc scale asymmetry"),
+    "AsymmetricLaplaceQuantile": (families.quantile_laplace, "loc scale quantile"),
+    "Beta": (families.beta, "concentration1 concentration0"),
+    "Cauchy": (families.cauchy, "loc scale"),
+    "Dagum": (families.dagum, "scale concentration sharpness"),
+    "Exponential": (families.exponential, "rate"),
+    "Gamma": (families.gamma, "concentration rate"),
+    "Gompertz": (families.gompertz, "concentration rate"),
+    "Gumbel": (families.gumbel, "loc scale"),
+    "HalfCauchy": (families.half_cauchy, "scale"),
+    "HalfNormal": (families.half_normal, "scale"),
+    "InverseGamma": (families.inverse_gamma, "concentration rate"),
+    "Kumaraswamy": (families.kumaraswamy, "concentration1 concentration0"),
+    "Laplace": (families.laplace, "loc scale"),
+    "Levy": (families.levy, "loc scale"),
+    "Logistic": (families.logistic, "loc scale"),
+    "LogUniform": (families.log_uniform, "low high"),
+    "LowerTruncatedPowerLaw": (families.power_law, "low alpha"),
+    "Normal": (families.normal, "loc scale"),
+    "Pareto": (families.pareto, "scale alpha"),
+    "SoftLaplace": (families.soft_laplace, "loc scale"),
+    "StudentT": (families.student, "loc scale df"),
+    "Uniform": (families.uniform, "low high"),
+    "Weibull": (families.weibull, "scale concentration"),
+}
+# Older versions of NumPyro lack some.
+_FAMILIES = {
+    getattr(distributions, name): family
+    for name, family in _BY_NAME.items()
+    if hasattr(distributions, name)
+}
+# Their `icdf` needs a further package, or loses the digits of a small u.
+_POOR_ICDF = {
+    "Beta",
+    "Cauchy",
+    "Gamma",
+    "InverseGamma",
+    "Kumaraswamy",
+    "Laplace",
+    "StudentT",
+    "Weibull",
+}
+
+
+def bounds_of(support: Any) -> tuple[Any, Any]:
+    return getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
 
 
 def _definer(margin: Distribution, name: str) -> type:
@@ -139,9 +201,59 @@ class FromMethods(Law):
         return or_nan(jnp.asarray(self._keeps_its_law(x)), x)
 
 
+class MarginDistribution(Distribution):
+    """A model's margin, with as much of a distribution as a joint one asks of its parts."""
+
+    pytree_data_fields = ("law",)
+
+    def __init__(self, law: Law) -> None:
+        self.law = law
+        super().__init__(batch_shape_of(law), validate_args=False)
+
+    @property
+    def support(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return constraints.interval(*self.law.bounds())
+
+
+register_for_export(
+    MarginDistribution,
+    MarginDistribution.gather_pytree_aux_fields(),
+    MarginDistribution.tree_unflatten,
+)
+
+
+def as_distribution(index: int, margin: Distribution | Margin) -> Distribution:
+    try:
+        return MarginDistribution(margin.continuous_law()) if isinstance(margin, Margin) else margin
+    except ValueError as error:
+        raise type(error)(f"margins[{index}]: {error}") from None
+
+
 def _steps(parts: Sequence[Any]) -> Iterator[Any]:
     for part in parts:
         yield from _steps(part.parts) if type(part) is transforms.ComposeTransform else [part]
+
+
+def _as_transform(step: Any, base: Law) -> Transform:
+    try:
+        decreasing = jnp.asarray(step.sign) < 0
+    except (NotImplementedError, AttributeError):
+        decreasing = value_and_derivative(step, jnp.asarray(base.centre()))[1] < 0
+
+    def log_jacobian(x: Array, y: Array) -> Array:
+        if type(step) is transforms.PowerTransform:
+            # NumPyro divides before it takes the log, which overflows.
+            return jnp.log(jnp.abs(step.exponent)) + jnp.log(y) - jnp.log(x)
+        return step.log_abs_det_jacobian(x, y)
+
+    # These two work their codomain out from a domain that is seldom given, and a concrete sign.
+    if type(step) is transforms.AffineTransform:
+        ranges = constraints.real, constraints.real
+    elif type(step) is transforms.ExpTransform:
+        ranges = constraints.positive, constraints.real
+    else:
+        ranges = step.codomain, step.domain
+    return Transform(step, lambda y: step.inv(y), log_jacobian, decreasing, *map(bounds_of, ranges))
 
 
 def _transformed(margin: Any) -> Law | None:
@@ -149,7 +261,7 @@ def _transformed(margin: Any) -> Law | None:
     for step in _steps(margin.transforms):
         if isinstance(step, transforms.AbsTransform):
             return None
-        law = Transformed(law, step)
+        law = Transformed(law, _as_transform(step, law))
     return law
 
 
@@ -204,20 +316,22 @@ _DERIVED: dict[type, Callable[[Any], Law | None]] = {
 
 
 def law_of(margin: Distribution) -> Law:
+    if isinstance(margin, MarginDistribution):
+        return margin.law
     own = type(margin)
-    known = next((cls for cls in own.__mro__ if cls in FORMULAS or cls in _DERIVED), None)
+    known = next((cls for cls in own.__mro__ if cls in _FAMILIES or cls in _DERIVED), None)
     if known is None or any(
         getattr(own, name, None) is not getattr(known, name, None) for name in _DEFINING_METHODS
     ):
         return FromMethods(margin)
-    if formulas := FORMULAS.get(known):
-        parameters = tuple(getattr(margin, name) for name in formulas.names.split())
-        law = Parametric(parameters, bounds_of(margin.support), formulas)
+    if family := _FAMILIES.get(known):
+        logs, names = family
+        law = Parametric.of(logs, *(getattr(margin, name) for name in names.split()))
     else:
         law = _DERIVED[known](margin)
     if law is None:
         return FromMethods(margin)
-    has_icdf = own.icdf is not known.icdf or (formulas is not None and formulas.has_icdf)
+    has_icdf = own.icdf is not known.icdf or (family and known.__name__ not in _POOR_ICDF)
     return WithOwnQuantile(law, margin) if has_icdf else law
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from lpjax._base.checks import NotApplicableError
 from lpjax._base.frozen import parameters
 from lpjax._base.nest import Nest
+from lpjax._margins.margin import Margin
 from lpjax.copulas import Copula
 from lpjax.inference._grouping import comparisons, pair_taus
 from lpjax.plots._panels import (
@@ -25,8 +26,8 @@ from lpjax.plots._panels import (
     short_label,
     title_of_model,
 )
-from lpjax.scenarios._margins import Margin, Tally
 from lpjax.scenarios._model import Model
+from lpjax.scenarios._tally import Tally
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

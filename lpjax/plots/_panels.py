@@ -124,6 +124,7 @@ def set_scales(axes: "Axes", points: np.ndarray | None) -> None:
 
 def read_data(model: Model, data: Any, censored: Any) -> tuple[np.ndarray, np.ndarray]:
     """The values and their censoring codes."""
+    model._require_one("a plot")
     values, expected = np.asarray(as_numbers("data", data), np.float64), list(model.columns)
     if values.ndim != 2 or values.shape[1] != len(expected):
         raise ValueError(f"data has the shape {values.shape}, not (rows, {len(expected)})")

@@ -12,6 +12,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from lpjax._base.atomic import open_atomically
+from lpjax._base.batches import require_single
 from lpjax._base.checks import Method, as_count, as_dtype, as_method
 from lpjax.copulas import Copula
 from lpjax.scenarios._model import Model
@@ -60,12 +61,14 @@ class Run:
             raise ValueError(f"source must be a Copula or a Model, not a {type(source).__name__}")
         self.model = source if isinstance(source, Model) else None
         self.copula = source.copula if isinstance(source, Model) else source
+        require_single(self.copula, "a run")
         self.n = as_count("n", n, 1, LARGEST)
         self.seed = as_count("seed", seed, 0, LARGEST)
         self.method: Method = as_method(method)
         with jax.enable_x64(True):
             self.dtype = as_dtype(dtype)
         if self.model is not None:
+            self.model._require_one("a run")
             _require_room(self.model, self.dtype)
         dim = self.copula.dim
         if columns is None:

@@ -9,8 +9,9 @@ from jax import Array, lax
 
 from lpjax import paper
 from lpjax._backend import loops
-from lpjax._backend.blocks import WIDE, Layout, block_rows
+from lpjax._backend.blocks import Layout, block_rows
 from lpjax._backend.logarithm import log, log_positive
+from lpjax._backend.primitives import WIDE
 from lpjax._backend.tuning import Tuning, fusion_barrier
 from lpjax._base.checks import MAX_DIM_MAXID, Method
 from lpjax._base.interval import AT_LEAST_ONE
@@ -137,7 +138,7 @@ class FlatResiduals(NamedTuple):
 
 def draw_log_radius(generator: Generator, stream: Stream, log_erlang: Array, dim: int) -> Array:
     """log R. With a frailty M, R is Gamma(d)/M."""
-    return loops.cond(
+    return loops.either(
         generator.prefers_frailty(dim),
         lambda: log_erlang - generator.draw_log_frailty(stream),
         lambda: generator.draw_log_radius(stream, dim),
@@ -191,7 +192,7 @@ class FlatSampler(Sampler):
         if self.method == "paper":
             log_scale, log_v = _scale_by_paper(model, noise)
         else:
-            log_scale, log_v = loops.cond(
+            log_scale, log_v = loops.either(
                 model.generator.prefers_frailty(self.dim),
                 lambda: _scale_by_frailty(model, noise),
                 lambda: _scale_by_radius(model, noise),

@@ -145,7 +145,7 @@ def run_lanes(block: Block, walk: Walk, parts: int) -> Maxima:
         lanes, free = shift.lanes, shift.lanes.outcome != 0
         places, taken = number_set(free)
         row = jnp.where(free, jnp.minimum(shift.started + places, block.rows), shift.row)
-        noise = PointNoise(fusion_barrier(block.source.split(row)))
+        noise = PointNoise(block.streams(row))
         started = jnp.minimum(shift.started + taken, block.rows)
         points, memory = choose(free, (0, walk.start(noise)), (lanes.points, lanes.memory))
         outcome = (row == block.rows).astype(np.int32)
@@ -169,7 +169,7 @@ def run_lanes(block: Block, walk: Walk, parts: int) -> Maxima:
 
     none = layout.per_row(jnp.zeros(count, np.int32))
     values = layout.flip(jnp.zeros((count, layout.dim), dtype))
-    memory = jax.tree.map(jnp.zeros_like, walk.start(PointNoise(block.source.split(none))))
+    memory = jax.tree.map(jnp.zeros_like, walk.start(PointNoise(block.streams(none))))
     lanes = _Lanes(none, none.astype(dtype), memory, none + 1, values, (values,) * parts)
     # One spare row takes what the unfinished lanes write.
     blank = jnp.zeros((block.rows + 1, layout.dim), dtype)

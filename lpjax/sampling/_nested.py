@@ -15,6 +15,7 @@ from jax import Array
 from lpjax._backend import loops
 from lpjax._backend.blocks import block_rows
 from lpjax._backend.tuning import Tuning, fusion_barrier
+from lpjax._base.batches import own_axes
 from lpjax._base.checks import Method
 from lpjax._base.nest import Nest, PackedNest, powers_of
 from lpjax._numerics.elementary import choose
@@ -43,6 +44,9 @@ class NestedSampler(Sampler):
     def is_valid(self, model: Survival) -> Array:
         return self.tree.is_valid(model.p) & model.generator.is_valid(self.dim)
 
+    def own_axes(self, model: Survival) -> list[int]:
+        return [*own_axes(model.generator), 1]
+
     def noise(self, block: Block) -> SurvivalNoise:
         return SurvivalNoise.of(block.streams(), block.layout)
 
@@ -68,7 +72,7 @@ class NestedSampler(Sampler):
             log_rho = fusion_barrier(log_r + log_v)
             return log_rho + log_w, log_rho, log_v
 
-        log_z, *radial = loops.cond(generator.has_frailty(dim), by_frailty, by_radius)
+        log_z, *radial = loops.either(generator.has_frailty(dim), by_frailty, by_radius)
         return Draw(log_z, NestedResiduals(stables, *radial))
 
     def block_rows(self, model: Survival, rows: int, tuning: Tuning) -> int:

@@ -14,6 +14,7 @@ from lpjax._backend import loops
 from lpjax._backend.blocks import Layout, block_rows
 from lpjax._backend.logarithm import fast_exp, log_positive
 from lpjax._backend.tuning import Tuning, fusion_barrier
+from lpjax._base.batches import own_axes
 from lpjax._numerics.elementary import decay, eps, inside_unit_interval, log_huge
 from lpjax._numerics.random import Stream
 from lpjax.generators import Generator
@@ -24,15 +25,24 @@ class Block(NamedTuple):
     """Consecutive rows to draw."""
 
     source: Stream
-    """Its split i is the stream of the block's row i."""
+    """Its split `stride` i is the stream of the block's row i."""
     rows: int
     layout: Layout
     tuning: Tuning
     needs_residuals: bool = True
+    stride: int = 1
+    origin: Any = None
+    """The key's own stream."""
+    first: Any = 0
+    """The number of the block's first row, less any multiple of 2^32."""
 
-    def streams(self) -> Stream:
-        numbers = self.layout.per_row(jnp.arange(self.rows, dtype=np.int32))
-        return fusion_barrier(self.source.split(numbers))
+    def numbers(self) -> Array:
+        return self.first + jnp.arange(self.rows, dtype=np.uint32) * self.stride
+
+    def streams(self, rows: Array | None = None) -> Stream:
+        """Those of the rows with these numbers, or of all."""
+        rows = self.layout.per_row(jnp.arange(self.rows, dtype=np.int32)) if rows is None else rows
+        return fusion_barrier(self.source.split(rows * self.stride))
 
 
 class Factors(NamedTuple):
@@ -51,7 +61,7 @@ class Factors(NamedTuple):
 
     def phi(self, model: Any, shift: Array | float = 0) -> Array:
         """`shift` is one of log Z. It is zero, and is there for its derivative."""
-        z = loops.cond(
+        z = loops.shortcut(
             self.p == 1 if model.generator.has_plain_slopes else True,
             lambda: fusion_barrier(jnp.exp(self.log_scale)) * self.exponentials,
             lambda: fast_exp(self.log_z()),
@@ -161,10 +171,16 @@ class Sampler(abc.ABC):
 
     rows_first: ClassVar[bool] = False
     """Whether a draw's arrays are (rows, values), whatever the block's layout."""
+    max_rows: ClassVar[float] = math.inf
+    """How far the rows' numbers may go, if that is 2^32 or less."""
 
     @abc.abstractmethod
     def is_valid(self, model: Any) -> Array:
         """Whether the parameters are in range. If not, the values are NaN."""
+
+    def own_axes(self, model: Any) -> list[int]:
+        """For each leaf, how many of its last axes do not belong to a batch."""
+        return own_axes(model)
 
     def prepare(self, model: Any) -> Any:
         """The work that all blocks share."""
@@ -199,7 +215,7 @@ class Sampler(abc.ABC):
             return self.output.round(self.finish(model, draw.raw))
         # Z's log comes afresh from the factors, so that only the blocks that need it pay for it.
         routes = lambda: factors.phi(model), lambda: self.finish(model, factors.log_z())
-        return self.output.round(loops.cond(factors.apply_to(model.generator), *routes))
+        return self.output.round(loops.shortcut(factors.apply_to(model.generator), *routes))
 
 
 @dataclasses.dataclass(frozen=True)

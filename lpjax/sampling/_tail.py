@@ -91,7 +91,7 @@ class TailSampler(Sampler):
         return block_rows(rows, tuning, max(self.dim, 16), peak)
 
 
-def _least_depth(near_one: bool, dtype: Any) -> float:
+def least_depth(near_one: bool, dtype: Any) -> float:
     limits = np.finfo(dtype)
     return float(4 * limits.eps if near_one else limits.tiny * 2.0**36)
 
@@ -99,7 +99,7 @@ def _least_depth(near_one: bool, dtype: Any) -> float:
 def logit_sampler(copula: Any, upper: tuple[int, ...]) -> TailSampler:
     """For float64 rows, in which the columns of `upper` crowd towards 1 and the rest towards 0."""
     inner, flip = copula.unflipped()
-    least = _least_depth(not inner._takes_tails, np.float64)
+    least = least_depth(not inner._takes_tails, np.float64)
     return TailSampler(copula.dim + 1, flip, upper, least, as_logits=True)
 
 
@@ -110,7 +110,7 @@ def tail_sampler(
         raise ValueError(f"tail = {tail!r} must be 'upper' or 'lower'")
     (inner, flip), value = copula.unflipped(), as_real("depth", depth)
     require_scalar("depth", value)
-    least = _least_depth(tail == "upper" or (bool(flip) and not inner._takes_tails), dtype)
+    least = least_depth(tail == "upper" or (bool(flip) and not inner._takes_tails), dtype)
     if not is_traced(value) and not least <= np.asarray(depth, float) <= 1:
         ways = ["float64, with jax_enable_x64"] * (dtype == np.float32)
         ways += ["the lower tail of RotatedCopula(copula), whose rows are 1 - u"] * (

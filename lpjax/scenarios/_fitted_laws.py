@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from lpjax.scenarios._laws import law_named
-from lpjax.scenarios._margins import LawMargin, Margin, Tally
+from lpjax._margins.margin import LawMargin, Margin
+from lpjax._margins.scipy_laws import law_named
+from lpjax.scenarios._tally import Tally
 
 _Parameters = tuple[float, ...]
 

@@ -12,13 +12,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lpjax._base.messages import argument
+from lpjax._margins.margin import SIGNS, LawMargin, Margin, Side, TailMargin
+from lpjax._margins.pareto import Tail
+from lpjax._margins.scipy_laws import law_named, name_and_parameters
 from lpjax.inference._data import as_numbers, column_names
 from lpjax.inference._findings import Finding
 from lpjax.inference._ranks import codes_of
+from lpjax.scenarios._exceedances import Exceedances
 from lpjax.scenarios._fitted_laws import cdf_misfit, with_law
-from lpjax.scenarios._laws import law_named, name_and_parameters
-from lpjax.scenarios._margins import SIGNS, LawMargin, Margin, Side, TailMargin, Tally
-from lpjax.scenarios._pareto import Exceedances, Tail
+from lpjax.scenarios._tally import Tally
 
 _MIN_EXCESSES, _MIN_DISTINCT, _MIN_PILE = 10, 5, 5
 _SIGNIFICANCE = 1e-3
@@ -106,12 +108,13 @@ def _fit_tail(data: Exceedances, share: float, natural: float, bound: float) -> 
     stopped = tail.shape < -0.999 and not data.censored[-1]
     ends = [natural, *[data.values[-1]] * stopped]
     crowded = [found for found in map(ending_at, ends) if found and found.shape < -1]
-    room, rows = max(natural, bound) - data.threshold, (data.events + data.censored).sum()
+    end, rows = max(natural, bound), (data.events + data.censored).sum()
+    room = end - data.threshold
     if crowded:
         tail = crowded[0]
     # A long tail is only capped, unless that would put more than a few rows on the bound.
-    elif room < tail.width and (tail.shape < 0 or tail.exceedance(room) > 3 * share / rows):
-        tail = ending_at(max(natural, bound)) or tail
+    elif room < tail.width and (tail.shape < 0 or tail.exceedance(end, 1) > 3 * share / rows):
+        tail = ending_at(end) or tail
     capped = tail.value(np.zeros(()), 1) > bound
     return dataclasses.replace(tail, bound=float(bound)) if capped else tail
 
@@ -242,7 +245,7 @@ def _unlikely_extremes(margin: LawMargin | TailMargin, column: Tally, side: Side
     if isinstance(margin, LawMargin):
         probabilities = margin.tail_probability(sign * (values - slack), sign)
     elif tail:
-        probabilities = tail.exceedance(values - slack - start)
+        probabilities = tail.exceedance(sign * (values - slack), sign)
     else:
         return
     # Among very many rows even a slight misfit is significant.

@@ -7,27 +7,52 @@ import reprlib
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Self
 
-import numpy as np
+import jax.numpy as jnp
 import orjson
 from jax import Array
 from numpy.typing import ArrayLike
 
 from lpjax._base.atomic import open_atomically
+from lpjax._base.batches import batch_shape_of, broadcast, members_at
+from lpjax._base.checks import as_shape, is_traced
 from lpjax._base.messages import printable
+from lpjax._margins.columns import probabilities, quantiles, two_sided_quantiles
+from lpjax._margins.margin import Margin
+from lpjax._margins.pytrees import Record, array_module, pytree
 from lpjax.copulas import Copula
 from lpjax.inference._data import as_numbers
 from lpjax.inference._findings import warn_of
 from lpjax.scenarios import _model_file
 from lpjax.scenarios._fitted_margins import MarginOptions, margins_of
-from lpjax.scenarios._margins import Margin
 
 
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
-class Model:
+class Model(Record):
     """A copula, and a name and a margin for each column. `fit` is a record for the reader.
 
-    A margin has the distinct `values` of its column and their `counts`. It also has `quantile(u)`,
-    and `upper_quantile(v)`, which is `quantile(1 - v)` without the loss of digits.
+    A margin has the distinct `values` of its column and their `counts`. It also has `cdf(x)`,
+    `quantile(u)`, and `upper_quantile(v)`, which is `quantile(1 - v)` without the loss of digits.
+
+    A model is a pytree. Its leaves are the copula's parameters, each tail's `shape` and `scale`,
+    and a named law's `parameters`, less the location of one with zeros. All else is fixed: a
+    gradient shows those fields unchanged, and models that differ in one compile separately.
+
+    Methods give float64 NumPy arrays, unless `jit`, `vmap` or `grad` traces an argument or the
+    model. They then give JAX arrays in the precision of the rows, and a parameter out of range
+    gives NaN. A traced call takes these laws, and raises `NotApplicableError` for any other:
+
+    arcsine, beta, betaprime, burr, burr12, cauchy, chi, chi2, erlang, expon, f, fatiguelife, fisk,
+    foldnorm, gamma, genextreme, gengamma, genlogistic, genpareto, gibrat, gompertz, gumbel_l,
+    gumbel_r, halfcauchy, halfgennorm, halfnorm, hypsecant, invgamma, invweibull, johnsonsb,
+    johnsonsu, laplace, laplace_asymmetric, levy, levy_l, loggamma, logistic, loglaplace, lognorm,
+    loguniform, lomax, maxwell, mielke, nakagami, norm, pareto, powerlaw, rayleigh, reciprocal, t,
+    truncexpon, truncnorm, uniform, weibull_max, weibull_min.
+
+    At moderate shapes their traced quantiles have a relative error under 1e-11 in float64, down to
+    a tail probability of 1e-30, and under 1e-4 in float32, down to 1e-12. Near 0 the error of a law
+    of either sign is relative to its scale. Concrete calls use SciPy, which has fewer digits in
+    some far tails.
 
     Examples:
         >>> claims = [[1.0, 20.0], [2.0, 50.0], [4.0, 30.0]]
@@ -44,6 +69,8 @@ class Model:
     margins: Sequence[Margin] = dataclasses.field(repr=False)
     fit: Mapping[str, Any] | None = None
 
+    _MOVING = ("copula", "margins")
+
     def __post_init__(self) -> None:
         if not isinstance(self.copula, Copula):
             raise ValueError(f"copula must be a Copula, not a {type(self.copula).__name__}")
@@ -56,6 +83,40 @@ class Model:
             object.__setattr__(self, name, items)
         if len(set(self.columns)) < len(self.columns):
             raise ValueError(f"columns = {reprlib.repr(self.columns)} has a name twice")
+
+    def _join(self, fields: dict[str, Any]) -> None:
+        super()._join(fields | {"columns": tuple(fields["columns"])})
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The batch shapes of the copula and of the margins' parameters, broadcast together."""
+        return batch_shape_of(self)
+
+    def __getitem__(self, index: Any) -> Self:
+        return members_at(self, index)
+
+    def check(self) -> None:
+        """Raise `ValueError` if a concrete parameter is out of range, say after an update."""
+        self.copula.check()
+        self._check_margins()
+
+    def _check_margins(self) -> None:
+        for name, margin in zip(self.columns, self.margins, strict=True):
+            try:
+                margin._check_once()
+            except ValueError as error:
+                raise ValueError(f"in the column {name!r}, {error}") from None
+
+    def _require_one(self, purpose: str) -> None:
+        """Refuse all but a single, concrete model with valid margins."""
+        if is_traced((self.copula, self.margins)):
+            raise ValueError(f"{purpose} needs a model outside jit, vmap and grad")
+        if self.batch_shape:
+            raise ValueError(
+                f"{purpose} takes one model, not a batch of shape {self.batch_shape}: "
+                "pick one by its index"
+            )
+        self._check_margins()
 
     @classmethod
     def from_data(
@@ -123,15 +184,54 @@ class Model:
         warn_of(findings)
         return model
 
-    def to_data_scale(self, u: ArrayLike) -> np.ndarray:
-        """Turn rows of the unit cube into float64 rows on the data's scale.
+    def _as_rows(self, name: str, values: ArrayLike) -> Any:
+        self._check_margins()
+        rows, dim = as_numbers(name, values), self.copula.dim
+        if rows.shape[-1:] != (dim,):
+            raise ValueError(f"{name} has the shape {rows.shape}, not (..., {dim})")
+        try:
+            shape = jnp.broadcast_shapes(rows.shape, (*self.batch_shape, dim))
+        except ValueError:
+            raise ValueError(
+                f"{name} has the shape {rows.shape}, whose rows do not broadcast against the "
+                f"model's batch of shape {self.batch_shape}"
+            ) from None
+        return array_module(rows).broadcast_to(rows, shape)
+
+    def to_data_scale(self, u: ArrayLike) -> Any:
+        """Turn rows of the unit cube into rows on the data's scale. They broadcast with a batch.
 
         0 and 1 become the ends of a margin, which may be infinite. NaN and masked values give NaN.
+
+        Observed values make steps, whose own derivative in u would be 0. So that a mean over u has
+        its right gradient, each step's height is spread over a narrow window around it. That is
+        the trapezoidal rule across each gap between observations, and has its error. The derivative
+        in u is NaN for a column with under 20 distinct values, or with a gap that holds over a
+        quarter of its mean difference, or with zeros below a law that starts above 0.
         """
-        rows = np.asarray(as_numbers("u", u))
-        if rows.shape[-1:] != (self.copula.dim,):
-            raise ValueError(f"u has the shape {rows.shape}, not (..., {self.copula.dim})")
-        return np.stack([m.quantile(rows[..., i]) for i, m in enumerate(self.margins)], axis=-1)
+        return quantiles(tuple(self.margins), self._as_rows("u", u), False)
+
+    def _to_data_scale_from_both(self, u: Array, complement: Array) -> Array:
+        """`to_data_scale` given 1 - u too, so that an upper tail keeps its digits. Always JAX."""
+        self._check_margins()
+        return two_sided_quantiles(tuple(self.margins), u, complement)
+
+    def to_unit_scale(self, x: ArrayLike, *, ties: Literal["max", "average"] = "max") -> Any:
+        """Turn rows on the data's scale into each margin's P(X ≤ x). They broadcast with a batch.
+
+        `to_data_scale` undoes it. NaN and masked values give NaN, and a value at or past an end of
+        its margin may give 0 or 1. The derivative in x spreads the step at each observation as
+        `to_data_scale` does, and leaves out those at a law's zeros and at caps.
+
+        Args:
+            ties: "average" gives the middle of the step at an observed value, a zero or a cap. Use
+                it for a copula's `logpdf`, since "max" turns an empirical maximum into 1.
+        """
+        if ties not in ("max", "average"):
+            raise ValueError(f"ties = {ties!r} must be 'max' or 'average'")
+        rows, margins = self._as_rows("x", x), tuple(self.margins)
+        u = probabilities(margins, rows, False)
+        return u if ties == "max" else (u + probabilities(margins, rows, True)) / 2
 
     def sample(
         self,
@@ -143,14 +243,25 @@ class Model:
     ) -> Any:
         """Draw n scenarios on the data's scale, from row `start` of the key's stream on.
 
-        They come as a float64 NumPy array, or as a `frame` of that library with the columns' names.
-        This does not run under `jit`. In JAX's 64-bit mode, `jax.random.key(seed)` gives the rows
-        of `lpjax sample --model`. Otherwise the copula draws in float32, and the rows differ.
+        They come as an array of shape `(n, *batch_shape, dim)`, or as a `frame` of that library
+        with the columns' names. In JAX's 64-bit mode, `jax.random.key(seed)` gives the rows of
+        `lpjax sample --model`. Otherwise the copula draws in float32, and the rows differ.
+
+        Gradients have the limits of `Copula.sample` and `to_data_scale`. A mean needs a tail's
+        shape below 1, and its gradient has a finite variance only for a shape below 1/2.
         """
         if frame not in (None, "pandas", "polars"):
             raise ValueError(f"frame = {frame!r} must be 'pandas', 'polars' or None")
+        if frame:
+            self._require_one("a frame")
         library = frame and importlib.import_module(frame)
-        rows = self.to_data_scale(self.copula.sample(key, n, start=start))
+        copula, batch = self.copula, self.batch_shape
+        shape = n if copula.batch_shape else (*as_shape(n), *batch)
+        if copula.batch_shape not in ((), batch):
+            copula = broadcast(self).copula
+        rows = self.to_data_scale(copula.sample(key, shape, start=start))
+        if library and is_traced(rows):
+            raise ValueError("a frame cannot hold the traced rows of jit, vmap and grad")
         if not library:
             return rows
         return library.DataFrame(
@@ -159,6 +270,7 @@ class Model:
 
     def to_json(self) -> bytes:
         """The contents of the model's file."""
+        self._require_one("a model file")
         return _model_file.write(self.copula, self.columns, self.margins, self.fit)
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -10,10 +10,10 @@ import numpy as np
 import orjson
 
 from lpjax._base.nest import parse_columns, parse_tree
+from lpjax._margins.margin import SIGNS, LawMargin, Margin, TailMargin
+from lpjax._margins.pareto import Tail
 from lpjax.copulas import Copula, RotatedCopula
 from lpjax.families import FAMILIES, describe
-from lpjax.scenarios._margins import SIGNS, LawMargin, Margin, TailMargin
-from lpjax.scenarios._pareto import Tail
 
 FORMAT_VERSION = 3
 

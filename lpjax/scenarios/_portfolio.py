@@ -1,6 +1,6 @@
 """The risk of a weighted sum of a model's columns."""
 
-import dataclasses
+import functools
 import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -11,103 +11,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lpjax._base.checks import as_count
-from lpjax._base.messages import argument, printable
+from lpjax._base.messages import argument
+from lpjax._margins.margin import Side
 from lpjax.inference._data import as_numbers
-from lpjax.scenarios._margins import Side
+from lpjax.scenarios._exposure import Exposure
 from lpjax.scenarios._model import Model
-from lpjax.scenarios._model_file import as_json
-from lpjax.scenarios._simulation import Exposure, ScenarioRows, figures_of
+from lpjax.scenarios._risk_result import Risk
+from lpjax.scenarios._scenario_rows import RayRows, ScenarioRows, scenario_rows
+from lpjax.scenarios._sensitivity import Sensitivity, sensitivities_of
+from lpjax.scenarios._simulation import Advance, Bins, figures_of
 
 MIN_ROWS, MAX_ROWS, MAX_LEVELS = 1000, 2**53, 100
-_FEW_ROWS = 30
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Risk:
-    """The result of `risk`, which prints as a table. Arrays have one entry for each level."""
-
-    columns: tuple[str, ...]
-    weights: np.ndarray
-    tail: Side
-    levels: np.ndarray
-    value_at_risk: np.ndarray
-    value_at_risk_stderr: np.ndarray
-    expected_shortfall: np.ndarray
-    expected_shortfall_stderr: np.ndarray
-    contributions: np.ndarray
-    """Of shape (levels, columns): each weighted column's mean in the tail of the sum.
-
-    They add up to the expected shortfall.
-    """
-    rows: int
-    weighted: bool
-    """Whether the rows were those of `sample_tail`."""
-    seed: int
-    doubts: tuple[str, ...]
-    """The reasons, if any, why the figures may mislead. `risk` lists them."""
-
-    @property
-    def shares(self) -> np.ndarray:
-        """The contributions over the expected shortfall."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return self.contributions / self.expected_shortfall[:, None]
-
-    def to_json(self) -> bytes:
-        """The contents of the file of `lpjax risk -o`. A figure that is not finite is null."""
-        measures = ("value_at_risk", "expected_shortfall")
-        names = [measure + part for measure in measures for part in ("", "_stderr")]
-        figures = [
-            {"level": level}
-            | {name: float(getattr(self, name)[k]) for name in names}
-            | {
-                n: dict(zip(self.columns, getattr(self, n)[k].tolist(), strict=True))
-                for n in ("contributions", "shares")
-            }
-            for k, level in enumerate(self.levels.tolist())
-        ]
-        settings = {name: getattr(self, name) for name in ("tail", "rows", "weighted", "seed")}
-        weights = dict(zip(self.columns, self.weights.tolist(), strict=True))
-        return as_json(settings | {"weights": weights, "figures": figures, "warnings": self.doubts})
-
-    def __repr__(self) -> str:
-        def cells(name: str) -> list[str]:
-            pairs = zip(getattr(self, name), getattr(self, f"{name}_stderr"), strict=True)
-            return [_with_error(*pair) for pair in pairs]
-
-        table = [
-            ["Level", *(f"{level:.12g}" for level in self.levels)],
-            ["Value at risk (s.e.)", *cells("value_at_risk")],
-            ["Expected shortfall (s.e.)", *cells("expected_shortfall")],
-            ["Shares of the shortfall", *[""] * len(self.levels)],
-        ]
-        for name, shares in zip(self.columns, self.shares.T, strict=True):
-            table.append(
-                [f"  {printable(name)}", *("-" if math.isnan(s) else f"{s:z.1%}" for s in shares)]
-            )
-        first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
-        lines = [
-            "   ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]).rstrip()
-            for row in table
-        ]
-        summed = "sum" if np.all(self.weights == 1) else "weighted sum"
-        kind = "weighted" if self.weighted else "plain"
-        title = (
-            f"The {self.tail} tail of the {summed} of {len(self.columns):,} columns, "
-            f"from {self.rows:,} {kind} rows"
-        )
-        return "\n".join([title, "", *lines])
-
-
-def _with_error(value: float, error: float) -> str:
-    """The value to the second digit of its error, in powers of ten if it is huge or tiny."""
-    if not (math.isfinite(value) and 0 < error < math.inf):
-        return f"{value:z.14g} ({'0' if error == 0 else '-'})"
-    place = math.floor(math.log10(error)) - 1
-    size = math.floor(math.log10(max(abs(value), error)))
-    if -6 <= size < 15:
-        digits = max(0, -place)
-        return f"{value:z,.{digits}f} ({error:,.{digits}f})"
-    return f"{value:z.{size - place}e} ({error:.1e})"
+_FEW_ROWS, _FEW_PARAMETERS = 30, 40
 
 
 def _as_levels(level: Any) -> np.ndarray:
@@ -181,13 +96,31 @@ def _margin_doubts(
         )
 
 
-def _rounding(source: ScenarioRows) -> float:
+def _rounding(source: ScenarioRows, bins: Bins) -> float:
     """The spacing of floats at the sum's terms, where an offset makes that coarse."""
-    parts, losses, _ = next(source.chunks())
-    spacing = np.spacing(np.median(np.abs(parts), axis=0)).sum()
-    low, high = np.quantile(losses, [0.1, 0.9], method="inverted_cdf")
+    low, high = bins.cut(np.array([0.9, 0.1]))[2]
+    typical = [abs(exposure.parts(np.array([-1.0, 1.0]))).max() for exposure in source.exposures]
+    spacing = np.spacing(typical).sum()
     is_continuous = any(e.factor and e.margin.record() for e in source.exposures)
     return float(spacing) * (is_continuous and spacing > 1e-9 * (high - low))
+
+
+def _stages(progress: Callable[[int, int], object] | None, stages: int, rows: int) -> list[Advance]:
+    """For work in stages of so many rows each. A stage may go back, but the report never does."""
+    furthest = 0
+
+    def advance(stage: int, share: float) -> None:
+        nonlocal furthest
+        furthest = max(furthest, stage * rows + round(share * rows))
+        if progress:
+            progress(furthest, stages * rows)
+
+    return [functools.partial(advance, stage) for stage in range(stages)]
+
+
+def _as_reported(slopes: Sensitivity, sign: int, has_mean: bool) -> Sensitivity:
+    known = 1 if has_mean else np.nan
+    return Sensitivity(*np.multiply(slopes, np.array([[sign], [1], [sign * known], [known]])))
 
 
 def risk(
@@ -198,14 +131,21 @@ def risk(
     tail: Side = "upper",
     n: int | None = None,
     seed: int = 0,
+    sensitivities: bool | None = None,
     progress: Callable[[int, int], object] | None = None,
     warn: bool = True,
 ) -> Risk:
     """The value at risk and the expected shortfall of a weighted sum of a model's columns.
 
-    The rows are the weighted ones of `sample_tail`, aimed at the side on which each column raises
-    the loss. They go deep enough to leave out only a thousandth of the heaviest tail's mean. A
-    copula to which `sample_tail` does not apply gets plain rows. Memory does not grow with `n`.
+    An outer power or nested copula is drawn along rays, with the radius integrated out, if every
+    pair has a tail dependence of 0.2 or more on the side that raises the loss. Otherwise the
+    weighted rows of `sample_tail` are more precise, and are used. A copula without either gets
+    plain rows. Rays and weighted rows go deep enough to leave out only a thousandth of the heaviest
+    tail's mean. Memory does not grow with `n`.
+
+    A sensitivity is a figure's slope over a step of 2% to each side of a parameter. Near a bound
+    the step is shorter or goes one way, and with no room at all the slope is NaN. That of a value
+    at risk is the mean over the tail probabilities within a tenth of the level's.
 
     The standard errors are those of the simulation, and leave out the error of the model itself.
     That of the shortfall includes the part of each margin's mean that lies beyond the rows. A sum
@@ -228,8 +168,11 @@ def risk(
             all 1.
         tail: "upper" for losses, or "lower" for returns. The figures keep the sum's own sign.
         n: The number of rows, from 1,000; by default a million, or down to 100,000 for a wide
-            model.
+            model. A ray stands for about 25 rows, and the rays are a power of two from 1,024.
         seed: The seed of their key. They are drawn in float64.
+        sensitivities: Whether to find each figure's derivative in each of the copula's parameters,
+            which about triples the work. By default they are found for up to 40 parameters. The
+            parameters share the rows, so a large tree needs a larger `n` for sharp ones.
         progress: Called as `progress(done, total)` after each chunk.
         warn: Whether to issue a `RuntimeWarning` for each of the result's `doubts`.
 
@@ -242,6 +185,7 @@ def risk(
     """
     if not isinstance(model, Model):
         raise ValueError(f"model must be a Model, not a {type(model).__name__}")
+    model._require_one("risk")
     if tail not in ("upper", "lower"):
         raise ValueError(f"tail = {tail!r} must be 'upper' or 'lower'")
     columns, sign = tuple(model.columns), 1 if tail == "upper" else -1
@@ -249,14 +193,22 @@ def risk(
     usual = min(1_000_000, max(100_000, round(4_000_000 // len(columns), -5)))
     rows = as_count("n", usual if n is None else n, MIN_ROWS, MAX_ROWS)
     seed = as_count("seed", seed, 0, 2**63 - 1)
-    exposures = list(map(Exposure.of, model.margins, sign * given))
+    if sensitivities is None:
+        sensitivities = sum(map(np.size, jax.tree.leaves(model.copula))) <= _FEW_PARAMETERS
+    exposures, tails = list(map(Exposure.of, model.margins, sign * given)), 1 - levels
+    infinite, slopes = np.array([exposure.shape >= 1 for exposure in exposures]), None
     with jax.enable_x64(True):
-        source = ScenarioRows(model, exposures, 1 - levels.max(), rows, seed)
-        rounding = _rounding(source)
-        found = figures_of(source, 1 - levels, progress or (lambda *_: None))
-    missed = source.missed_means() / (1 - levels[:, None])
+        source = scenario_rows(model.copula, exposures, tails, rows, seed)
+        stages = _stages(progress, 2 + bool(sensitivities), rows)
+        bins = Bins.of(source, tails, stages[0])
+        found = figures_of(source, bins, tails, stages[1])
+        if sensitivities:
+            each = sensitivities_of(source, bins, tails, stages[2]).items()
+            slopes = {name: _as_reported(one, sign, not infinite.any()) for name, one in each}
+        stages[-1](1)
+    rounding = _rounding(source, bins)
+    missed = source.missed_means() / tails[:, None]
     errors = np.hypot(np.hypot(found.expected_shortfall_stderr, missed.sum(axis=1)), rounding)
-    infinite = np.array([exposure.shape >= 1 for exposure in exposures])
     if not (np.isfinite(found.value_at_risk).all() and (infinite.any() or errors.max() < np.inf)):
         raise RuntimeError("the figures are too large for float64")
     shares = missed[levels.argmax()] / (errors[levels.argmax()] or 1)
@@ -273,5 +225,5 @@ def risk(
         np.where(infinite.any(), np.nan, errors),
         sign * np.where(infinite, np.inf, found.contributions),
     )
-    weighted = source.depth is not None
-    return Risk(columns, given, tail, levels, *figures, rows, weighted, seed, doubts)
+    weighted, rays = source.depth is not None, source.count * isinstance(source, RayRows)
+    return Risk(columns, given, tail, levels, *figures, rows, weighted, seed, doubts, rays, slopes)

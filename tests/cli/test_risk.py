@@ -56,6 +56,10 @@ def test_the_commands_give_the_librarys_figures(losses, capsys):
     figures = json.loads(Path("r.json").read_text())["figures"][1]
     assert figures["expected_shortfall"] == found.expected_shortfall[1]
     assert figures["shares"]["b"] == found.shares[1, 1]
+    slopes = found.sensitivities["p"]
+    assert figures["sensitivities"]["p"]["value_at_risk"] == slopes.value_at_risk[1]
+    assert main(["risk", "m.json", *options.split(), "--no-sensitivities"]) == 0
+    assert json.loads(Path("r.json").read_text())["figures"][1]["sensitivities"] is None
 
 
 def test_flags_and_returns_are_read(losses):

@@ -27,7 +27,6 @@ GUMBEL = lpjax.GumbelCopula(2, 3)
         (lambda: lpjax.GumbelCopula(np.nan, 3), "p = nan"),
         (lambda: lpjax.GumbelCopula(np.inf, 3), "p = inf"),
         (lambda: lpjax.GumbelCopula("2", 3), "real number"),
-        (lambda: lpjax.GumbelCopula([2, 3], 3), "vmap"),
         (lambda: lpjax.GumbelCopula(2, 1), "dim = 1 .* 2 to 100000"),
         (lambda: lpjax.GumbelCopula(2, 2.5), "dim = 2.5"),
         (lambda: lpjax.GumbelCopula(2, 100_001), "2 to 100000"),

@@ -13,6 +13,7 @@ from jax.sharding import PartitionSpec as P
 
 import lpjax
 from experiments.benchmark.work import count_work
+from lpjax._backend import logarithm, tuning
 from lpjax.families import FAMILIES
 from lpjax.generators import Clayton, FromFunction, FromRadial
 from lpjax.measures import FromTail
@@ -145,6 +146,9 @@ def as_accelerator(monkeypatch):
     def run(function):
         with monkeypatch.context() as patch:
             patch.setattr(jax.lax, "platform_dependent", lambda *args, default, cpu: default(*args))
+            # The primitives choose by the platform that they are lowered for, which stays the CPU.
+            patch.setattr(tuning, "_through_idle_loop", lambda array: array)
+            patch.setattr(logarithm, "is_below", lambda size, limit: True)
             # A setting that lpjax does not depend on gives these programs their own cache keys.
             with jax.default_matmul_precision("float32"):
                 return function()

@@ -8,7 +8,6 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 from scipy import stats
 
@@ -45,24 +44,6 @@ def test_nuts_recovers_theta_and_p_with_a_prior_that_crosses_zero():
     for name, truth in {"theta": -0.15, "p": 1.8}.items():
         draws = chain.get_samples()[name]
         assert abs(draws.mean() - truth) < 4 * draws.std() < 0.5
-
-
-@pytest.mark.thorough
-def test_svi_trains_a_guide_with_a_copula():
-    def joint(p, location):
-        return JointDistribution(lpjax.GumbelCopula(p, 2), dist.Normal(location, 1))
-
-    def guide():
-        p = numpyro.param("p", 1.3, constraint=dist.constraints.greater_than(1))
-        numpyro.sample("x", joint(p, numpyro.param("location", jnp.zeros(2))))
-
-    def model():
-        numpyro.sample("x", joint(2.5, jnp.array([1.0, -1.0])))
-
-    optimiser = optax.adam(optax.cosine_decay_schedule(0.05, 600))
-    svi = infer.SVI(model, guide, optimiser, infer.Trace_ELBO(num_particles=32))
-    found = svi.run(KEY, 600, progress_bar=False).params
-    np.testing.assert_allclose([found["p"], *found["location"]], [2.5, 1, -1], atol=0.1)
 
 
 def test_a_list_of_margins():

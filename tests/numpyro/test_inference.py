@@ -42,19 +42,31 @@ def test_nuts_finds_the_posterior_mean_that_quadrature_gives():
     assert abs(draws.mean() - posterior.mean()) < Z_LIMIT * error < 0.1
 
 
+@pytest.mark.parametrize(
+    ("margin", "power", "location"),
+    [
+        pytest.param(dist.Logistic, 2.5, 1.0, id="one location"),
+        pytest.param(dist.Normal, 2.5, [1.0, -1.0], id="two locations", marks=pytest.mark.thorough),
+        pytest.param(dist.Normal, [1.6, 2.5], [[1.0], [-1.0]], id="batch"),
+    ],
+)
 @pytest.mark.slow
-def test_svi_moves_a_guide_onto_its_model():
-    def joint(p, location):
-        return JointDistribution(lpjax.GumbelCopula(p, 2), dist.Logistic(location, 1.0))
+def test_svi_moves_a_guide_onto_its_model(margin, power, location):
+    power, location = np.array(power), np.array(location)
+
+    def site(p, location):
+        joint = JointDistribution(lpjax.GumbelCopula(p, 2), margin(location, 1.0))
+        with numpyro.plate_stack("groups", power.shape):
+            numpyro.sample("x", joint)
 
     def guide():
-        p = numpyro.param("p", 1.3, constraint=dist.constraints.greater_than(1))
-        numpyro.sample("x", joint(p, numpyro.param("location", 0.0)))
-
-    def model():
-        numpyro.sample("x", joint(2.5, 1.0))
+        above_one = dist.constraints.greater_than(1)
+        p = numpyro.param("p", np.full_like(power, 1.3), constraint=above_one)
+        site(p, numpyro.param("location", np.zeros_like(location)))
 
     optimiser = optax.adam(optax.cosine_decay_schedule(0.05, 1000))
-    svi = infer.SVI(model, guide, optimiser, infer.Trace_ELBO(num_particles=128))
+    loss = infer.Trace_ELBO(num_particles=128)
+    svi = infer.SVI(lambda: site(power, location), guide, optimiser, loss)
     found = svi.run(KEY, 1000, progress_bar=False).params
-    np.testing.assert_allclose([found["p"], found["location"]], [2.5, 1], atol=0.1)
+    np.testing.assert_allclose(found["p"], power, atol=0.1)
+    np.testing.assert_allclose(found["location"], location, atol=0.1)

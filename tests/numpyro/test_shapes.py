@@ -12,6 +12,7 @@ from scipy import stats
 
 import lpjax
 from lpjax.generators import FromFunction
+from tests.support.laws import gumbel_logpdf
 
 numpyro = pytest.importorskip("numpyro")
 from numpyro import distributions as dist  # noqa: E402
@@ -27,12 +28,6 @@ GUMBEL = lpjax.GumbelCopula(2, 2)
 POWERS = np.array([1.2, 2.0, 3.5])
 # As many steps as rows, so that a mix-up of the two axes changes the value and not the shape.
 U = np.random.default_rng(0).uniform(0.05, 0.95, (3, 3, 2))
-
-
-def gumbel_logpdf(u, p):
-    s, t = -np.log(u[..., 0]), -np.log(u[..., 1])
-    norm = (s**p + t**p) ** (1 / p)
-    return s + t - norm + np.log((s * t) ** (p - 1) * norm ** (1 - 2 * p) * (norm + p - 1))
 
 
 def joint_of(p):

@@ -22,12 +22,6 @@ QUICK = {
 }
 
 
-@pytest.fixture(scope="module")
-def released():
-    with np.load(RELEASE / "rows.npz") as rows:
-        return dict(rows)
-
-
 @pytest.fixture
 def beside_the_model(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from lpjax.scenarios._margins import LawMargin
+from lpjax._margins.margin import LawMargin
 from tests.scenarios.columns import margin_of
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:.*no finite mean")

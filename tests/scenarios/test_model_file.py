@@ -10,8 +10,8 @@ import pytest
 
 import lpjax
 from lpjax import Model
+from lpjax._margins.margin import Margin
 from lpjax.families import FAMILIES
-from lpjax.scenarios._margins import Margin
 
 VERSION_1 = Path(__file__).parents[1] / "release" / "model_v1.json"  # Never regenerate it.
 GUMBEL = lpjax.GumbelCopula(2.0, 2)

@@ -8,7 +8,7 @@ from scipy import integrate, optimize, stats
 
 import lpjax
 from lpjax import Model
-from lpjax.scenarios import _simulation
+from lpjax.scenarios import _scenario_rows, _simulation
 from tests.support.data import real_file
 from tests.support.stats import Z_LIMIT
 
@@ -29,7 +29,8 @@ def test_independent_normals_have_the_closed_form(tail, sign):
     levels = np.array([0.9, 1 - 1e-6])
     z, model = stats.norm.ppf(levels), normal_model(lpjax.GumbelCopula(1.0, 2))
     beyond = stats.norm.pdf(z) / (1 - levels)
-    runs = [lpjax.risk(model, 0.9, {"a": 1, "b": -2}, tail=tail, n=ROWS, seed=k) for k in range(64)]
+    options = {"tail": tail, "n": ROWS, "sensitivities": False}
+    runs = [lpjax.risk(model, 0.9, {"a": 1, "b": -2}, seed=k, **options) for k in range(64)]
     for name, exact in (("value_at_risk", z), ("expected_shortfall", beyond)):
         values, errors = (
             np.ravel([getattr(r, name + end) for r in runs]) for end in ("", "_stderr")
@@ -78,7 +79,7 @@ quietly = pytest.mark.filterwarnings("ignore::lpjax.FitWarning")
 def figures(law, weights, levels=LEVELS, p=1.5, n=ROWS, copula=None, **options):
     copula = copula or lpjax.GumbelCopula(p, 2)
     model = Model.from_data(copula, np.tile(TABLE[:, :1], copula.dim), margins=law)
-    return lpjax.risk(model, levels, weights, n=n, warn=False, **options)
+    return lpjax.risk(model, levels, weights, n=n, warn=False, sensitivities=False, **options)
 
 
 def scores(found, name, exact):
@@ -103,6 +104,34 @@ def test_one_weight_gives_the_margins_own_figures(index, offset, scale, weight):
     assert np.abs(scores(found, "expected_shortfall", weight * (offset + scale * means))).max() < 4
     assert np.all(found.expected_shortfall_stderr < 0.05 * abs(weight) * scale * means)
     np.testing.assert_allclose(found.shares, [[1, 0]] * 4, rtol=1e-9)
+
+
+def clayton(theta, p):
+    return lpjax.OuterPowerCopula(lpjax.generators.Clayton(theta), p, 2)
+
+
+ROUTES = {
+    "upper dependence": (clayton(-0.6, 3.0), [1, 0], True),
+    "lower dependence": (clayton(50.0, 1.0), [-1, 0], True),
+    "no lower dependence": (clayton(-0.6, 3.0), [-1, 0], False),
+    "a constant radius": (clayton(-1.0, 1.5), [1, 0], True),
+    "a flip": (lpjax.RotatedCopula(clayton(2.0, 1.0), [0]), [1, 0], True),
+    "mixed signs": (clayton(2.0, 2.0), [1, -1e-9], False),
+}
+
+
+@quietly
+@pytest.mark.parametrize("name", ROUTES)
+@pytest.mark.thorough_unless("^(upper|lower)")
+@pytest.mark.compile_bound
+def test_rays_serve_where_the_harmful_side_has_tail_dependence(name):
+    (copula, weights, has_rays), law = ROUTES[name], stats.t(3)
+    found, quantiles = figures(law, weights, copula=copula), law.ppf(LEVELS)
+    means = (3 + quantiles**2) / 2 * law.pdf(quantiles) / (1 - LEVELS)
+    assert found.weighted and found.rows == ROWS and found.rays == 2048 * has_rays
+    assert np.abs(scores(found, "value_at_risk", quantiles)).max() < Z_LIMIT
+    assert np.abs(scores(found, "expected_shortfall", means)).max() < Z_LIMIT
+    assert np.all(found.expected_shortfall_stderr < (0.01 if has_rays else 0.02) * means)
 
 
 STABLE_SUMS = {
@@ -166,7 +195,7 @@ def test_an_offset_that_takes_the_digits_shows_in_the_error():
 def test_a_level_on_a_step_of_the_data_has_an_error_that_spans_the_step():
     table = np.repeat([[0.0] * 2, [10.0] * 2], [90, 10], axis=0)
     model = Model.from_data(lpjax.GumbelCopula(1.5, 2), table)
-    runs = [lpjax.risk(model, 0.9, [1, 0], n=ROWS, seed=seed) for seed in range(20)]
+    runs = [lpjax.risk(model, 0.9, [1, 0], n=ROWS, seed=k, sensitivities=False) for k in range(20)]
     assert {float(found.value_at_risk[0]) for found in runs} == {0, 10}
     assert all(found.value_at_risk <= 4 * found.value_at_risk_stderr for found in runs)
     assert all(found.value_at_risk_stderr <= 10 for found in runs)
@@ -175,8 +204,8 @@ def test_a_level_on_a_step_of_the_data_has_an_error_that_spans_the_step():
 @quietly
 @pytest.mark.parametrize("law", [stats.pareto(1.5), "empirical"])
 def test_a_run_too_long_for_a_bin_a_row_gives_the_same_figures(law, monkeypatch):
-    """Chunks of 1,000 rows, of which the first alone sets the edges."""
-    monkeypatch.setattr(_simulation, "_CHUNK_VALUES", 2000)
+    """A chunk for each stratum, of which the first alone sets the edges."""
+    monkeypatch.setattr(_scenario_rows, "_CHUNK_VALUES", 2000)
     whole, steps = figures(law, [1, 1]), []
     monkeypatch.setattr(_simulation, "_EDGES", 10)
     binned = figures(law, [1, 1], progress=lambda *step: steps.append(step))

@@ -108,3 +108,10 @@ def weights(p, order):
             n += up
         law[n - 1] += chance
     return law
+
+
+def gumbel_logpdf(u, p):
+    """For pairs."""
+    s, t = -np.log(u[..., 0]), -np.log(u[..., 1])
+    norm = (s**p + t**p) ** (1 / p)
+    return s + t - norm + np.log((s * t) ** (p - 1) * norm ** (1 - 2 * p) * (norm + p - 1))

@@ -28,12 +28,6 @@ USUAL = r"^(sample(_tail)?-[a-z]+-(gumbel|clayton)-[35]-\w+-float64|with|own|str
 SEARCHES = {"kind_of_ones_own", "censored_fits", "comparisons", "found_structure", "fitted_margins"}
 
 
-@pytest.fixture(scope="module")
-def released():
-    with np.load(RELEASE / "rows.npz") as rows:
-        return dict(rows)
-
-
 @pytest.fixture
 def beside_the_files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -139,4 +133,5 @@ def test_a_released_run_resumes_under_a_new_version(name, monkeypatch, capsys):
 @pytest.mark.parametrize("path", (RELEASE / "classes.txt").read_text().split())
 def test_a_pickle_finds_each_class_where_the_release_had_it(path):
     module, _, name = path.rpartition(".")
-    assert pickle.loads(f"c{module}\n{name}\n.".encode()).__name__.startswith(name)
+    found = pickle.loads(f"c{module}\n{name}\n.".encode())
+    assert found.__name__ == {"Box": "BoxConstraint"}.get(name, name)

@@ -1,5 +1,6 @@
 """Value at risk and expected shortfall of plain or weighted losses."""
 
+import math
 import warnings
 from typing import Any, NamedTuple
 
@@ -30,6 +31,15 @@ class _SortedLosses(NamedTuple):
         order = jnp.argsort(keys)
         weights = weights[order]
         return _SortedLosses(losses[order], weights, jnp.cumsum(lax.stop_gradient(weights)))
+
+    @staticmethod
+    def of_largest(losses: Array, weight: Array, count: int) -> "_SortedLosses":
+        """For equal weights, without a sort. The last of `count` stands for all the rest."""
+        weights = weight * np.append(np.ones(count - 1), len(losses) - count + 1).astype(
+            losses.dtype
+        )
+        cumulative = weight * np.append(np.arange(1, count), len(losses)).astype(losses.dtype)
+        return _SortedLosses(lax.top_k(losses, count)[0], weights, cumulative)
 
     def position(self, mass: Array) -> Array:
         """The position of the least loss with no more than this weight above it."""
@@ -83,13 +93,19 @@ def _figure(ordered: _SortedLosses, tail: Array, slack: Array, shortfall: bool) 
     return ordered.losses[index] + _derivative_through_weights(ordered, index, mass)
 
 
-@compiled(4)
-def _figures(losses: Array, weights: Array, tails: Array, slack: Array, shortfall: bool) -> Array:
+@compiled(4, 5)
+def _figures(
+    losses: Array, weights: Array, tails: Array, slack: Array, shortfall: bool, largest: int | None
+) -> Array:
     valid = jnp.all((weights >= 0) & (weights < jnp.inf)) & jnp.any(weights > 0)
     weights = (weights * _power_of_two_near(weights.max())[1]).astype(losses.dtype)
 
     def of_column(column: Array) -> Array:
-        ordered, slacks = _SortedLosses.of(column, weights), slack + 4 * eps(tails) * tails
+        slacks = slack + 4 * eps(tails) * tails
+        if largest:
+            ordered = _SortedLosses.of_largest(column, weights[0], largest)
+        else:
+            ordered = _SortedLosses.of(column, weights)
         found = jax.vmap(lambda tail, room: _figure(ordered, tail, room, shortfall))(
             tails.ravel(), slacks.ravel()
         )
@@ -100,7 +116,7 @@ def _figures(losses: Array, weights: Array, tails: Array, slack: Array, shortfal
     return or_nan(valid, found).reshape(tails.shape + losses.shape[1:])
 
 
-def _tails(level: ArrayLike, dtype: np.dtype) -> tuple[Any, Any]:
+def tails_of(level: ArrayLike, dtype: np.dtype) -> tuple[Any, Any]:
     """1 - level, and how much of that the level's own rounding may have taken."""
     checked = as_real("level", level)
     if is_traced(checked):
@@ -159,10 +175,17 @@ def _risk(losses: Any, level: ArrayLike, weights: Any, shortfall: bool) -> Array
         raise ValueError(
             f"weights has the shape {counts.shape}; it needs one for each of {len(values)} rows"
         )
-    tails, slack = _tails(level, values.dtype)
+    tails, slack = tails_of(level, values.dtype)
     if not is_traced((values, counts)):
         _check_concrete(np.asarray(values), np.asarray(counts), tails)
-    return _figures(values, counts, tails, slack, shortfall)
+    largest = None
+    if weights is None and not is_traced(tails):
+        # A few sizes serve all levels, so that a new one seldom compiles.
+        octaves = (
+            math.ceil(4 * math.log2(float(tails.max(initial=0)) * len(values) * 1.001 + 3)) / 4
+        )
+        largest = min(math.ceil(2**octaves), len(values))
+    return _figures(values, counts, tails, slack, shortfall, largest)
 
 
 def value_at_risk(losses: ArrayLike, level: ArrayLike, weights: ArrayLike | None = None) -> Array:

@@ -1,57 +1,9 @@
-"""A generalised Pareto tail, and its fit."""
+"""The fit of a generalised Pareto law to the values above a threshold."""
 
-import dataclasses
 import math
 from typing import NamedTuple
 
 import numpy as np
-
-
-@dataclasses.dataclass(frozen=True)
-class Tail:
-    """With this `probability` a value passes the `threshold`, by a generalised Pareto excess.
-
-    A value that would pass the `bound` is put on it.
-    """
-
-    threshold: float
-    probability: float
-    shape: float
-    scale: float
-    bound: float | None = None
-
-    def __post_init__(self) -> None:
-        if not all(map(math.isfinite, self.record().values())):
-            raise ValueError("a tail's numbers must be finite")
-        if not (0 < self.probability <= 1 and self.scale > 0):
-            raise ValueError("a tail needs a probability in (0, 1] and a positive scale")
-
-    def record(self) -> dict[str, float]:
-        return {key: value for key, value in dataclasses.asdict(self).items() if value is not None}
-
-    @property
-    def width(self) -> float:
-        """The largest excess, if there were no bound."""
-        return self.scale / -self.shape if self.shape < 0 else math.inf
-
-    def value(self, beyond: np.ndarray, sign: int) -> np.ndarray:
-        """The quantile with the tail probability `beyond`. The sign is -1 for a lower tail."""
-        with np.errstate(divide="ignore", over="ignore"):
-            depth = np.maximum(math.log(self.probability) - np.log(beyond), 0)
-            if abs(self.threshold + sign * self.width) <= 1e-12 * abs(self.threshold):
-                # The tail ends at 0, where a difference would have no digits and either sign.
-                found = self.threshold * np.exp(self.shape * depth)
-            else:
-                excess = np.expm1(self.shape * depth) / self.shape if self.shape else depth
-                found = self.threshold + sign * self.scale * excess
-        return found if self.bound is None else sign * np.minimum(sign * found, sign * self.bound)
-
-    def exceedance(self, excess: np.ndarray | float) -> np.ndarray:
-        """The probability of an excess of at least this size, within the bound."""
-        from scipy.stats import genpareto  # Slow to import.
-
-        with np.errstate(over="ignore"):
-            return self.probability * genpareto.sf(excess, self.shape, scale=self.scale)
 
 
 class Exceedances(NamedTuple):

@@ -11,9 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lpjax._backend import loops
-from lpjax._numerics.elementary import at_most, eps, log1mexp
-from lpjax.generators._joe import STIRLING
-from lpjax.numpyro._law import Logs, stack_columns
+from lpjax._margins.law import Logs, stack_columns
+from lpjax._numerics.elementary import STIRLING, at_most, eps, log1mexp
 
 # A continued fraction needs about ten times the square root of its shape.
 _MAX_TERMS = 100_000

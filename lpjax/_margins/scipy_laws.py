@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from lpjax._margins.pareto import Tail
 from lpjax.inference._data import as_numbers
-from lpjax.scenarios._pareto import Tail
 
 
 def _stable_shapes(alpha: float, beta: float) -> tuple[float, ...]:

@@ -1,6 +1,6 @@
-"""The density and both tails of each of NumPyro's common families, in logs.
+"""The density and both tails of each common family, in logs.
 
-NumPyro's own `cdf` rounds to 0 or 1 far out, and some of its `log_prob` clip or overflow there.
+The usual formulas, NumPyro's among them, round to 0 or 1 far out, or clip or overflow there.
 """
 
 import math
@@ -10,13 +10,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import erf, erfc
-from numpyro import distributions
+from jax.scipy.special import erf, erfc, ndtri
 
 from lpjax._base.frozen import Frozen, static
+from lpjax._margins.incomplete import beta_logs, gamma_logs, log_beta
+from lpjax._margins.law import LOG_HALF, Law, Logs, jit_if_plain
 from lpjax._numerics.elementary import at_least, at_most, eps, log1mexp, log_gap, log_minus_log
-from lpjax.numpyro._incomplete import beta_logs, gamma_logs, log_beta
-from lpjax.numpyro._law import LOG_HALF, Law, Logs, jit_if_plain
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 # Beyond this, 1 + z² rounds to z² in either precision.
@@ -60,7 +59,8 @@ def _hyperbolic_secant(z: Array) -> Logs:
     def log_cdf(z: Array) -> Array:
         limit = math.log(_HUGE)
         angle = jnp.arctan(jnp.exp(at_most(at_least(z, -limit), limit)))
-        return jnp.where(z < -limit, z, jnp.log(angle)) + math.log(2 / math.pi)
+        inner = jnp.where(z < -limit, z, jnp.log(angle)) + math.log(2 / math.pi)
+        return jnp.where(z > limit, -2 / math.pi * jnp.exp(-at_least(z, limit)), inner)
 
     return Logs(math.log(2 / math.pi) - jnp.logaddexp(z, -z), log_cdf(z), log_cdf(-z))
 
@@ -164,6 +164,28 @@ def cauchy_quantile(log_upper: Array, loc: Array, scale: Array) -> Array:
     return loc + side * scale / jnp.tan(math.pi * tail)
 
 
+def normal_quantile(log_upper: Array, loc: Array, scale: Array) -> Array:
+    side, tail = _smaller_tail(log_upper)
+    return loc - side * scale * ndtri(tail)
+
+
+def logistic_quantile(log_upper: Array, loc: Array, scale: Array) -> Array:
+    return loc + scale * (log1mexp(log_upper) - log_upper)
+
+
+def gumbel_quantile(log_upper: Array, loc: Array, scale: Array) -> Array:
+    return loc - scale * log_minus_log(log1mexp(log_upper), log_upper)
+
+
+def exponential_quantile(log_upper: Array, rate: Array) -> Array:
+    return -log_upper / rate
+
+
+def uniform_quantile(log_upper: Array, low: Array, high: Array) -> Array:
+    side, tail = _smaller_tail(log_upper)
+    return jnp.where(side > 0, high, low) - side * tail * (high - low)
+
+
 def laplace_quantile(log_upper: Array, loc: Array, scale: Array) -> Array:
     side, tail = _smaller_tail(log_upper)
     return loc - side * scale * jnp.log(2 * tail)
@@ -187,12 +209,16 @@ def power_law(x: Array, low: Array, alpha: Array) -> Logs:
     return pareto(x, low, -1 - alpha)
 
 
-def dagum(x: Array, scale: Array, shape: Array, sharpness: Array) -> Logs:
-    odds = sharpness * _log_ratio(x, scale)
-    lower, upper = jax.nn.log_sigmoid(odds), jax.nn.log_sigmoid(-odds)
+def skew_logistic(x: Array, shape: Array) -> Logs:
+    """Its cdf is the logistic one to the power `shape`."""
+    lower, upper = jax.nn.log_sigmoid(x), jax.nn.log_sigmoid(-x)
     log_hazard = jnp.log(shape) + log_minus_log(lower, upper)
-    log_derivative = jnp.log(shape * sharpness) + upper - jnp.log(x)
-    return _from_hazard(-shape * lower, log_hazard, log_derivative).mirrored()
+    return _from_hazard(-shape * lower, log_hazard, jnp.log(shape) + upper).mirrored()
+
+
+def dagum(x: Array, scale: Array, shape: Array, sharpness: Array) -> Logs:
+    logs = skew_logistic(sharpness * _log_ratio(x, scale), shape)
+    return _with_jacobian(logs, jnp.log(sharpness) - jnp.log(x))
 
 
 def kumaraswamy(x: Array, a: Array, b: Array) -> Logs:
@@ -236,16 +262,42 @@ def beta(x: Array, a: Array, b: Array) -> Logs:
     return _with_jacobian(beta_logs(a, b, log_x, log_y), -log_x - log_y)
 
 
+def log_of_gamma(x: Array, shape: Array) -> Logs:
+    return gamma_logs(shape, jnp.exp(x), x)
+
+
+def logit_of_beta(x: Array, a: Array, b: Array) -> Logs:
+    return beta_logs(a, b, jax.nn.log_sigmoid(x), jax.nn.log_sigmoid(-x))
+
+
 class Formulas(NamedTuple):
-    """Those of one family. Each takes the parameters in the order of their names."""
+    """Those of one family. Each takes the parameters in the order of `logs`."""
 
     logs: Callable[..., Logs]
-    names: str
+    bounds: Callable[..., tuple[Any, Any]]
     centre: Callable[..., Any]
-    has_icdf: bool = True
-    """Whether NumPyro's `icdf` needs no further package, and keeps the digits of a small u."""
     quantile: Callable[..., Array] | None = None
-    """From log P(X > x). A family with neither is inverted numerically."""
+    """From log P(X > x). A family without it is inverted numerically."""
+
+
+def _real(*_: Array) -> tuple[float, float]:
+    return -math.inf, math.inf
+
+
+def _positive(*_: Array) -> tuple[float, float]:
+    return 0.0, math.inf
+
+
+def _unit(*_: Array) -> tuple[float, float]:
+    return 0.0, 1.0
+
+
+def _from_first(first: Array, *_: Array) -> tuple[Array, float]:
+    return first, math.inf
+
+
+def _between(low: Array, high: Array) -> tuple[Array, Array]:
+    return low, high
 
 
 def _first(first: Array, *_: Array) -> Array:
@@ -260,38 +312,37 @@ def _beta_centre(a: Array, b: Array) -> Array:
     return a / (a + b)
 
 
-_SHAPES = "concentration1 concentration0"
-_BY_NAME = {
-    "AsymmetricLaplace": Formulas(asymmetric_laplace, "loc scale asymmetry", _first),
-    "AsymmetricLaplaceQuantile": Formulas(quantile_laplace, "loc scale quantile", _first),
-    "Beta": Formulas(beta, _SHAPES, _beta_centre, False),
-    "Cauchy": Formulas(cauchy, "loc scale", _first, False, cauchy_quantile),
-    "Dagum": Formulas(dagum, "scale concentration sharpness", _first),
-    "Exponential": Formulas(exponential, "rate", lambda rate: 1 / rate),
-    "Gamma": Formulas(gamma, "concentration rate", lambda a, rate: a / rate, False),
-    "Gompertz": Formulas(gompertz, "concentration rate", lambda a, b: jnp.log1p(1 / a) / b),
-    "Gumbel": Formulas(gumbel, "loc scale", _first),
-    "HalfCauchy": Formulas(half_cauchy, "scale", _first),
-    "HalfNormal": Formulas(half_normal, "scale", _first),
-    "InverseGamma": Formulas(inverse_gamma, "concentration rate", lambda a, b: b / a, False),
-    "Kumaraswamy": Formulas(kumaraswamy, _SHAPES, _beta_centre, False, kumaraswamy_quantile),
-    "Laplace": Formulas(laplace, "loc scale", _first, False, laplace_quantile),
-    "Levy": Formulas(levy, "loc scale", lambda loc, scale: loc + scale),
-    "Logistic": Formulas(logistic, "loc scale", _first),
-    "LogUniform": Formulas(log_uniform, "low high", _middle),
-    "LowerTruncatedPowerLaw": Formulas(power_law, "low alpha", lambda low, _: 2 * low),
-    "Normal": Formulas(normal, "loc scale", _first),
-    "Pareto": Formulas(pareto, "scale alpha", lambda scale, _: 2 * scale),
-    "SoftLaplace": Formulas(soft_laplace, "loc scale", _first),
-    "StudentT": Formulas(student, "loc scale df", _first, False),
-    "Uniform": Formulas(uniform, "low high", _middle),
-    "Weibull": Formulas(weibull, "scale concentration", _first, False, weibull_quantile),
-}
-# Older versions of NumPyro lack some.
-FORMULAS: dict[type, Formulas] = {
-    getattr(distributions, name): formulas
-    for name, formulas in _BY_NAME.items()
-    if hasattr(distributions, name)
+_FORMULAS = {
+    formulas.logs: formulas
+    for formulas in (
+        Formulas(asymmetric_laplace, _real, _first),
+        Formulas(beta, _unit, _beta_centre),
+        Formulas(cauchy, _real, _first, cauchy_quantile),
+        Formulas(dagum, _positive, _first),
+        Formulas(exponential, _positive, lambda rate: 1 / rate, exponential_quantile),
+        Formulas(gamma, _positive, lambda a, rate: a / rate),
+        Formulas(gompertz, _positive, lambda a, b: jnp.log1p(1 / a) / b),
+        Formulas(gumbel, _real, _first, gumbel_quantile),
+        Formulas(half_cauchy, _positive, _first),
+        Formulas(half_normal, _positive, _first),
+        Formulas(inverse_gamma, _positive, lambda a, b: b / a),
+        Formulas(kumaraswamy, _unit, _beta_centre, kumaraswamy_quantile),
+        Formulas(laplace, _real, _first, laplace_quantile),
+        Formulas(levy, _from_first, lambda loc, scale: loc + scale),
+        Formulas(log_of_gamma, _real, jnp.log),
+        Formulas(log_uniform, _between, _middle),
+        Formulas(logistic, _real, _first, logistic_quantile),
+        Formulas(logit_of_beta, _real, lambda a, b: jnp.log(a / b)),
+        Formulas(normal, _real, _first, normal_quantile),
+        Formulas(pareto, _from_first, lambda scale, _: 2 * scale),
+        Formulas(power_law, _from_first, lambda low, _: 2 * low),
+        Formulas(quantile_laplace, _real, _first),
+        Formulas(skew_logistic, _real, jnp.log),
+        Formulas(soft_laplace, _real, _first),
+        Formulas(student, _real, _first),
+        Formulas(uniform, _between, _middle, uniform_quantile),
+        Formulas(weibull, _positive, _first, weibull_quantile),
+    )
 }
 
 
@@ -299,15 +350,19 @@ class Parametric(Law, Frozen):
     """One law of a family."""
 
     parameters: tuple[Any, ...]
-    ends: tuple[Any, Any]
     formulas: Formulas = static()
+
+    @staticmethod
+    def of(logs: Callable[..., Logs], *parameters: Any) -> "Parametric":
+        """`logs` is one of the functions above."""
+        return Parametric(parameters, _FORMULAS[logs])
 
     def _with_parameters(self, x: Array) -> list[Array]:
         dtype = jnp.result_type(x, *self.parameters)
         return [jnp.asarray(value, dtype) for value in (x, *self.parameters)]
 
     def bounds(self) -> tuple[Any, Any]:
-        return self.ends
+        return self.formulas.bounds(*self.parameters)
 
     @jit_if_plain
     def centre(self) -> Array:

@@ -1,19 +1,18 @@
 """Laws made from other laws: transformed, truncated, folded, mixed and masked."""
 
 import dataclasses
-import functools
-from typing import Any
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpyro.distributions import constraints, transforms
 
 from lpjax._base.frozen import Frozen
+from lpjax._margins.law import Law, Logs, jit_if_plain, stack_columns
 from lpjax._numerics.elementary import at_least, at_most, log1mexp
-from lpjax._numerics.roots import value_and_derivative
-from lpjax.numpyro._law import Law, Logs, bounds_of, jit_if_plain, stack_columns
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 
@@ -42,61 +41,54 @@ def _log_mass(law: Law, low: Array, high: Array, at_low: Logs, at_high: Logs) ->
     return jnp.where(short, integral, whole + log1mexp(at_most(log_share, limit)))
 
 
+class Transform(NamedTuple):
+    """A monotone map between two intervals."""
+
+    forward: Callable[[Array], Any]
+    inverse: Callable[[Array], Any]
+    log_jacobian: Callable[[Array, Array], Any]
+    """log |dy/dx|, given both x and y."""
+    decreasing: Array | bool = False
+    codomain: tuple[Any, Any] = (-math.inf, math.inf)
+    domain: tuple[Any, Any] = (-math.inf, math.inf)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Transformed(Law):
     """The image of a law under one monotone transform."""
 
     base: Law
-    transform: Any
-
-    @functools.cached_property
-    def _decreasing(self) -> Array:
-        try:
-            return jnp.asarray(self.transform.sign) < 0
-        except (NotImplementedError, AttributeError):
-            return value_and_derivative(self.transform, jnp.asarray(self.base.centre()))[1] < 0
-
-    def _ranges(self) -> tuple[Any, Any]:
-        # These two work their codomain out from a domain that is seldom given, and a concrete sign.
-        if type(self.transform) is transforms.AffineTransform:
-            return constraints.real, constraints.real
-        if type(self.transform) is transforms.ExpTransform:
-            return constraints.real, constraints.positive
-        return self.transform.domain, self.transform.codomain
+    transform: Transform
 
     def bounds(self) -> tuple[Any, Any]:
-        (first, last), (least, most) = map(bounds_of, self._ranges())
+        forward, _, _, decreasing, (least, most), (first, last) = self.transform
 
         def image(end: Any, limit: Any) -> Array:
             regular = (end > first) & (end < last)
-            return jnp.where(
-                regular, self.transform(jnp.where(regular, end, self.base.centre())), limit
-            )
+            return jnp.where(regular, forward(jnp.where(regular, end, self.base.centre())), limit)
 
         low, high = self.base.bounds()
-        start, end = jnp.where(self._decreasing, high, low), jnp.where(self._decreasing, low, high)
+        start, end = jnp.where(decreasing, high, low), jnp.where(decreasing, low, high)
         return image(start, least), image(end, most)
 
     def centre(self) -> Array:
-        return self.transform(self.base.centre())
+        return self.transform.forward(self.base.centre())
 
     def has_exact_tails(self) -> bool:
         return self.base.has_exact_tails()
 
     def logs(self, x: Array) -> Logs:
-        source = self.transform.inv(x)
-        if type(self.transform) is transforms.PowerTransform:
-            # NumPyro divides before it takes the log, which overflows.
-            log_jacobian = jnp.log(jnp.abs(self.transform.exponent)) + jnp.log(x) - jnp.log(source)
-        else:
-            log_jacobian = self.transform.log_abs_det_jacobian(source, x)
+        source = self.transform.inverse(x)
+        log_jacobian = self.transform.log_jacobian(source, x)
         logs = self.base.logs_anywhere(source)
-        return logs._replace(density=logs.density - log_jacobian).mirrored(self._decreasing)
+        return logs._replace(density=logs.density - log_jacobian).mirrored(
+            self.transform.decreasing
+        )
 
     def quantile(self, u: Array, complement: Array) -> Array:
-        swap = self._decreasing
+        swap = self.transform.decreasing
         pair = jnp.where(swap, complement, u), jnp.where(swap, u, complement)
-        return self.transform(self.base.move_inside(self.base.quantile(*pair)))
+        return self.transform.forward(self.base.move_inside(self.base.quantile(*pair)))
 
 
 class Truncated(Law, Frozen):

@@ -1,4 +1,4 @@
-"""What a joint distribution needs to know of a margin."""
+"""The interface of a continuous law, onto which NumPyro's classes and SciPy's names are mapped."""
 
 import functools
 import math
@@ -58,10 +58,6 @@ def jit_if_plain(method: Function) -> Function:
 
 def stack_columns(*parts: Any) -> Array:
     return jnp.stack(jnp.broadcast_arrays(*parts), axis=-1)
-
-
-def bounds_of(support: Any) -> tuple[Any, Any]:
-    return getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
 
 
 def from_real_line(s: Array, low: Any, high: Any, unit: Any, free: Array) -> Array:
