@@ -17,6 +17,7 @@ nav:
       - gradients.md
       - pipelines.md
       - fitting.md
+      - losses.md
       - tails.md
       - scale.md
       - extending.md

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.stats import qmc
 
 import lpjax
 from experiments import plotting
@@ -38,12 +37,10 @@ INTEGRANDS = (
 
 
 def samplers(copula: lpjax.Copula, rows: int) -> dict[str, Draw]:
-    def sobol(seed: int) -> jax.Array:
-        # With the default of 30 bits, the grid is coarse enough to hit 0 now and then.
-        points = qmc.Sobol(copula.dim, bits=52, seed=seed).random(rows)
-        return copula.inverse_rosenblatt(points)
+    def by(method: str) -> Draw:
+        return lambda seed: copula.sample(jax.random.key(seed), rows, method=method)
 
-    return {"sample": lambda seed: copula.sample(jax.random.key(seed), rows), "Sobol": sobol}
+    return {"plain": by("auto"), "Sobol": by("sobol")}
 
 
 def repeat(draw: Draw, repeats: int) -> tuple[np.ndarray, float]:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -70,32 +70,25 @@ def energy_distance(x: Array, y: Array) -> Array:
     return 2 * _mean_distance(x, y) - _mean_distance(x, x) - _mean_distance(y, y)
 
 
-def descend(
-    key: Array, build: Callable[[Any], lpjax.Copula], free: Any, data: Array, steps: int
-) -> Any:
-    """The path of `free` under Adam, with fresh draws and a fresh batch of data at each step."""
-    optimiser = optax.adam(optax.cosine_decay_schedule(0.05, steps))
-
-    def loss(free: Any, key: Array) -> Array:
-        draw_key, batch_key = jax.random.split(key)
-        draws = build(free).sample(draw_key, BATCH)
-        return energy_distance(draws, jax.random.choice(batch_key, data, (BATCH,)))
-
-    def step(carry: tuple, key: Array) -> tuple[tuple, Any]:
-        free, state = carry
-        updates, state = optimiser.update(jax.grad(loss)(free, key), state)
-        return (optax.apply_updates(free, updates), state), free
-
-    return jax.lax.scan(step, (free, optimiser.init(free)), jax.random.split(key, steps))[1]
-
-
 @functools.partial(jax.jit, static_argnames=("model", "steps"))
 def train(
     key: Array, model: Callable[..., lpjax.Copula], start: Parameters, data: Array, steps: int
 ) -> Parameters:
-    """Each parameter's path."""
+    """Each parameter's path under Adam, with fresh draws and a fresh batch of data at each step."""
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.05, steps))
+
+    def loss(free: Parameters, key: Array) -> Array:
+        draw_key, batch_key = jax.random.split(key)
+        draws = model(**_in_range(free)).sample(draw_key, BATCH)
+        return energy_distance(draws, jax.random.choice(batch_key, data, (BATCH,)))
+
+    def step(carry: tuple, key: Array) -> tuple[tuple, Parameters]:
+        free, state = carry
+        updates, state = optimiser.update(jax.grad(loss)(free, key), state)
+        return (optax.apply_updates(free, updates), state), _in_range(free)
+
     free = {name: _TO_LINE[name](value) for name, value in start.items()}
-    return _in_range(descend(key, lambda at: model(**_in_range(at)), free, data, steps))
+    return jax.lax.scan(step, (free, optimiser.init(free)), jax.random.split(key, steps))[1]
 
 
 def solve(key: Array, problem: Problem) -> list[Parameters]:

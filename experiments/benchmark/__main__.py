@@ -7,10 +7,12 @@ import jax
 
 from experiments import command
 from experiments.benchmark import (
+    batches,
     density,
     draw,
     fitting,
     gradient,
+    losses,
     nested,
     report,
     results,
@@ -31,6 +33,8 @@ SECTIONS: dict[str, Callable[[Options], list[report.Table]]] = {
     "tails": tails.run,
     "fitting": fitting.run,
     "writing": writing.run,
+    "batches": batches.run,
+    "losses": losses.run,
 }
 
 
