@@ -25,6 +25,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
 
+from lpjax._backend import kernel
+
 MAX_BYTES = 2**28
 _ENDING = ".lpjax-program"
 # Only calls into these packages are stored. A change to other code would leave a stale program.
@@ -69,7 +71,8 @@ def _circumstances() -> bytes:
     settings = sorted(item for item in os.environ.items() if item[0].startswith(_SETTINGS))
     device = jax.devices()[0]
     hardware = (_processor(), _usable_cores(), device.device_kind, device.client.platform_version)
-    digest.update(repr((sys.version, versions, settings, hardware)).encode())
+    # Asking for the kernel also loads it, which a stored program needs.
+    digest.update(repr((sys.version, versions, settings, hardware, kernel.in_use())).encode())
     return digest.digest()
 
 

@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from lpjax._backend import loops
 from lpjax._backend.compiling import compiled, standard_promotion
 from lpjax._backend.primitives import batched_like
 from lpjax._backend.similar_sizes import from_similar_size
@@ -22,6 +21,7 @@ from lpjax._base.frozen import cast
 from lpjax._numerics.random import as_start
 from lpjax.gradients._guards import first_order_only
 from lpjax.gradients._rules import Rule, rule_for
+from lpjax.sampling._compiled import kernel_for
 from lpjax.sampling._engine import Request, as_sharding, draw_batch, draw_rows
 from lpjax.sampling._sampler import Draw, Sampler
 
@@ -47,7 +47,8 @@ def draw(
 ) -> tuple[Array, Any]:
     """The values of the rows from `start` on, and the sampler's extras."""
     rows, batch = as_shape(shape), batch_shape_of(model, sampler.own_axes(model))
-    request = Request(sampler, rows, as_dtype(dtype), as_sharding(out_sharding, rows, batch))
+    sharding, kernel = as_sharding(out_sharding, rows, batch), kernel_for(sampler, model)
+    request = Request(sampler, rows, as_dtype(dtype), sharding, kernel)
     model, key, first = cast(model, request.dtype), as_key(key), as_start(start)
     if sampler.max_rows < math.inf and not is_traced(first):
         end = (int(first[0]) << 32) + int(first[1]) + math.prod((*rows, *batch))
@@ -66,7 +67,7 @@ def draw(
             request._replace(shape=shape), model, key, np.array([*words, 0], np.uint32)
         )
 
-    program = (sampler, request.dtype, jax.tree.structure(model), key.dtype)
+    program = (sampler, kernel, request.dtype, jax.tree.structure(model), key.dtype)
     inputs, dim = (model, key, first), sampler.dim
     return from_similar_size(program, inputs, rows, dim, dim, whole, part)
 
@@ -160,27 +161,11 @@ def _value_and_derivatives(
         path = functools.partial(rule.path, model, tables, draw.residuals)
         along_path = _linearise(path, model, still)[1]
         shifts = [_along(direction, along_path, still) for direction in directions]
-
-        def through(finish: Callable[..., Array], at: Array) -> tuple[Array, list[Array]]:
-            value, tangent = _linearise(finish, model, still, at)
-            return value, [
-                fusion_barrier(_along(direction, tangent, still, _like(at, shift)))
-                for direction, shift in zip(directions, shifts, strict=True)
-            ]
-
-        if (factors := draw.factors) is None:
-            value, derivatives = through(sampler.finish, draw.raw)
-        elif model.generator.has_plain_slopes:
-            value, derivatives = loops.shortcut(
-                factors.apply_to(model.generator),
-                lambda: through(factors.phi, jnp.zeros_like(draw.raw)),
-                lambda: through(sampler.finish, draw.raw),
-            )
-        else:
-            # The values are those of a draw with no gradient, to the last bit.
-            general, derivatives = through(sampler.finish, draw.raw)
-            routes = lambda: factors.phi(model), lambda: general
-            value = loops.shortcut(factors.apply_to(model.generator), *routes)
-        return sampler.output.round(value), derivatives
+        value, tangent = _linearise(sampler.finish, model, still, draw.raw)
+        derivatives = [
+            fusion_barrier(_along(direction, tangent, still, _like(draw.raw, shift)))
+            for direction, shift in zip(directions, shifts, strict=True)
+        ]
+        return sampler.output.round(value) if draw.values is None else draw.values, derivatives
 
     return of_block

@@ -12,6 +12,7 @@ from jax import Array, lax
 from lpjax._backend import loops
 from lpjax._backend.blocks import Layout, map_rows
 from lpjax._backend.logarithm import log_positive
+from lpjax._backend.tuning import fusion_barrier
 from lpjax._base.checks import NotApplicableError
 from lpjax._numerics.derivatives import nan_if_moved
 from lpjax._numerics.elementary import or_nan
@@ -36,7 +37,6 @@ from lpjax.sampling._flat import (
     Survival,
     VpSampler,
     log_on_sphere,
-    log_row_sum,
 )
 from lpjax.sampling._lanes import MaxId, Maxima
 from lpjax.sampling._largest_first import Bivariate, LargestFirst, capped_q
@@ -89,7 +89,7 @@ class FlatRule(Rule[FlatSampler]):
         self, model: Survival, tables: Any, residuals: FlatResiduals, moved: Survival
     ) -> Array:
         dim, q = self.sampler.dim, 1 / moved.p
-        log_sum = log_row_sum(residuals.exponentials, Layout(dim))
+        log_sum = fusion_barrier(log_positive(residuals.total))
         log_rho = residuals.log_scale + (1 / model.p) * log_sum
         log_rho = tables.path(moved, short_of_end(model.generator, dim, log_rho, residuals.log_v))
         return (log_rho - log_sum * q) + residuals.log_exponentials * q

@@ -26,7 +26,8 @@ class Stables(Frozen):
     """The variates behind X, at the powers with which they were drawn."""
 
     powers: Powers
-    exponentials: Array
+    total: Array
+    """The sum of the columns' exponentials."""
     log_exponentials: Array
     kanter: Kanter
     log_stables: Array
@@ -34,10 +35,9 @@ class Stables(Frozen):
     tree: Tree = static()
 
     @staticmethod
-    def of(tree: Tree, powers: Powers, exponentials: Array, kanter: Kanter) -> "Stables":
+    def of(tree: Tree, powers: Powers, total: Array, logs: Array, kanter: Kanter) -> "Stables":
         log_stables = fusion_barrier(log_stable_power(kanter, powers.ratio[:, None]))
-        logs = fusion_barrier(log_positive(exponentials))
-        return Stables(powers, exponentials, logs, kanter, log_stables, tree)
+        return Stables(powers, total, logs, kanter, log_stables, tree)
 
     @property
     def layout(self) -> Layout:
@@ -72,9 +72,7 @@ class Stables(Frozen):
         X is homogeneous in all of them, so it is that gamma variate times an independent vector.
         """
         of_nests = self.layout.per_row(self.kanter.exponential[first:].sum(axis=0))
-        return fusion_barrier(
-            log_positive(self.layout.reduce(jnp.add, self.exponentials) + of_nests)
-        )
+        return fusion_barrier(log_positive(self.total + of_nests))
 
     def direction(self, powers: Powers, log_x: Array) -> tuple[Array, Array]:
         """log W, and P(N = k | W) for k = 1, ..., d on the first axis. A row costs O(d²)."""

@@ -19,6 +19,7 @@ from lpjax._backend.tuning import CPU, Tuning, tuned
 from lpjax._base.batches import batch_shape_of, like_a_member
 from lpjax._numerics.elementary import or_nan, reported_to_checkify
 from lpjax._numerics.random import Stream, Word
+from lpjax.sampling._compiled import Compiled
 from lpjax.sampling._sampler import Block, Draw, Sampler
 
 Task = Callable[..., Callable[[Draw], Any]]
@@ -32,6 +33,8 @@ class Request(NamedTuple):
     shape: tuple[int, ...]
     dtype: np.dtype
     sharding: NamedSharding | None
+    kernel: str | None
+    """The instruction set of the compiled kernel, if that makes this draw."""
     stride: int = 1
     """From one row's number to the next one's. The members of a batch take turns."""
 
@@ -54,7 +57,7 @@ def _draw_own_rows(
     start: Array,
     *tangents: Any,
 ) -> tuple[Any, Any]:
-    sampler, rows, layout = request.sampler, math.prod(shape), Layout(request.sampler.dim)
+    sampler, rows = request.sampler, math.prod(shape)
     valid = sampler.is_valid(model) & sampler.output.is_valid(model, sampler.dim)
     begin = Word(start[0], start[1]).plus(offset)
     if sampler.max_rows < math.inf:
@@ -66,7 +69,31 @@ def _draw_own_rows(
     # NaN ends every loop at once, where a value out of range might keep one going.
     model = jax.tree.map(functools.partial(or_nan, valid), model)
     origin = Stream.from_key(key, request.dtype)
-    shared, drawn, stride = sampler.prepare(model), max_dim(rows, 1), request.stride
+    inputs = (model, origin.skip(begin), origin, begin.low, valid, *tangents)
+    compiled = None
+    if request.kernel and not jax.export.is_symbolic_dim(rows) and rows:
+        compiled = Compiled(sampler, request.kernel)  # pyright: ignore[reportArgumentType]
+    if compiled and compiled.gives_values and not task:
+        by_jax = functools.partial(_draw_blocks, request, None, None, shape)
+        return compiled.values(shape, request.stride, by_jax, *inputs)
+    return _draw_blocks(request, compiled, task, shape, *inputs)
+
+
+def _draw_blocks(
+    request: Request,
+    compiled: Compiled | None,
+    task: Task | None,
+    shape: tuple[int, ...],
+    model: Any,
+    source: Stream,
+    origin: Stream,
+    begin: Array,
+    valid: Array,
+    *tangents: Any,
+) -> tuple[Any, Any]:
+    sampler, rows, layout = request.sampler, math.prod(shape), Layout(request.sampler.dim)
+    shared = None if compiled else sampler.prepare(model)
+    drawn, stride = max_dim(rows, 1), request.stride
     wanted = task(model, rows, *tangents) if task else functools.partial(sampler.values, model)
 
     def run(tuning: Tuning) -> Any:
@@ -74,10 +101,13 @@ def _draw_own_rows(
         size = sampler.block_rows(model, drawn, tuning._replace(room=room))
 
         def compute(first: Array) -> Any:
-            at = begin.plus(Word.of(first * stride))
-            block = Block(origin.skip(at), size, layout, tuning, bool(task), stride, origin, at.low)
-            noise = sampler.noise(block)
-            draw = sampler.transform(model, shared, noise)
+            at = Word.of(first * stride)
+            own, number = source.skip(at), begin + at.low
+            block = Block(own, size, layout, tuning, bool(task), stride, origin, number)
+            if compiled:
+                draw = compiled.draw(model, block, with_values=not tangents)
+            else:
+                draw = sampler.transform(model, shared, sampler.noise(block))
             result = (jax.tree.map(functools.partial(or_nan, valid), wanted(draw)), draw.extras)
             result = result if sampler.rows_first else jax.tree.map(layout.flip, result)
             return jax.tree.map(lambda array: array.reshape(size, -1), result)
@@ -155,7 +185,7 @@ def draw_batch(
     draw_one: Callable[..., Any], request: Request, model: Any, key: Array, start: Array
 ) -> Any:
     """`draw_one(request, member, key, start)` for each member, as (*shape, *batch_shape, ...)."""
-    (sampler, shape, _, sharding, _), own = request, request.sampler.own_axes(model)
+    (sampler, shape, _, sharding, *_), own = request, request.sampler.own_axes(model)
     batch = batch_shape_of(model, own)
     if sharding is None and (split := explicit_sharding(model, own)):
         sharding = NamedSharding(split.mesh, PartitionSpec(*[None] * len(shape), *split.spec))

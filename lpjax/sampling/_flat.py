@@ -20,7 +20,7 @@ from lpjax._numerics.random import Stream, log_stable_power, log_unit_gamma
 from lpjax.generators import Generator
 from lpjax.norms._counts import count_weights, exceedances
 from lpjax.sampling._noise import SphereNoise, SurvivalNoise, VpNoise, raveled
-from lpjax.sampling._sampler import Archimedean, Block, Draw, Factors, Sampler
+from lpjax.sampling._sampler import Block, Draw, Sampler
 
 
 def log_vp_factors(exponentials: Array, q: Array, layout: Layout, order: int) -> Array:
@@ -130,7 +130,8 @@ class FlatResiduals(NamedTuple):
     """Z is scale E^q."""
 
     log_scale: Array
-    exponentials: Array
+    total: Array
+    """The sum of E."""
     log_exponentials: Array
     log_v: Array
     """0 on a route that has no V_p."""
@@ -143,11 +144,6 @@ def draw_log_radius(generator: Generator, stream: Stream, log_erlang: Array, dim
         lambda: log_erlang - generator.draw_log_frailty(stream),
         lambda: generator.draw_log_radius(stream, dim),
     )
-
-
-def log_row_sum(exponentials: Array, layout: Layout) -> Array:
-    """This sum is Gamma(d) and independent of U, so R may use it."""
-    return fusion_barrier(log_positive(layout.reduce(jnp.add, exponentials)))
 
 
 def _scale_by_frailty(model: Survival, noise: SurvivalNoise) -> tuple[Array, Array]:
@@ -166,12 +162,12 @@ def _scale_by_radius(model: Survival, noise: SurvivalNoise) -> tuple[Array, Arra
         model.p == 1, noise.stream.zeros, lambda: log_vp_by_product(noise.flat_vp(), q, layout, dim)
     )
     log_r = model.generator.draw_log_radius(fusion_barrier(noise.radial), dim)
-    return log_r + log_v - q * log_row_sum(noise.exponentials, layout), log_v
+    return log_r + log_v - q * log_positive(noise.total()), log_v
 
 
 def _scale_by_paper(model: Survival, noise: SurvivalNoise) -> tuple[Array, Array]:
     """R V_p/(ΣE)^q, with V_p from Algorithm 1."""
-    q, log_sum, dim = 1 / model.p, log_row_sum(noise.exponentials, noise.layout), noise.layout.dim
+    q, log_sum, dim = 1 / model.p, log_positive(noise.total()), noise.layout.dim
     log_v = _log_vp_by_paper(noise.flat_vp(), q, dim, dim)
     return draw_log_radius(model.generator, noise.radial, log_sum, dim) + log_v - q * log_sum, log_v
 
@@ -197,17 +193,11 @@ class FlatSampler(Sampler):
                 lambda: _scale_by_frailty(model, noise),
                 lambda: _scale_by_radius(model, noise),
             )
-        log_scale, logs = (
-            fusion_barrier(log_scale),
-            fusion_barrier(log_positive(noise.exponentials)),
-        )
-        takes_z = self.output == Archimedean() and model.generator.has_plain_phi() is not False
-        factors = Factors(log_scale, noise.exponentials, model.p)
-        return Draw(
-            log_scale + (1 / model.p) * logs,
-            FlatResiduals(log_scale, noise.exponentials, logs, log_v),
-            factors=factors if takes_z and not self.flip else None,
-        )
+        residuals = FlatResiduals(fusion_barrier(log_scale), noise.total(), noise.logs(), log_v)
+        return self.draw_of(model, residuals)
+
+    def draw_of(self, model: Survival, residuals: FlatResiduals) -> Draw:
+        return Draw(residuals.log_scale + (1 / model.p) * residuals.log_exponentials, residuals)
 
     def block_rows(self, model: Survival, rows: int, tuning: Tuning) -> int:
         return block_rows(rows, tuning, self.dim, model.generator.term_cost(self.dim))

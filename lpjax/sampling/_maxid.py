@@ -155,6 +155,9 @@ class MaxIdSampler(Sampler):
         rows = (
             _by_paper(model, shared.cap, noise) if self.method == "paper" else shared.maxima(noise)
         )
+        return self.draw_of(model, rows)
+
+    def draw_of(self, model: MaxId, rows: Maxima) -> Draw:
         exact = rows.exact & (model.p == model.p)
         if self.output == Reciprocal():  # A copula has no use for a lower bound.
             return Draw(or_nan(exact.reshape(-1, 1), rows.log_y), rows, (exact,))

@@ -25,7 +25,7 @@ from lpjax.norms._direction import Stables
 from lpjax.norms._polynomials import MAX_DIM, values_kept
 from lpjax.norms._trees import Powers, Tree, tree_of
 from lpjax.sampling._flat import FlatSampler, Survival, draw_log_radius, log_vp_given_count
-from lpjax.sampling._noise import SurvivalNoise, raveled
+from lpjax.sampling._noise import SurvivalNoise, nested_stables, raveled
 from lpjax.sampling._sampler import Block, Draw, Output, Sampler
 
 
@@ -51,13 +51,13 @@ class NestedSampler(Sampler):
         return SurvivalNoise.of(block.streams(), block.layout)
 
     def stables(self, model: Survival, noise: SurvivalNoise) -> Stables:
-        kanter = noise.nested_stables(self.tree.nests)
-        return Stables.of(self.tree, self.tree.powers(model.p), noise.exponentials, kanter)
+        kanter = nested_stables(noise.stream, self.dim, self.tree.nests)
+        return Stables.of(self.tree, self.tree.powers(model.p), noise.total(), noise.logs(), kanter)
 
     def transform(self, model: Survival, shared: None, noise: SurvivalNoise) -> Draw:
         generator, dim = model.generator, self.dim
         if self.method == "paper":
-            log_sum = jnp.log(noise.layout.reduce(jnp.add, noise.exponentials))
+            log_sum = jnp.log(noise.total())
             log_vw = _log_vw_by_counts(self.tree, self.tree.powers(model.p), noise)
             return Draw(draw_log_radius(generator, noise.radial, log_sum, dim) + log_vw, ())
         stables = self.stables(model, noise)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from lpjax._backend.blocks import Layout
+from lpjax._backend.logarithm import log_positive
 from lpjax._backend.tuning import fusion_barrier
 from lpjax._numerics.random import Kanter, Stream, both_tails
 
@@ -63,17 +64,19 @@ class SurvivalNoise(NamedTuple):
         """For the generator's frailty or radius."""
         return self.stream.split(0)
 
+    def total(self) -> Array:
+        """This sum is Gamma(d) and independent of U, so R may use it."""
+        return self.layout.reduce(jnp.add, self.exponentials)
+
+    def logs(self) -> Array:
+        return fusion_barrier(log_positive(self.exponentials))
+
     def flat_vp(self) -> VpNoise:
         return VpNoise(self.stream.skip(self.layout.dim))
 
     def flat_stable(self) -> Kanter:
         """It takes V_p's counters, since no route needs both."""
         return Kanter.of(self.stream.skip(self.layout.dim))
-
-    def nested_stables(self, nests: int) -> Kanter:
-        """As (nests, rows)."""
-        streams = jax.tree.map(lambda word: word.reshape(1, -1), self.stream)
-        return Kanter.of(streams.skip(self.layout.dim + 2 * np.arange(nests)[:, None]))
 
     def nested_vp(self) -> VpNoise:
         return VpNoise(self.stream.split(1))
@@ -92,6 +95,12 @@ class SurvivalNoise(NamedTuple):
         """The uniform that picks a nest, and the exponential by which it shrinks."""
         spare = self.stream.split(3)
         return spare.uniform(0).ravel(), spare.exponential(1).ravel()
+
+
+def nested_stables(stream: Stream, dim: int, nests: int) -> Kanter:
+    """From the stream of a `SurvivalNoise`, as (nests, rows)."""
+    streams = jax.tree.map(lambda word: word.reshape(1, -1), stream)
+    return Kanter.of(streams.skip(dim + 2 * np.arange(nests)[:, None]))
 
 
 class SwitchedVpNoise(NamedTuple):

@@ -199,7 +199,8 @@ class Rays:
         # The root's stable variate belongs to ρ.
         kanter = Kanter(uniforms[0][:inner], uniforms[1][:inner], exponentials[:inner])
         log_stables = jnp.pad(log_stable_power(kanter, powers.ratio[1:, None]), ((1, 0), (0, 0)))
-        parts = in_layout(exponentials[inner:]), in_layout(logs), kanter
+        total = Layout(tree.dim).per_row(reduce_leading(jnp.add, exponentials[inner:]))
+        parts = total, in_layout(logs), kanter
         stables = Stables(powers, *parts, fusion_barrier(log_stables), tree)
         # Where a nest has its parent's p, W has no pathwise derivative in the two.
         log_x = stables.log_x() + refusal(_is_zero, (powers.own - powers.parent)[1:]).sum()

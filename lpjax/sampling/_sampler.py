@@ -10,12 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lpjax._backend import loops
 from lpjax._backend.blocks import Layout, block_rows
-from lpjax._backend.logarithm import fast_exp, log_positive
+from lpjax._backend.logarithm import fast_exp
 from lpjax._backend.tuning import Tuning, fusion_barrier
 from lpjax._base.batches import own_axes
-from lpjax._numerics.elementary import decay, eps, inside_unit_interval, log_huge
+from lpjax._numerics.elementary import decay, inside_unit_interval
 from lpjax._numerics.random import Stream
 from lpjax.generators import Generator
 from lpjax.sampling._noise import row_keys
@@ -45,30 +44,6 @@ class Block(NamedTuple):
         return fusion_barrier(self.source.split(rows * self.stride))
 
 
-class Factors(NamedTuple):
-    """Z as scale E^(1/p). Where the scales are in range, φ can take Z itself and spare its log."""
-
-    log_scale: Array
-    exponentials: Array
-    p: Array
-
-    def apply_to(self, generator: Generator) -> Array:
-        in_range = jnp.max(jnp.abs(self.log_scale)) < log_huge(self.p) + 2 * math.log(eps(self.p))
-        return ((self.p == 1) | generator.has_plain_slopes) & generator.has_plain_phi() & in_range
-
-    def log_z(self) -> Array:
-        return self.log_scale + (1 / self.p) * fusion_barrier(log_positive(self.exponentials))
-
-    def phi(self, model: Any, shift: Array | float = 0) -> Array:
-        """`shift` is one of log Z. It is zero, and is there for its derivative."""
-        z = loops.shortcut(
-            self.p == 1 if model.generator.has_plain_slopes else True,
-            lambda: fusion_barrier(jnp.exp(self.log_scale)) * self.exponentials,
-            lambda: fast_exp(self.log_z()),
-        )
-        return model.generator.plain_phi(z * (1 + shift))
-
-
 class Draw(NamedTuple):
     """A block's result, as plain arrays in the block's layout."""
 
@@ -78,7 +53,8 @@ class Draw(NamedTuple):
     """What the derivative of `raw` needs."""
     extras: Any = ()
     """Further results that have no derivative."""
-    factors: Factors | None = None
+    values: Any = None
+    """The finished values, if they are known already."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -211,11 +187,9 @@ class Sampler(abc.ABC):
         )
 
     def values(self, model: Any, draw: Draw) -> Array:
-        if (factors := draw.factors) is None:
-            return self.output.round(self.finish(model, draw.raw))
-        # Z's log comes afresh from the factors, so that only the blocks that need it pay for it.
-        routes = lambda: factors.phi(model), lambda: self.finish(model, factors.log_z())
-        return self.output.round(loops.shortcut(factors.apply_to(model.generator), *routes))
+        if draw.values is not None:
+            return draw.values
+        return self.output.round(self.finish(model, draw.raw))
 
 
 @dataclasses.dataclass(frozen=True)
