@@ -22,11 +22,11 @@ INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 _chosen: list[str | None] = []
 
 
-def _path(name: str) -> Path | None:
+def _path(name: str) -> str | None:
     # An editable install keeps built files in a second folder of the package.
     folders = sys.modules["lpjax._backend"].__path__
     paths = (Path(folder, f"kernel-{name}.so") for folder in folders)
-    return next((path for path in paths if path.is_file()), None)
+    return next((str(path) for path in paths if path.is_file()), None)
 
 
 @functools.cache
@@ -35,10 +35,10 @@ def available() -> tuple[str, ...]:
     if (baseline := _path("baseline")) is None:
         return ()
     try:
-        count = ctypes.CDLL(str(baseline)).lpjax_instruction_sets()
+        count = ctypes.CDLL(baseline).lpjax_instruction_sets()
         names = tuple(filter(_path, INSTRUCTION_SETS[:count]))
         for name in names:
-            handler = jax.ffi.pycapsule(ctypes.CDLL(str(_path(name))).lpjax_draw)
+            handler = jax.ffi.pycapsule(ctypes.CDLL(_path(name)).lpjax_draw)
             jax.ffi.register_ffi_target(target(name), handler, platform="cpu")
     except (OSError, jax.errors.JaxRuntimeError) as error:
         warnings.warn(f"lpjax runs on JAX alone, as its kernel did not load: {error}", stacklevel=1)
@@ -90,12 +90,12 @@ _choice.multiple_results = True
 
 
 def kernel_or_jax(
-    by_kernel: Callable[..., Tree], by_jax: Callable[..., Tree], *inputs: Any
+    by_kernel: Callable[..., Tree], by_jax: Callable[..., Tree], *inputs: Any, load: float = 1
 ) -> Tree:
     """One of two functions with the same results, which must not close over traced values.
 
     The choice is made when the program is lowered, so `by_jax` is traced only if it is needed.
-    Neither is differentiated.
+    Neither is differentiated. The kernel needs a `load` of 1, which each `vmap` multiplies.
     """
     leaves, structure = jax.tree.flatten(inputs)
     meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in leaves)]
@@ -112,7 +112,8 @@ def kernel_or_jax(
 
     program, shapes = jax.make_jaxpr(by_kernel, return_shape=True)(*inputs)
     routes, types = (flat(by_kernel), flat(by_jax)), tuple(program.out_avals)
-    return jax.tree.structure(shapes).unflatten(_choice.bind(*leaves, routes=routes, types=types))
+    results = _choice.bind(*leaves, routes=routes, types=types, load=load)
+    return jax.tree.structure(shapes).unflatten(results)
 
 
 def _runs_kernel(context: Any) -> bool:
@@ -128,14 +129,16 @@ def _runs_kernel(context: Any) -> bool:
         return False
 
 
-def _lower(on_cpu: bool, context: Any, *operands: Any, routes: Any, types: Any) -> Any:
-    route = routes[0 if on_cpu and _runs_kernel(context) else 1]
+def _lower(on_cpu: bool, context: Any, *operands: Any, routes: Any, types: Any, load: float) -> Any:
+    route = routes[0 if on_cpu and load >= 1 and _runs_kernel(context) else 1]
     return mlir.lower_fun(route)(context, *operands)
 
 
-def _for_members(arrays: Any, axes: Any, *, routes: Any, types: Any) -> tuple[Any, list[int]]:
+def _for_members(arrays: Any, axes: Any, *, routes: Any, types: Any, load: float) -> Any:
+    size = next(x.shape[axis] for x, axis in zip(arrays, axes, strict=True) if axis is not None)
+    load = 0 if jax.export.is_symbolic_dim(size) else load * size
     by_kernel, by_jax = (jax.vmap(route, tuple(axes)) for route in routes)
-    return kernel_or_jax(by_kernel, by_jax, *arrays), [0] * len(types)
+    return kernel_or_jax(by_kernel, by_jax, *arrays, load=load), [0] * len(types)
 
 
 def _eagerly(*arrays: Any, **parameters: Any) -> Any:
@@ -144,7 +147,7 @@ def _eagerly(*arrays: Any, **parameters: Any) -> Any:
 
 
 _choice.def_impl(_eagerly)
-_choice.def_abstract_eval(lambda *_, routes, types: types)
+_choice.def_abstract_eval(lambda *_, routes, types, load: types)
 batching.primitive_batchers[_choice] = _for_members
 mlir.register_lowering(_choice, functools.partial(_lower, False))
 mlir.register_lowering(_choice, functools.partial(_lower, True), "cpu")

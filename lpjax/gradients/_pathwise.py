@@ -129,13 +129,23 @@ def _like(raw: Array, tangent: Array) -> Array:
     return tangent + jnp.zeros_like(raw)
 
 
+def _finish(sampler: Sampler, draw: Draw) -> Callable[[Any, Array], Array]:
+    """A function of the model and the raw draw that has the derivatives of the values."""
+
+    def by_slopes(model: Any, raw: Array) -> Array:
+        thetas = (spread(theta, raw) for theta in jax.tree.leaves(model.generator))
+        return functools.reduce(jnp.add, map(jnp.multiply, draw.slopes, (raw, *thetas)))
+
+    return sampler.finish if draw.slopes is None else by_slopes
+
+
 def _tangent(rule: Rule, model: Any, rows: Any, moves: Tangents) -> Callable[[Draw], Array]:
     tables = rule.prepare(model, rows)
 
     def of_block(draw: Draw) -> Array:
         path = functools.partial(rule.path, model, tables, draw.residuals)
         shift = _like(draw.raw, _linearise(path, model, moves)[1](moves))
-        return _linearise(rule.sampler.finish, model, moves, draw.raw)[1](moves, shift)
+        return _linearise(_finish(rule.sampler, draw), model, moves, draw.raw)[1](moves, shift)
 
     return of_block
 
@@ -161,7 +171,7 @@ def _value_and_derivatives(
         path = functools.partial(rule.path, model, tables, draw.residuals)
         along_path = _linearise(path, model, still)[1]
         shifts = [_along(direction, along_path, still) for direction in directions]
-        value, tangent = _linearise(sampler.finish, model, still, draw.raw)
+        value, tangent = _linearise(_finish(sampler, draw), model, still, draw.raw)
         derivatives = [
             fusion_barrier(_along(direction, tangent, still, _like(draw.raw, shift)))
             for direction, shift in zip(directions, shifts, strict=True)

@@ -55,6 +55,8 @@ class Draw(NamedTuple):
     """Further results that have no derivative."""
     values: Any = None
     """The finished values, if they are known already."""
+    slopes: Any = None
+    """Likewise their derivatives in `raw`, and then in the generator's parameter if it has one."""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -59,10 +59,16 @@ LPJAX_INLINE Real floor(const Real& x) {
 template <int kSingleTerms, size_t kAllTerms>
 LPJAX_INLINE Real polynomial(const std::array<double, kAllTerms>& coefficients, const Real& x) {
   constexpr int kTerms = kIsDouble ? kAllTerms : kSingleTerms;
-  Real total = static_cast<Float>(coefficients[kTerms - 1]);
-#pragma GCC unroll 16
-  for (int k = kTerms - 2; k >= 0; --k) total = total * x + static_cast<Float>(coefficients[k]);
-  return total;
+  // The odd and the even terms are summed side by side, which halves the wait.
+  const Real square = x * x;
+  Real leading = static_cast<Float>(coefficients[kTerms - 1]);
+  Real trailing = static_cast<Float>(coefficients[kTerms - 2]);
+#pragma GCC unroll 8
+  for (int k = kTerms - 3; k >= 0; k -= 2) {
+    leading = leading * square + static_cast<Float>(coefficients[k]);
+    if (k > 0) trailing = trailing * square + static_cast<Float>(coefficients[k - 1]);
+  }
+  return kTerms % 2 == 0 ? leading * x + trailing : trailing * x + leading;
 }
 
 // For a positive normal x, which is split into (1 + f) 2^e with f near 0.
@@ -88,14 +94,18 @@ struct Tails {
 
 LPJAX_INLINE Real side(const Tails& tails, bool upper) { return upper ? tails.upper : tails.lower; }
 
-// exp(-x) and 1 - exp(-x). The first is 0 where it would underflow, and never overflows.
-inline Tails decay(const Real& x) {
-  // (exp(r) - 1 - r)/r^2, for |r| up to log(2)/2.
+// (exp(r) - 1 - r)/r^2, for |r| up to log(2)/2.
+LPJAX_INLINE Real exp_remainder(const Real& r) {
   constexpr std::array kSeries{0.5000000000000001,     0.16666666666666669,
                                0.04166666666662413,    0.008333333333330062,
                                0.0013888888917213717,  0.00019841269863053618,
                                2.4801521295954376e-05, 2.7557268459997064e-06,
                                2.7620088445409746e-07, 2.510038549551032e-08};
+  return polynomial<6>(kSeries, r);
+}
+
+// exp(-x) and 1 - exp(-x). The first is 0 where it would underflow, and never overflows.
+inline Tails decay(const Real& x) {
   // Its multiples are exact.
   constexpr double kShortLogTwo = kIsDouble ? 0.6931471803691238 : 0.693359375;
   constexpr double kRest = kIsDouble ? 1.9082149292705877e-10 : kLogTwo - kShortLogTwo;
@@ -104,7 +114,7 @@ inline Tails decay(const Real& x) {
   const Real biased = kRounder - held * (1 / kLogTwo);
   const Real n = kRounder - biased;
   const Real r = (n * kShortLogTwo - held) + n * kRest;
-  const Real growth = r + r * r * polynomial<6>(kSeries, r);
+  const Real growth = r + r * r * exp_remainder(r);
   const Real scale = (biased.view<Bits>() << kDigits).view<Float>();
   return {scale + scale * growth, (1 - scale) - scale * growth};
 }

@@ -19,6 +19,11 @@ struct Coordinate {
   [[nodiscard]] Real log_z() const { return log_scale + q * log(exponential); }
 };
 
+// The partial derivatives of φ(z).
+struct Slopes {
+  Real by_log_z, by_theta = 0;
+};
+
 struct Family {
   Mask has_frailty = -1;
   Mask prefers_frailty = -1;  // For a flat norm.
@@ -28,6 +33,8 @@ struct Family {
   [[nodiscard]] virtual Real log_radius(const Stream& /*stream*/) const { return 0; }
   // φ(z), or 1 - φ(z) with all its digits.
   [[nodiscard]] virtual Real value(const Coordinate& at, bool flipped) const = 0;
+  [[nodiscard]] virtual Slopes slopes(const Coordinate& at, const Real& value,
+                                      bool flipped) const = 0;
 };
 
 // log(1 - exp(-z)), also where z underflows.
@@ -38,6 +45,11 @@ inline Real log_gap(const Coordinate& at) {
 struct Exponential : Family {
   [[nodiscard]] Real value(const Coordinate& at, bool flipped) const override {
     return side(decay(at.z), flipped);
+  }
+
+  [[nodiscard]] Slopes slopes(const Coordinate& at, const Real& value,
+                              bool flipped) const override {
+    return {-at.z * (flipped ? 1 - value : value)};
   }
 };
 
@@ -50,6 +62,13 @@ struct Extremal : Family {
     const Real room = -at.log_z();
     return side(decay(where(room > 0, log_gap(room) * static_cast<Float>(1 - dim), kInfinity)),
                 flipped);
+  }
+
+  [[nodiscard]] Slopes slopes(const Coordinate& at, const Real& /*value*/,
+                              bool /*flipped*/) const override {
+    const Real room = -at.log_z();
+    const auto power = static_cast<Float>(dim - 1);
+    return {where(room > 0, -power * at.z * exp((power - 1) * log_gap(room)), 0)};
   }
 };
 
@@ -80,12 +99,30 @@ struct Clayton : Family {
     return where(theta > 0, total, 0) + log(decay(total).upper) - log(size);
   }
 
-  [[nodiscard]] Real value(const Coordinate& at, bool flipped) const override {
+  // -log φ(z).
+  [[nodiscard]] Real depth(const Coordinate& at) const {
     const Real y = theta * at.z;
-    const Real depth = either((theta > 0) & (max(y, at.z) > 1 / kFar),
-                              [&] { return (log(theta) + at.log_z()) * inverse; },
-                              [&] { return where(abs(y) < kEps, at.z, log1p(y) * inverse); });
-    return side(decay(depth), flipped);
+    return either(
+        (theta > 0) & (max(y, at.z) > 1 / kFar),
+        [&] { return (log(theta) + at.log_z()) * inverse; },
+        [&] { return where(abs(y) < kEps, at.z, log1p(max((kEps / 2) - 1, y)) * inverse); });
+  }
+
+  [[nodiscard]] Real value(const Coordinate& at, bool flipped) const override {
+    return side(decay(depth(at)), flipped);
+  }
+
+  [[nodiscard]] Slopes slopes(const Coordinate& at, const Real& value,
+                              bool flipped) const override {
+    // (log(1 + y) - y/(1 + y))/y^2, which cancels for small y.
+    constexpr std::array kSeries{1. / 2,  -2. / 3, 3. / 4,  -4. / 5, 5. / 6,
+                                 -6. / 7, 7. / 8,  -8. / 9, 9. / 10, -10. / 11};
+    const Real y = max((kEps / 2) - 1, theta * at.z);
+    const Real odds = where(y > 1 / kEps, inverse, at.z / (1 + y));
+    const Real phi = flipped ? 1 - value : value;
+    const Mask near = abs(y) < (kIsDouble ? 1. / 32 : 1. / 16);
+    return {-phi * odds, where(near, phi * at.z * at.z * polynomial<6>(kSeries, y),
+                               phi * (depth(at) - odds) * inverse)};
   }
 };
 
@@ -131,6 +168,20 @@ struct Frank : Family {
     const auto rising = [&] { return softplus(log_growth + log_of(flipped)); };
     return either(flipped ? has_frailty : ~has_frailty, rising, falling) * inverse;
   }
+
+  [[nodiscard]] Slopes slopes(const Coordinate& at, const Real& value,
+                              bool flipped) const override {
+    // 1 - φ moves with -theta as φ does with theta, so the value itself can serve either way.
+    const Real t = flipped ? -theta : theta;
+    const Real gap = decay(size * value).upper;
+    const Real share = where(t > 0, exp(size * (value - 1)), 1) * gap / decayed.upper;
+    const Real whole = exp_remainder(t);
+    const Real near = value * (value * exp_remainder(t * value) - whole) / (1 + t * whole);
+    const Real depth = size * (flipped ? 1 - value : value);
+    const Real rate = (flipped ? decay(depth).upper : gap) * inverse;
+    return {-rate * exp(at.log_z() + where(has_frailty, depth, 0)),
+            where(size < 0.34, near, (share - value) / t)};
+  }
 };
 
 struct Joe : Family {
@@ -169,6 +220,14 @@ struct Joe : Family {
   [[nodiscard]] Real value(const Coordinate& at, bool flipped) const override {
     return side(decay(-alpha * log_gap(at)), !flipped);
   }
+
+  [[nodiscard]] Slopes slopes(const Coordinate& at, const Real& value,
+                              bool flipped) const override {
+    const auto [power, gap] = decay(at.z);
+    const Real logs = log_gap(at);
+    const Real rest = alpha * (flipped ? value : exp(alpha * logs));
+    return {-rest * where(at.z < kEps, 1, at.z * power / gap), rest * alpha * logs};
+  }
 };
 
 struct Amh : Family {
@@ -193,6 +252,14 @@ struct Amh : Family {
   [[nodiscard]] Real value(const Coordinate& at, bool flipped) const override {
     const auto [power, gap] = decay(at.z);
     return (flipped ? gap : (1 - theta) * power) / ((1 - theta) + theta * gap);
+  }
+
+  [[nodiscard]] Slopes slopes(const Coordinate& at, const Real& /*value*/,
+                              bool /*flipped*/) const override {
+    const auto [power, gap] = decay(at.z);
+    const Real rest = (1 - theta) + theta * gap;
+    const Real common = -power / (rest * rest);
+    return {common * at.z * (1 - theta), common * gap};
   }
 };
 

@@ -57,11 +57,12 @@ struct Group {
     return source.split(row.view<uint64_t>() * job.stride);
   }
 
-  // Into an array by member, row and column.
+  // Into an array by member, row and column. `columns` begins with the column `begin`.
   void write_rows(Float* result, const Real* columns, int64_t begin, int64_t end) const {
     for (int64_t lane = 0; lane < count; ++lane) {
-      Float* const target = result + ((first + lane) * job.dim);
-      for (int64_t column = begin; column < end; ++column) target[column] = columns[column][lane];
+      Float* const target = result + ((first + lane) * job.dim) + begin;
+#pragma GCC unroll 4
+      for (int64_t at = 0; at < end - begin; ++at) target[at] = columns[at][lane];
     }
   }
 

@@ -63,16 +63,15 @@ struct Chunks {
 // The caller works too, and waits only for chunks that have begun. So a busy pool cannot block it.
 template <class T>
 ffi::Error draw_on_threads(ffi::ThreadPool& pool, const Job<T>& job) {
-  // In values: less is not worth waking a thread, and more would not stay in cache.
-  constexpr int64_t kLeast = 1 << 14;
-  constexpr int64_t kMost = 1 << 19;
-  constexpr int64_t kMostLanes = 32;
   const int64_t threads = std::max<int64_t>(pool.num_threads(), 1);
   const auto chunks = std::make_shared<Chunks>();
   chunks->rows = job.members * job.rows;
-  const int64_t share = std::clamp(chunks->rows / (2 * threads), kLeast / job.dim,
-                                   std::max(kMost / job.dim, kMostLanes * kMostLanes));
-  chunks->size = ((share / kMostLanes) + 1) * kMostLanes;
+  // Fewer values are not worth waking a thread. A full chunk has huge pages to itself, and keeps
+  // the lanes busy.
+  const int64_t least = std::max<int64_t>((1 << 14) / job.dim, 64);
+  const int64_t most = std::max<int64_t>((1 << 19) / job.dim, 1024);
+  const int64_t turns = 1 + (chunks->rows / (most * threads));
+  chunks->size = std::max(least, 1 + (chunks->rows / (turns * threads)));
   for (int64_t thread = 1; thread < threads && thread * chunks->size < chunks->rows; ++thread) {
     pool.Schedule([chunks, job = &job] { chunks->work_on(job); });
   }
@@ -91,10 +90,10 @@ T* if_wanted(Result& result) {
 
 // `vmap` adds the same leading axes to every array. They number the members.
 ffi::Error handle(ffi::ThreadPool pool, ffi::Buffer<ffi::U32> sources, ffi::AnyBuffer thetas,
-                  ffi::AnyBuffer powers, Result values, Result logs, Result winners, Result of_rows,
-                  std::string_view family, int64_t dim, int64_t rows, int64_t stride,
-                  int64_t max_points, Indices parents, Indices homes, Indices flips,
-                  bool logs_by_column) {
+                  ffi::AnyBuffer powers, Result values, Result logs, Result winners,
+                  Result by_log_z, Result by_theta, Result of_rows, std::string_view family,
+                  int64_t dim, int64_t rows, int64_t stride, int64_t max_points, Indices parents,
+                  Indices homes, Indices flips, bool by_column) {
   const auto in_precision = [&](auto zero) {
     using T = decltype(zero);
     Job<T> job{family,
@@ -112,8 +111,10 @@ ffi::Error handle(ffi::ThreadPool pool, ffi::Buffer<ffi::U32> sources, ffi::AnyB
                if_wanted<T>(values),
                if_wanted<T>(logs),
                if_wanted<T>(winners),
+               if_wanted<T>(by_log_z),
+               if_wanted<T>(by_theta),
                if_wanted<T>(of_rows),
-               logs_by_column};
+               by_column};
     for (const int32_t column : flips) job.flipped[column] = true;
     return draw_on_threads(pool, job);
   };
@@ -135,6 +136,8 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(lpjax_draw, lpjax::handle,
                                   .Ret<xla::ffi::AnyBuffer>()
                                   .Ret<xla::ffi::AnyBuffer>()
                                   .Ret<xla::ffi::AnyBuffer>()
+                                  .Ret<xla::ffi::AnyBuffer>()
+                                  .Ret<xla::ffi::AnyBuffer>()
                                   .Attr<std::string_view>("family")
                                   .Attr<int64_t>("dim")
                                   .Attr<int64_t>("rows")
@@ -143,7 +146,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(lpjax_draw, lpjax::handle,
                                   .Attr<lpjax::Indices>("parents")
                                   .Attr<lpjax::Indices>("homes")
                                   .Attr<lpjax::Indices>("flips")
-                                  .Attr<bool>("logs_by_column"));
+                                  .Attr<bool>("by_column"));
 
 // How many of baseline, AVX2 and AVX-512 this processor and its system can run.
 extern "C" int lpjax_instruction_sets() {

@@ -27,10 +27,12 @@ struct Job {
 
   // The results. Any may be null, if it is not wanted. All but `values` serve gradients.
   T* values = nullptr;
-  T* logs = nullptr;     // Of the exponentials E, or of Y.
-  T* winners = nullptr;  // What Y's derivative needs of the point that gave each coordinate.
-  T* of_rows = nullptr;  // By member, quantity and row.
-  bool logs_by_column = false;
+  T* logs = nullptr;      // Of the exponentials E, or of Y.
+  T* winners = nullptr;   // What Y's derivative needs of the point that gave each coordinate.
+  T* by_log_z = nullptr;  // The two partial derivatives of each value φ(z).
+  T* by_theta = nullptr;
+  T* of_rows = nullptr;    // By member, quantity and row.
+  bool by_column = false;  // Whether Z's logs and derivatives are stored so, and not by row.
 
   [[nodiscard]] int64_t nests() const { return static_cast<int64_t>(parents.size()); }
 };

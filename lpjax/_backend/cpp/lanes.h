@@ -18,8 +18,9 @@ constexpr int kRegisterBytes = 32;
 constexpr int kRegisterBytes = 16;
 #endif
 
-// Four registers of doubles, so that the processor has independent work while one waits.
-constexpr int kLanes = 4 * kRegisterBytes / 8;
+// Eight registers of doubles give the processor other work while one waits. Four or sixteen took a
+// quarter longer.
+constexpr int kLanes = 8 * kRegisterBytes / 8;
 
 template <class T>
 struct Lanes {
@@ -36,7 +37,7 @@ struct Lanes {
   template <class Function>
   LPJAX_INLINE static Lanes of(Function register_at) {
     Lanes result;
-#pragma GCC unroll 4
+#pragma GCC unroll 8
     for (int i = 0; i < kRegisters; ++i) {
       result.registers[i] = reinterpret_cast<Register>(register_at(i));
     }

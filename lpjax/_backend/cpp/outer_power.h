@@ -14,7 +14,8 @@ namespace lpjax::LPJAX_PRECISION {
 
 class OuterPower {
  public:
-  explicit OuterPower(const Job<Float>& job) : job_(job), nests_(job.nests()), columns_(job.dim) {}
+  explicit OuterPower(const Job<Float>& job)
+      : job_(job), nests_(job.nests()), exponentials_(job.dim) {}
 
   void draw(int64_t begin, int64_t end) {
     int64_t member = -1;
@@ -27,6 +28,8 @@ class OuterPower {
   }
 
  private:
+  static constexpr int64_t kStrip = 8;  // So many columns are finished and written together.
+
   struct Nest {
     Real p, q, alpha;
     Real log_stable, log_scale;
@@ -43,7 +46,7 @@ class OuterPower {
   const Job<Float>& job_;
   std::unique_ptr<Family> family_;
   std::vector<Nest> nests_;
-  std::vector<Real> columns_;  // The exponentials, and then the values.
+  std::vector<Real> exponentials_;
 
   [[nodiscard]] bool is_flat() const { return job_.homes.empty(); }
   [[nodiscard]] int64_t home(int64_t column) const { return is_flat() ? 0 : job_.homes[column]; }
@@ -62,7 +65,7 @@ class OuterPower {
     const Stream stream = group.streams();
     Real sum = 0;
     for (int64_t column = 0; column < job_.dim; ++column) {
-      sum += columns_[column] = stream.exponential(column);
+      sum += exponentials_[column] = stream.exponential(column);
     }
     const Mask by_frailty = is_flat() ? family_->prefers_frailty : family_->has_frailty;
     draw_stables(stream, is_flat() ? by_frailty : -1);
@@ -80,8 +83,9 @@ class OuterPower {
                                where(by_frailty, 0, radial.log_v), sum};
       for (int at = 0; at < 4; ++at) group.write_column(job_.of_rows, of_rows[at], at, 4);
     }
-    if (job_.logs != nullptr) write_logs(group);
-    if (job_.values != nullptr) write_values(group);
+    for (int64_t begin = 0; begin < job_.dim; begin += kStrip) {
+      write_strip(group, begin, std::min(begin + kStrip, job_.dim));
+    }
   }
 
   void draw_stables(const Stream& stream, const Mask& wanted) {
@@ -129,7 +133,7 @@ class OuterPower {
     for (int64_t column = 0; column < job_.dim; ++column) {
       laws[home(column)].back() = 0;
       laws[home(column)].emplace_back(1);
-      sums[home(column)] += columns_[column];
+      sums[home(column)] += exponentials_[column];
     }
     Real log_norm = 0;
     for (int64_t at = job_.nests() - 1; at >= 0; --at) {
@@ -157,33 +161,35 @@ class OuterPower {
     return {0, -log1p(rest / n * exp(log_odds)), log_norm};
   }
 
-  void write_logs(const Group& group) const {
-    for (int64_t column = 0; column < job_.dim; ++column) {
-      const Real logs = log(columns_[column]);
-      if (job_.logs_by_column) {
-        group.write_column(job_.logs, logs, column, job_.dim);
-      } else {
-        group.write_rows(job_.logs + column, &logs, 0, 1);
-      }
+  void write_strip(const Group& group, int64_t begin, int64_t end) const {
+    std::array<Real, kStrip> values, logs, by_log_z, by_theta;
+    for (int64_t column = begin; column < end; ++column) {
+      const Nest& nest = nests_[home(column)];
+      const Real& e = exponentials_[column];
+      const int64_t at = column - begin;
+      if (job_.logs != nullptr || any(~nest.is_plain)) logs[at] = log(e);
+      if (job_.values == nullptr && job_.by_log_z == nullptr) continue;
+      const auto from_log = [&] { return exp(nest.log_scale + nest.q * logs[at]); };
+      const Real z = either(nest.is_plain, [&] { return nest.scale * e; }, from_log);
+      const Coordinate coordinate{z, nest.log_scale, e, nest.q};
+      const bool flipped = job_.flipped[column];
+      const Real value = family_->value(coordinate, flipped);
+      values[at] = inside_unit_interval(value) + 0 * nest.p;
+      if (job_.by_log_z == nullptr) continue;
+      const Slopes slopes = family_->slopes(coordinate, value, flipped);
+      by_log_z[at] = flipped ? -slopes.by_log_z : slopes.by_log_z;
+      by_theta[at] = flipped ? -slopes.by_theta : slopes.by_theta;
     }
-  }
-
-  void write_values(const Group& group) {
-    constexpr int64_t kStrip = 32;  // So many columns stay in the nearest cache until written.
-    const Real zero_or_nan = 0 * nests_[0].p;
-    for (int64_t begin = 0; begin < job_.dim; begin += kStrip) {
-      const int64_t end = std::min(begin + kStrip, job_.dim);
-      for (int64_t column = begin; column < end; ++column) {
-        const Nest& nest = nests_[home(column)];
-        const Real& e = columns_[column];
-        const Real z = either(
-            nest.is_plain, [&] { return nest.scale * e; },
-            [&] { return exp(nest.log_scale + nest.q * log(e)); });
-        const Real u = family_->value({z, nest.log_scale, e, nest.q}, job_.flipped[column]);
-        columns_[column] = inside_unit_interval(u) + zero_or_nan;
-      }
-      group.write_rows(job_.values, columns_.data(), begin, end);
-    }
+    const auto write = [&](Float* result, const std::array<Real, kStrip>& strip, bool by_column) {
+      if (result == nullptr) return;
+      if (!by_column) return group.write_rows(result, strip.data(), begin, end);
+      for (int64_t column = begin; column < end; ++column)
+        group.write_column(result, strip[column - begin], column, job_.dim);
+    };
+    write(job_.values, values, false);
+    write(job_.logs, logs, job_.by_column);
+    write(job_.by_log_z, by_log_z, job_.by_column);
+    write(job_.by_theta, by_theta, job_.by_column);
   }
 };
 
