@@ -25,7 +25,7 @@ _chosen: list[str | None] = []
 def _path(name: str) -> str | None:
     # An editable install keeps built files in a second folder of the package.
     folders = sys.modules["lpjax._backend"].__path__
-    paths = (Path(folder, f"kernel-{name}.so") for folder in folders)
+    paths = (Path(folder, f"kernel_{name}.so") for folder in folders)
     return next((str(path) for path in paths if path.is_file()), None)
 
 

@@ -14,6 +14,7 @@ import jax
 import platformdirs
 
 import lpjax
+from lpjax._backend import kernel
 from lpjax._backend.compiling import storing_programs
 from lpjax.cli import _fit, _risk, _sample
 from lpjax.cli._arguments import CommandError, Parser, UsageError
@@ -30,7 +31,11 @@ def build_parser() -> Parser:
     parser = Parser(
         prog="lpjax", description="Fit copulas, draw from them exactly, and measure risk."
     )
-    parser.add_argument("--version", action="version", version=f"lpjax {lpjax.__version__}")
+    try:
+        version = f"lpjax {lpjax.__version__} ({kernel.description()})"
+    except ValueError as error:
+        raise UsageError(str(error)) from error
+    parser.add_argument("--version", action="version", version=version)
     commands = parser.add_subparsers(title="commands", required=True)
     for command in COMMANDS:
         subparser = commands.add_parser(

@@ -108,9 +108,6 @@ class Generator(RadialLaw, abc.ABC):
 
     # 3. Faster draws and gradients.
 
-    has_plain_slopes: ClassVar[bool] = False
-    """Whether `plain_phi` has accurate derivatives. It then serves gradients, and every p."""
-
     def has_frailty(self, dim: int) -> bool | Array:
         """Whether `draw_log_frailty` applies, which needs φ(x) = E exp(-M x)."""
         return False
@@ -126,14 +123,6 @@ class Generator(RadialLaw, abc.ABC):
     def draw_log_radius(self, stream: Stream, dim: int) -> Array:
         """log R, one for each stream. The default inverts its survival function."""
         return _defaults.draw_log_radius(self, stream, dim)
-
-    def has_plain_phi(self) -> bool | Array:
-        """Whether `plain_phi` applies."""
-        return False
-
-    def plain_phi(self, x: Array) -> Array:
-        """φ from x itself, far from under- and overflow. It speeds up draws at p = 1."""
-        raise NotImplementedError
 
     def complement(self, log_x: Array, dim: int) -> Array:
         """1 - φ(x) with all its digits, for the draws of a rotated copula."""
@@ -185,6 +174,16 @@ class Generator(RadialLaw, abc.ABC):
     def mean_log_radius(self, dim: int) -> tuple[Array, Array] | None:
         """E log R, and whether R is narrow enough for it to serve as a control variate."""
         return None
+
+    # Kept for programs of earlier releases. No draw uses these three.
+
+    has_plain_slopes: ClassVar[bool] = False
+
+    def has_plain_phi(self) -> bool | Array:
+        return False
+
+    def plain_phi(self, x: Array) -> Array:
+        return self.phi(log(x), 2)
 
     def _probe(self) -> bool:
         log_x = jnp.zeros(PROBE_ROWS, self.dtype)

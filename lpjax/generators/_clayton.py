@@ -70,7 +70,6 @@ class Clayton(Generator):
     """
 
     theta: Array
-    has_plain_slopes: ClassVar[bool] = True
 
     def __init__(self, theta: ArrayLike) -> None:
         self._set_parameters(theta=theta)
@@ -95,12 +94,6 @@ class Clayton(Generator):
         x = exp(below)
         inside = -(log1p_over(self.theta, x) + above)
         return jnp.where(self.theta * x <= -1, -jnp.inf, inside)
-
-    def has_plain_phi(self) -> bool:
-        return True
-
-    def plain_phi(self, x: Array) -> Array:
-        return exp(-log1p_over(self.theta, x))
 
     def log_terms(self, log_x: Array, order: int, dim: int) -> Array:
         # t_(k+1)/t_k is (1 + k theta)/(k + 1) times the odds x/(1 + theta x). A large theta moves

@@ -43,8 +43,6 @@ class Frank(DiscreteFrailtyGenerator):
     dimension.
     """
 
-    has_plain_slopes: ClassVar[bool] = True
-
     @classmethod
     def ranges(cls, dim: int) -> dict[str, Interval]:
         negative = Interval(0, note="theta < 0 needs dim = 2")
@@ -66,14 +64,6 @@ class Frank(DiscreteFrailtyGenerator):
             size < 0.25, 1, theta
         )
         return jnp.where(near, log1p_over(-theta, jnp.where(near, share, 0)), far)
-
-    def has_plain_phi(self) -> Array:
-        # Below that, the two parts of its derivative in theta cancel.
-        return self.theta > 1 / 16
-
-    def plain_phi(self, x: Array) -> Array:
-        (power, gap), (rest, share) = decay(x), decay(self.theta)
-        return negative_log(gap + rest * power, share * power) * (1 / self.theta)
 
     def _expansion(self, log_x: Array, phi: Array, j: np.ndarray) -> Expansion:
         x = exp(log_x)

@@ -54,7 +54,6 @@ class Joe(DiscreteFrailtyGenerator):
     """
 
     independent_at: ClassVar[float] = 1
-    has_plain_slopes: ClassVar[bool] = True
 
     @classmethod
     def ranges(cls, dim: int) -> dict[str, Interval]:
@@ -62,13 +61,6 @@ class Joe(DiscreteFrailtyGenerator):
 
     def phi(self, log_x: Array, dim: int) -> Array:
         return decay(log_gap(log_x) * (-1 / self.theta))[1]
-
-    def has_plain_phi(self) -> bool:
-        return True
-
-    def plain_phi(self, x: Array) -> Array:
-        power, gap = decay(x)
-        return decay(negative_log(gap, power) * (1 / self.theta))[1]
 
     def _expansion(self, log_x: Array, phi: Array, j: np.ndarray) -> Expansion:
         alpha, gap = 1 / self.theta, log_gap(log_x)

@@ -145,16 +145,14 @@ class Compiled(NamedTuple):
                 maxima = Maxima(found.logs, parts, points > 0, jnp.abs(points).astype(np.int32))
                 draw = sampler.draw_of(model, maxima)
                 return draw._replace(values=found.values if with_values else None)
-            names = ("logs", "by_log_z", "by_theta")[
-                : 1 + with_slopes * len(jax.tree.leaves(model))
-            ]
-            laid_out = dict.fromkeys(names, whole if block.layout.axis else whole[::-1])
+            has_theta = hasattr(model.generator, "theta")
+            slopes = ["by_log_z", *["by_theta"] * has_theta] if with_slopes else []
+            laid_out = dict.fromkeys(["logs", *slopes], whole if block.layout.axis else whole[::-1])
             found = call(of_rows=(4, block.rows), **laid_out)
-            return _outer_power_draw(
-                sampler, model, static._replace(source=source), found
-            )._replace(
+            draw = _outer_power_draw(sampler, model, static._replace(source=source), found)
+            return draw._replace(
                 values=block.layout.flip(found.values) if with_values else None,
-                slopes=(found.by_log_z, found.by_theta)[: len(names) - 1] or None,
+                slopes=tuple(getattr(found, name) for name in slopes) or None,
             )
 
         return self._or(block.rows, by_kernel, by_jax, model, block.source)

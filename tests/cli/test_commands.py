@@ -204,7 +204,7 @@ def test_progress_counts_every_row(monkeypatch, extra):
 
 def test_version_and_help(capsys):
     assert main(["--version"]) == 0
-    assert capsys.readouterr().out == f"lpjax {lpjax.__version__}\n"
+    assert capsys.readouterr().out.startswith(f"lpjax {lpjax.__version__} (")
     assert main(["sample", "--help"]) == 0
     text = capsys.readouterr().out
     assert all(name in text for name in FAMILIES)

@@ -29,7 +29,7 @@ function(add_kernel name)
   endforeach()
   add_library(${name} MODULE)
   target_link_libraries(${name} PRIVATE handler ${name}_float ${name}_double)
-  set_target_properties(${name} PROPERTIES PREFIX "kernel-" SUFFIX ".so")
+  set_target_properties(${name} PROPERTIES PREFIX "kernel_" SUFFIX ".so")
   install(TARGETS ${name} DESTINATION lpjax/_backend)
 endfunction()
 

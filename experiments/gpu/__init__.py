@@ -1,0 +1,1 @@
+"""What lpjax would run on a GPU, found without one."""
