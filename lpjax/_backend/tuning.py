@@ -25,12 +25,14 @@ class Tuning(NamedTuple):
     """In one round of that loop: the least that is worth a round, and the most."""
     room: int
     """In any one intermediate array."""
+    has_host: bool
+    """Whether the device must wait for a host at each test of a loop."""
 
 
 # A CPU wants its work in cache. An accelerator wants as much at once as memory allows.
 # Arrays of lanes whose size is a power of two evict each other, which cost 60% at d = 10.
-CPU = Tuning(block=2**17, pool=2**20, lanes=(20_000, 40_000), room=2**22)
-ACCELERATOR = Tuning(block=2**24, pool=2**24, lanes=(50_000, 2**22), room=2**24)
+CPU = Tuning(block=2**17, pool=2**20, lanes=(20_000, 40_000), room=2**22, has_host=False)
+ACCELERATOR = Tuning(block=2**24, pool=2**24, lanes=(50_000, 2**22), room=2**24, has_host=True)
 
 
 def tuned(run: Callable[[Tuning], Tree], values: int) -> Tree:
@@ -38,6 +40,18 @@ def tuned(run: Callable[[Tuning], Tree], values: int) -> Tree:
     if is_below(values, CPU.lanes[0] + 1):
         return run(CPU)
     return lax.platform_dependent(cpu=lambda: run(CPU), default=lambda: run(ACCELERATOR))
+
+
+def default_tuning() -> Tuning:
+    """That of the default back end, for code that takes too long to be traced for both."""
+    return CPU if jax.default_backend() == "cpu" else ACCELERATOR
+
+
+def kept_or_anew(kept: Array, compute: Callable[[Tree], Array], inputs: Tree) -> Array:
+    """`kept`, which is `compute(inputs)`. An accelerator computes it again, and so stores none."""
+    return lax.platform_dependent(
+        cpu=lambda: kept, default=lambda: compute(jax.tree.map(lax.optimization_barrier, inputs))
+    )
 
 
 def _through_idle_loop(array: Array) -> Array:
@@ -117,11 +131,9 @@ def high_product(word: Array, constant: int) -> Array:
 
     `lax.mulhi` would do, but JAX 0.10 cannot compile it in a sharded program.
     """
-    return lax.platform_dependent(
-        word,
-        cpu=lambda word: _high_product_wide(word, constant),
-        default=lambda word: high_product_by_halves(word, constant),
-    )
+    wide = functools.partial(_high_product_wide, constant=constant)
+    halves = functools.partial(high_product_by_halves, constant=constant)
+    return lax.platform_dependent(word, cpu=wide, cuda=wide, default=halves)
 
 
 _BITS = 16

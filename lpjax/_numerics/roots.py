@@ -87,9 +87,12 @@ def find_root(
         derivative = value_and_derivative(lambda x: closed(x, *inputs), at)[1]
     usable = (derivative < 0) & jnp.isfinite(derivative)
     step = jnp.where(usable, -1 / jnp.where(usable, derivative, 1), 0)
-    # Each of these steps leaves the value as it is, and puts one more order of derivatives right.
-    moved = tangent_only(step * function(at))
-    return root + moved + tangent_only(step * function(at + moved))
+
+    def newton(moved: Array) -> Array:
+        """It leaves the value as it is, and puts one more order of derivatives right."""
+        return moved + tangent_only(step * function(at + moved))
+
+    return root + loops.repeat(2, newton, jnp.zeros_like(root))
 
 
 def find_level(

@@ -13,7 +13,7 @@ from lpjax._backend import loops
 from lpjax._backend.blocks import map_rows
 from lpjax._backend.compiling import compiled
 from lpjax._backend.members import Cost, broadcasting
-from lpjax._backend.tuning import CPU
+from lpjax._backend.tuning import default_tuning
 from lpjax._base.batches import batch_shape_of
 from lpjax._base.checks import MAX_COSTLY, Sides, as_codes, costly_counts, is_traced
 from lpjax._numerics.derivatives import edge_term, tangent_only
@@ -93,7 +93,8 @@ def _integral_kernel(copula: "Copula") -> Callable[[Array], Array]:
 
 def _row_cost(copula: "Copula", packed: Array, sides: Sides | None, _: int) -> Cost:
     if sides is None:
-        return CPU.block, copula.dim  # Members take turns, since each row has loops of its own.
+        # Members take turns, since each row has loops of its own.
+        return default_tuning().block, copula.dim
     cost, peak = copula.unflipped()[0]._row_cost("logpdf" if sides.uncensored else "survival")
     return (cost, peak) if not sides.costly else (_A_ROW * cost, _A_ROW * (peak + 16 * copula.dim))
 
@@ -105,13 +106,13 @@ def _of_packed(copula: "Copula", packed: Array, sides: Sides | None, at_once: in
             reported_to_checkify(copula.is_valid()),
             map_rows(_integral_kernel(copula), packed, copula.dim),
         )
-    inner = copula.unflipped()[0]
+    inner, tuning = copula.unflipped()[0], default_tuning()
     cost, peak = inner._row_cost("logpdf" if sides.uncensored else "survival")
-    size = max(1, min(CPU.block // cost, CPU.room // peak, at_once))
+    size = max(1, min(tuning.block // cost, tuning.room // peak, at_once))
     if sides.costly:
         # A block's points are counted in 32 bits, and each slot meets every column.
         peak = max(peak, most_points(copula.dim) // 32, 16 * copula.dim)
-        size = max(1, min(size, CPU.room // (16 * copula.dim)))
+        size = max(1, min(size, tuning.room // (16 * copula.dim)))
     values = map_rows(_kernel(copula, sides, size), packed, cost, peak)
     return or_nan(
         reported_to_checkify(copula.is_valid()) & (copula.has_density() | (not sides.uncensored)),

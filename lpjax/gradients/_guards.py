@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from lpjax._backend import loops
 from lpjax._backend.primitives import batched_like
-from lpjax._backend.tuning import CPU
+from lpjax._backend.tuning import default_tuning
 from lpjax._base.frozen import leaf_ranges
 from lpjax._base.interval import Interval
 from lpjax._numerics.derivatives import float_leaves
@@ -183,7 +183,7 @@ def _flow_is_unseen(rule: ImplicitRule, model: Survival) -> Survival:
         return jax.tree.map(lambda derivative: total(jnp.abs(derivative)), derivatives)
 
     cost = model.generator.term_cost(rule.dim) * sum(x.size for x in jax.tree.leaves(model))
-    batch = math.gcd(_GRID_POINTS, 1 << (CPU.block // cost).bit_length())
+    batch = math.gcd(_GRID_POINTS, 1 << (default_tuning().block // cost).bit_length())
     points = (log_x + math.log(rule.dim), widths, levels)
     excesses = lax.map(flows, tuple(part.reshape(-1, batch) for part in points))
     return jax.tree.map(lambda excess: ~jnp.all(excess.sum(axis=0) <= 0, axis=0), excesses)

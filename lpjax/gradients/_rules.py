@@ -189,19 +189,25 @@ class NestedRule(Rule[NestedSampler]):
     def lacks_derivative(self, model: Survival) -> Survival:
         generator, root, dim = model.generator, self._root(model), self.sampler.dim
         level = guards.level_powers(self.sampler.tree, model.p)
+        has_frailty = generator.has_frailty(dim)
+        # Only a discrete frailty's verdict turns on the order, so both routes share any other.
+        is_shared = not generator.has_whole_frailty and not isinstance(has_frailty, bool)
+        shared = guards.of_implicit_rule(root, dim, dim) if is_shared and dim <= MAX_DIM else None
+
+        def in_generator(order: int) -> Generator:
+            return (shared or guards.of_implicit_rule(root, order, order)).generator
 
         def by_frailty() -> Survival:
             if self.order > generator.max_order or not jax.tree.leaves(generator):
                 return Survival(guards.for_every_number(True, generator), level)
-            return Survival(guards.of_implicit_rule(root, self.order, self.order).generator, level)
+            return Survival(in_generator(self.order), level)
 
         def by_weights() -> Survival:
             if dim > MAX_DIM:
                 return guards.for_every_number(True, model)
-            broken = jnp.logical_not(generator.has_paths(dim))
-            return Survival(guards.of_implicit_rule(root, dim, dim).generator, level | broken)
+            return Survival(in_generator(dim), level | jnp.logical_not(generator.has_paths(dim)))
 
-        return loops.either(generator.has_frailty(dim), by_frailty, by_weights)
+        return loops.either(has_frailty, by_frailty, by_weights)
 
     def guarded(self, lacking: Array, tangent: Array) -> Array:
         # The powers share one vector, and a p that is held must not make the others NaN.

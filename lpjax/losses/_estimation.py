@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from lpjax._backend import loops
 from lpjax._backend.blocks import block_rows, reduce_leading
-from lpjax._backend.tuning import ACCELERATOR, CPU, fusion_barrier
+from lpjax._backend.tuning import default_tuning, fusion_barrier
 from lpjax._base.batches import like_a_member
 from lpjax._base.checks import NotApplicableError
 from lpjax._base.frozen import Frozen, static
@@ -218,7 +218,7 @@ class Simulation(Frozen):
 
     def mean(self, harm: Harm, tally: Callable[[Any], Tally], queries: int, points: int) -> Tally:
         """Over all blocks. A ray's tally takes the law of ρ at so many `points` at once."""
-        dim, tuning = self.copula.dim, CPU if jax.default_backend() == "cpu" else ACCELERATOR
+        dim, tuning = self.copula.dim, default_tuning()
         if self.has_rays:
             sampler, model = self.copula._smooth()
             block = functools.partial(self._rays, harm, sampler.rays.prepare(model.p))

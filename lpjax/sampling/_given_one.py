@@ -114,4 +114,5 @@ def log_z_given_one(
         return _Nests(*after), jnp.where(given, log_given, log_z)
 
     steps = (np.arange(tree.dim, dtype=np.int32), _paths(tree))
-    return loops.scan(draw, _Nests(holds * log_given, holds, holds), steps)[1]
+    first = _Nests(holds * log_given, holds, holds)
+    return loops.scan(draw, first, steps, unroll=noise.unrolled)[1]

@@ -1,9 +1,10 @@
 """The loop that takes the maximum over a row's points, for many rows at once.
 
-Rows need very different numbers of points. So a fixed set of lanes works through a block: once half
-of them have finished, those write out their rows and start the next ones.
+Rows need very different numbers of points. So a fixed set of lanes works through a block: after
+each shift of rounds, those that have finished write out their rows and start the next ones.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -25,6 +26,9 @@ from lpjax.sampling._sampler import Block
 
 # A block ends with most lanes idle, for as long as about four rows take.
 _ROWS_A_LANE = 24
+# Where each test of a loop waits for a host, a shift has up to so many rounds, and so many shifts
+# pass between two tests.
+_ROUNDS_A_SHIFT, _SHIFTS_A_TEST = 4, 6
 
 
 def depth(dim: int) -> float:
@@ -137,9 +141,7 @@ def _lane_count(block: Block) -> int:
 def run_lanes(block: Block, walk: Walk, parts: int) -> Maxima:
     """Add points to each row until none can matter, or the cap is reached."""
     layout, dtype, count = block.layout, block.source.dtype, _lane_count(block)
-    parts = (
-        parts if block.needs_residuals else 0
-    )  # XLA does not drop unused state from nested loops.
+    parts *= block.needs_residuals  # XLA does not drop unused state from nested loops.
 
     def one_shift(shift: _Shift) -> _Shift:
         lanes, free = shift.lanes, shift.lanes.outcome != 0
@@ -150,12 +152,14 @@ def run_lanes(block: Block, walk: Walk, parts: int) -> Maxima:
         points, memory = choose(free, (0, walk.start(noise)), (lanes.points, lanes.memory))
         outcome = (row == block.rows).astype(np.int32)
         lanes = lanes._replace(points=points, memory=memory, outcome=outcome)
-        enough = jnp.where(started < block.rows, count // 2, 0)
-        lanes = loops.while_loop(
-            lambda now: any_left(count_set(now.outcome == 0) > enough),
-            lambda now: _one_round(walk, layout, noise, now),
-            lanes,
-        )
+        one_round = functools.partial(_one_round, walk, layout, noise)
+        if block.tuning.has_host:
+            lanes = loops.repeat(min(layout.dim, _ROUNDS_A_SHIFT), one_round, lanes)
+        else:
+            enough = jnp.where(started < block.rows, count // 2, 0)
+            lanes = loops.while_loop(
+                lambda now: any_left(count_set(now.outcome == 0) > enough), one_round, lanes
+            )
         target = jnp.where(lanes.outcome == 0, block.rows, row).ravel()
         log_y = fusion_barrier(walk.log_y(lanes.values, lanes.memory))
         written = jax.tree.map(
@@ -175,6 +179,11 @@ def run_lanes(block: Block, walk: Walk, parts: int) -> Maxima:
     blank = jnp.zeros((block.rows + 1, layout.dim), dtype)
     written = (blank, (blank,) * parts, jnp.zeros((block.rows + 1, 1), np.int32))
     first = _Shift(none, jnp.zeros((), np.int32), lanes, written)
-    end = loops.while_loop(lambda now: any_left(now.started < block.rows), one_shift, first)
+    shifts = functools.partial(loops.repeat, _SHIFTS_A_TEST, one_shift)
+    end = loops.while_loop(
+        lambda now: any_left((now.started < block.rows) | (now.lanes.outcome == 0).any()),
+        shifts if block.tuning.has_host else one_shift,
+        first,
+    )
     log_y, winners, points = jax.tree.map(lambda whole: whole[:-1], end.written)
     return Maxima(log_y, winners, points > 0, jnp.abs(points))

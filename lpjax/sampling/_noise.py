@@ -13,7 +13,7 @@ from jax import Array
 
 from lpjax._backend.blocks import Layout
 from lpjax._backend.logarithm import log_positive
-from lpjax._backend.tuning import fusion_barrier
+from lpjax._backend.tuning import fusion_barrier, kept_or_anew
 from lpjax._numerics.random import Kanter, Stream, both_tails
 
 
@@ -66,7 +66,9 @@ class SurvivalNoise(NamedTuple):
 
     def total(self) -> Array:
         """This sum is Gamma(d) and independent of U, so R may use it."""
-        return self.layout.reduce(jnp.add, self.exponentials)
+        columns = self.layout.columns()
+        terms = kept_or_anew(self.exponentials, lambda own: own.exponential(columns), self.stream)
+        return self.layout.reduce(jnp.add, terms)
 
     def logs(self) -> Array:
         return fusion_barrier(log_positive(self.exponentials))
@@ -173,12 +175,14 @@ class TailNoise(NamedTuple):
     distance: Array
     coin: Array
     others: Stream
+    unrolled: bool
+    """Whether the steps from column to column are written out, so that XLA can fuse them."""
 
     @staticmethod
-    def of(stream: Stream, dim: int) -> "TailNoise":
+    def of(stream: Stream, dim: int, unrolled: bool) -> "TailNoise":
         stream = raveled(stream)
         column = jnp.minimum((stream.uniform(0) * dim).astype(np.int32), dim - 1)
-        return TailNoise(column, stream.uniform(1), stream.uniform(2), stream.split(0))
+        return TailNoise(column, stream.uniform(1), stream.uniform(2), stream.split(0), unrolled)
 
     def uniforms(self, dim: int) -> Array:
         """One for each column."""

@@ -22,6 +22,8 @@ from lpjax.sampling._sampler import Block, Draw, Identity, Output, Sampler
 
 Tail = Literal["upper", "lower"]
 
+_MOST_UNROLLED = 17
+
 
 class Tilted(NamedTuple):
     copula: Any
@@ -66,7 +68,8 @@ class TailSampler(Sampler):
         return model.copula.is_valid() & (model.depth >= self.least_depth) & (model.depth <= 1)
 
     def noise(self, block: Block) -> TailNoise:
-        return TailNoise.of(block.streams(), self.dim - 1)
+        unrolled = block.tuning.has_host and self.dim <= _MOST_UNROLLED
+        return TailNoise.of(block.streams(), self.dim - 1, unrolled)
 
     def transform(self, model: Tilted, shared: None, noise: TailNoise) -> Draw:
         is_upper = jnp.asarray(self._upper_inside[:, 0])[noise.column]

@@ -145,7 +145,7 @@ def as_accelerator(monkeypatch):
 
     def run(function):
         with monkeypatch.context() as patch:
-            patch.setattr(jax.lax, "platform_dependent", lambda *args, default, cpu: default(*args))
+            patch.setattr(jax.lax, "platform_dependent", lambda *args, default, **_: default(*args))
             # The primitives choose by the platform that they are lowered for, which stays the CPU.
             patch.setattr(tuning, "_through_idle_loop", lambda array: array)
             patch.setattr(logarithm, "is_below", lambda size, limit: True)
