@@ -82,10 +82,10 @@ def from_similar_size(
     `program` is all that is static but the shape of the rows. A row holds `width` values, and takes
     the work of `cost`.
     """
-    if is_traced(inputs) or not all(isinstance(size, int) and size for size in shape):
+    if not all(isinstance(size, int) and size for size in shape):
         return whole()
     history, rows = _history((program, jax.enable_x64.value)), math.prod(shape)
-    if shape in history.compiled or not _is_on_host(inputs):
+    if shape in history.compiled or is_traced(inputs) or not _is_on_host(inputs):
         return whole()
     for donor in history.compiled if rows * width <= _LARGEST else ():
         size = math.prod(donor)

@@ -111,10 +111,10 @@ def as_dtype(dtype: Any) -> np.dtype:
 def as_key(key: Any) -> Array:
     """One typed key, from that or from the raw words of `jax.random.PRNGKey`."""
     dtype = getattr(key, "dtype", None)
-    if dtype == np.uint32 and np.ndim(key):
+    if isinstance(dtype, np.dtype) and dtype == np.uint32 and np.ndim(key):
         with contextlib.suppress(TypeError):
             key = jax.random.wrap_key_data(key)
-    if not (isinstance(key, Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)):
+    if not (isinstance(key, Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)):
         raise ValueError(
             f"key = {reprlib.repr(key)} must be a key: make one with jax.random.key(seed)"
         )

@@ -10,7 +10,7 @@ from jax.core import Tracer
 
 
 def _is_number(end: Any) -> bool:
-    return isinstance(end, int | float)
+    return isinstance(end, (int, float))
 
 
 def is_known(value: Any) -> bool:
@@ -79,11 +79,15 @@ class Interval:
 
     def require(self, name: str, value: Any) -> None:
         """Raise `ValueError` for a concrete value outside."""
-        if not all(map(is_known, (value, self.low, self.high))):
+        if not (is_known(value) and is_known(self.low) and is_known(self.high)):
             return
-        concrete, low, high = (
-            x if _is_number(x) else np.asarray(x) for x in (np.asarray(value), self.low, self.high)
-        )
+        concrete = np.asarray(value)
+        # Every eager call comes here, and the general form would take a third of a small one.
+        if concrete.shape == () and self.is_fixed:
+            number = concrete.item()
+            if self.low < number < self.high or (number == self.low and self.includes_low):
+                return
+        low, high = (x if _is_number(x) else np.asarray(x) for x in (self.low, self.high))
         inside = dataclasses.replace(self, low=low, high=high).contains(concrete)
         if not inside.all():
             place, (found, low, high) = first_failure(inside, concrete, low, high)

@@ -1,7 +1,6 @@
 """Frank's generator."""
 
 import math
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +26,6 @@ from lpjax.extend import (
     log_geometric,
     log_minus_log,
     log_positive,
-    negative_log,
     polynomial,
     tiny,
 )

@@ -20,7 +20,6 @@ from lpjax.extend import (
     log_decay_ratio,
     log_gap,
     log_minus_log,
-    negative_log,
     polynomial,
     tanh_sinh,
 )

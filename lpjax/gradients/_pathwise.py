@@ -46,10 +46,15 @@ def draw(
     out_sharding: Any = None,
 ) -> tuple[Array, Any]:
     """The values of the rows from `start` on, and the sampler's extras."""
-    rows, batch = as_shape(shape), batch_shape_of(model, sampler.own_axes(model))
+    rows, dtype, (leaves, structure) = as_shape(shape), as_dtype(dtype), jax.tree.flatten(model)
+    # Half of a small call is spent here, so the usual scalars skip the walks through the tree.
+    plain = all(isinstance(x, Array) and not x.ndim and x.dtype == dtype for x in leaves)
+    batch = () if plain else batch_shape_of(model, sampler.own_axes(model))
+    if not plain or any(leaf.weak_type for leaf in leaves):
+        model = cast(model, dtype)
     sharding, kernel = as_sharding(out_sharding, rows, batch), kernel_for(sampler, model)
-    request = Request(sampler, rows, as_dtype(dtype), sharding, kernel)
-    model, key, first = cast(model, request.dtype), as_key(key), as_start(start)
+    request = Request(sampler, rows, dtype, sharding, kernel)
+    key, first = as_key(key), as_start(start)
     if sampler.max_rows < math.inf and not is_traced(first):
         end = (int(first[0]) << 32) + int(first[1]) + math.prod((*rows, *batch))
         if not jax.export.is_symbolic_dim(end) and end > sampler.max_rows:
@@ -67,7 +72,7 @@ def draw(
             request._replace(shape=shape), model, key, np.array([*words, 0], np.uint32)
         )
 
-    program = (sampler, kernel, request.dtype, jax.tree.structure(model), key.dtype)
+    program = (sampler, kernel, dtype, structure, key.dtype)
     inputs, dim = (model, key, first), sampler.dim
     return from_similar_size(program, inputs, rows, dim, dim, whole, part)
 

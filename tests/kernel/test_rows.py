@@ -52,7 +52,9 @@ def batch(family, dim, nested=False):
         copula = lpjax.GalambosCopula(spread(rng, 1e-3, 1e4, 1), dim)
     elif nested:
         inner = Nest(q, [1, Nest(r, [Nest(r, [5]), *range(6, dim)]), 3])
-        copula = lpjax.NestedCopula(generator(family, dim, rng), Nest(p, [inner, Nest(r, [0, 4]), 2]))
+        copula = lpjax.NestedCopula(
+            generator(family, dim, rng), Nest(p, [inner, Nest(r, [0, 4]), 2])
+        )
     else:
         copula = lpjax.OuterPowerCopula(generator(family, dim, rng), q, dim)
     return lpjax.RotatedCopula(copula, range(0, dim, 2))
@@ -95,7 +97,6 @@ def rounding(copula, values, dtype):
     return TOLERANCE[dtype] * (values + 1e-2 * np.asarray(bounded)[..., None])
 
 
-@pytest.mark.quick
 @pytest.mark.parametrize("dtype", TOLERANCE)
 @pytest.mark.parametrize("case", CASES)
 def test_rows_are_those_of_jax(case, dtype):
@@ -107,14 +108,21 @@ def test_rows_are_those_of_jax(case, dtype):
         assert apart <= (dtype == "float32") * 2e-3, route
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", TOLERANCE)
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.thorough_unless(r"^(?!nested-Clayton|Frank-33).*float64|Clayton-2|Joe-float32")
 def test_derivatives_are_those_of_jax(case, dtype):
     copula = batch(*CASES[case])
 
+    def step(leaf):
+        """In proportion to its size, or for AMH's theta to the room that it has left."""
+        if CASES[case][0] is AMH and leaf is copula.copula.generator.theta:
+            return 1 - leaf
+        return abs(leaf) + 1e-3 * (abs(leaf) < 1)
+
     def moved():
-        # Each parameter moves in proportion to its size, and every p by the same share.
-        steps = jax.tree.map(lambda leaf: abs(leaf) + 1e-3 * (abs(leaf) < 1), copula)
+        steps = jax.tree.map(step, copula)
         return jax.numpy.stack(jax.jvp(lambda c: c.sample(KEY, dtype=dtype), (copula,), (steps,)))
 
     (values, wanted), routes = by_each_route(moved)

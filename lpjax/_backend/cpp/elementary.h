@@ -43,7 +43,7 @@ LPJAX_INLINE Real either(const Mask& mask, IfSet if_set, Otherwise otherwise) {
   return result;
 }
 
-LPJAX_INLINE Real abs(const Real& x) { return max(x, -x); }
+LPJAX_INLINE Real abs(const Real& x) { return ((x.view<Bits>() << 1) >> 1).view<Float>(); }
 
 inline Real sqrt(const Real& x) {
   return Real::by_lane([&](int lane) { return std::sqrt(x[lane]); });
