@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from lpjax._backend.logarithm import fast_exp, log, log_positive, polynomial
+from lpjax._backend.logarithm import log, log_positive, polynomial
 from lpjax._backend.tuning import fusion_barrier
 
 # Stirling's series for log Γ(z), in odd powers of 1/z. It is exact to rounding from z = 10 on.
@@ -126,7 +126,7 @@ def _decay_ratio_series(x: Array) -> Array:
 
 def decay(x: Array) -> tuple[Array, Array]:
     """exp(-x) and 1 - exp(-x) for x >= 0, at the price of one exponential."""
-    power, near = fast_exp(-x), x < _SERIES_RADIUS
+    power, near = jnp.exp(-x), x < _SERIES_RADIUS
     return power, jnp.where(near, x * _decay_ratio_series(jnp.where(near, x, 0)), 1 - power)
 
 

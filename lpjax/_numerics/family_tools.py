@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from lpjax._backend import loops
 from lpjax._backend.blocks import Layout, cumulative
-from lpjax._backend.logarithm import fast_exp, log, log_positive
+from lpjax._backend.logarithm import log, log_positive
 from lpjax._backend.tuning import fusion_barrier, spread
 from lpjax._numerics.elementary import at_most, eps, leading, log_huge, tiny
 from lpjax._numerics.logsums import log_sum_exp
@@ -22,7 +22,7 @@ from lpjax._numerics.random import Stream, minus_log
 
 def exp(x: Array) -> Array:
     """exp(x), held just short of overflow."""
-    return fusion_barrier(fast_exp(at_most(x, log_huge(x))))
+    return fusion_barrier(jnp.exp(at_most(x, log_huge(x))))
 
 
 def negative_log(u: Array, complement: Array | None = None) -> Array:

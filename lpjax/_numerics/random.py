@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.core import Tracer
 
 from lpjax._backend import loops
-from lpjax._backend.logarithm import log, log_positive, over_power, polynomial
+from lpjax._backend.logarithm import log, log_positive, polynomial
 from lpjax._backend.tuning import fusion_barrier, high_product
 from lpjax._base.checks import as_count, as_key
 from lpjax._base.frozen import Frozen, static
@@ -99,15 +99,11 @@ def both_tails(bits: Array) -> tuple[Array, Array]:
     Neither is ever 0, and each has full relative precision where it is small. Either can round
     to 1.
     """
-    if bits.dtype == np.int32:
-        tails = (bits, bits ^ (2**31 - 1))
-        u, complement = ((tail.astype(np.float32) + 0.5) * 2.0**-31 for tail in tails)
-        return u, complement
-    # Each half is exact, so only the last sums round.
-    unsigned = bits.astype(np.uint64)
-    upper = over_power(unsigned >> 32, 21)
-    lower = over_power(unsigned & (2**32 - 1), -11) - (2.0**-11 - 2.0**-64)
-    return (upper - 2.0**21) + lower, ((2.0**21 + 1) - upper) - lower
+    dtype, whole = (np.float32, 2**31) if bits.dtype == np.int32 else (np.float64, 2**63)
+    u, complement = (
+        (tail.astype(dtype) + 0.5) * (1 / whole) for tail in (bits, bits ^ (whole - 1))
+    )
+    return u, complement
 
 
 def to_uniform(bits: Array) -> Array:

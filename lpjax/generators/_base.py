@@ -8,7 +8,7 @@ from typing import Any, ClassVar, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from lpjax._backend.logarithm import fast_exp, log
+from lpjax._backend.logarithm import log
 from lpjax._base.checks import MAX_DIM, as_count
 from lpjax._numerics.random import Stream
 from lpjax._numerics.roots import find_level
@@ -74,7 +74,7 @@ class Generator(RadialLaw, abc.ABC):
 
     def phi(self, log_x: Array, dim: int) -> Array:
         """φ(x)."""
-        return fast_exp(self.log_phi(log_x, dim))
+        return jnp.exp(self.log_phi(log_x, dim))
 
     def log_inverse(self, u: Array, dim: int) -> Array:
         """log φ⁻¹(u), for u strictly between 0 and 1."""

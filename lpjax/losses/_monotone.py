@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from lpjax._backend.blocks import reduce_leading
-from lpjax._backend.logarithm import fast_exp, log
+from lpjax._backend.logarithm import log
 from lpjax._backend.tuning import fusion_barrier
 from lpjax._base.frozen import static
 from lpjax._numerics.derivatives import tangent_only
@@ -104,7 +104,7 @@ class MonotoneLoss(Portfolio):
         def of_block(block: RayBlock) -> _Passage:
             ray, offsets = line._replace(log_w=block.log_w), -sign * lax.stop_gradient(block.log_w)
             least, most = (reduce_leading(way, offsets) for way in (jnp.minimum, jnp.maximum))
-            mean = most + log(reduce_leading(jnp.add, fast_exp(offsets - most)) / dim)
+            mean = most + log(reduce_leading(jnp.add, jnp.exp(offsets - most)) / dim)
             low = diagonal.low + least - 0.5
             high = jnp.where(diagonal.is_found, diagonal.high + most + 0.5, low)
             found = self._crossing(ray, x, diagonal.low + mean, low, high, guess=guess)
@@ -123,7 +123,7 @@ class MonotoneLoss(Portfolio):
 
             # One random point of each ray must lie on the side that the passage says.
             share = 2 * block.spare - 1
-            trial = place + jnp.sign(share) * 0.02 * fast_exp(7 * jnp.abs(share))
+            trial = place + jnp.sign(share) * 0.02 * jnp.exp(7 * jnp.abs(share))
             loss = along(trial)
             excess = jnp.where(always | (~never & (share < 0)), x - loss, loss - x)
             is_broken = ~(excess <= 64 * eps(x) * jnp.abs(loss)) | (never & always)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from lpjax._backend import loops
-from lpjax._backend.logarithm import fast_exp, log, log_positive
+from lpjax._backend.logarithm import log, log_positive
 from lpjax._backend.tuning import fusion_barrier
 from lpjax._numerics.logsums import LOG_ZERO
 from lpjax._numerics.wide import Wide
@@ -105,7 +105,7 @@ def count_weights_and_rates(q: Array, order: int) -> tuple[Array, Array]:
     k = jnp.arange(1, order + 1, dtype=q.dtype)
     if order <= _SHORT:
         (reduced, rates), rest = _coefficients(order), 1 - q
-        powers = fast_exp((k - 1) * fusion_barrier(log(q)))
+        powers = jnp.exp((k - 1) * fusion_barrier(log(q)))
         weights = powers * jnp.where(k < order, rest, 1) * _polynomials(reduced[:, -1], rest)
         return fusion_barrier((weights, powers * _polynomials(rates, rest)))
 

@@ -18,7 +18,7 @@ from jax.core import max_dim, min_dim
 from lpjax._backend import loops
 from lpjax._backend.blocks import Layout
 from lpjax._backend.loops import any_left
-from lpjax._backend.tuning import count_set, fusion_barrier, number_set, packable
+from lpjax._backend.tuning import fusion_barrier
 from lpjax._numerics.elementary import choose
 from lpjax.measures import Measure
 from lpjax.sampling._noise import PointNoise
@@ -135,7 +135,7 @@ def _one_round(walk: Walk, layout: Layout, noise: PointNoise, lanes: _Lanes) -> 
 
 def _lane_count(block: Block) -> int:
     least, most = (max(1, size // block.layout.dim) for size in block.tuning.lanes)
-    return min_dim(block.rows, packable(max_dim(least, min_dim(most, block.rows // _ROWS_A_LANE))))
+    return min_dim(block.rows, max_dim(least, min_dim(most, block.rows // _ROWS_A_LANE)))
 
 
 def run_lanes(block: Block, walk: Walk, parts: int) -> Maxima:
@@ -145,10 +145,10 @@ def run_lanes(block: Block, walk: Walk, parts: int) -> Maxima:
 
     def one_shift(shift: _Shift) -> _Shift:
         lanes, free = shift.lanes, shift.lanes.outcome != 0
-        places, taken = number_set(free)
-        row = jnp.where(free, jnp.minimum(shift.started + places, block.rows), shift.row)
+        ends = shift.started + jnp.cumsum(free, dtype=np.int32)
+        row = jnp.where(free, jnp.minimum(ends.reshape(free.shape) - 1, block.rows), shift.row)
         noise = PointNoise(block.streams(row))
-        started = jnp.minimum(shift.started + taken, block.rows)
+        started = jnp.minimum(ends[-1], block.rows)
         points, memory = choose(free, (0, walk.start(noise)), (lanes.points, lanes.memory))
         outcome = (row == block.rows).astype(np.int32)
         lanes = lanes._replace(points=points, memory=memory, outcome=outcome)
@@ -158,7 +158,9 @@ def run_lanes(block: Block, walk: Walk, parts: int) -> Maxima:
         else:
             enough = jnp.where(started < block.rows, count // 2, 0)
             lanes = loops.while_loop(
-                lambda now: any_left(count_set(now.outcome == 0) > enough), one_round, lanes
+                lambda now: any_left(jnp.sum(now.outcome == 0, dtype=np.int32) > enough),
+                one_round,
+                lanes,
             )
         target = jnp.where(lanes.outcome == 0, block.rows, row).ravel()
         log_y = fusion_barrier(walk.log_y(lanes.values, lanes.memory))

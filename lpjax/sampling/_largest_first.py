@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from lpjax._backend import loops
 from lpjax._backend.blocks import Layout
-from lpjax._backend.logarithm import fast_exp, log_positive
+from lpjax._backend.logarithm import log_positive
 from lpjax._backend.tuning import fusion_barrier
 from lpjax._numerics.elementary import at_most, decay, log1mexp, tiny
 from lpjax._numerics.random import minus_log
@@ -103,7 +103,7 @@ class _Clock(NamedTuple):
         log_arrival = fusion_barrier(log_positive(arrival))
         origin = jnp.where(has_point, self.origin, log_arrival)
         return _Clock(
-            arrival, origin, fusion_barrier(fast_exp((origin - log_arrival) * at_most(1 / q, 1e30)))
+            arrival, origin, fusion_barrier(jnp.exp((origin - log_arrival) * at_most(1 / q, 1e30)))
         )
 
 

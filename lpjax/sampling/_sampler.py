@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 
 from lpjax._backend.blocks import Layout, block_rows
-from lpjax._backend.logarithm import fast_exp
 from lpjax._backend.tuning import Tuning, fusion_barrier
 from lpjax._base.batches import own_axes
 from lpjax._numerics.elementary import decay, inside_unit_interval
@@ -125,7 +124,7 @@ class Reciprocal(Output):
         return fusion_barrier(u).reshape(raw.shape)
 
     def value(self, model: Any, raw: Array, dim: int) -> Array:
-        return self._of_phi(lambda phi: fast_exp(-phi), model, raw, dim)
+        return self._of_phi(lambda phi: jnp.exp(-phi), model, raw, dim)
 
     def complement(self, model: Any, raw: Array, dim: int) -> Array:
         return self._of_phi(lambda phi: decay(phi)[1], model, raw, dim)

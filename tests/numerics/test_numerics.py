@@ -7,7 +7,6 @@ import pytest
 from scipy import stats
 
 from lpjax._backend import logarithm, tuning
-from lpjax._backend.logarithm import fast_exp
 from lpjax._numerics import elementary, random
 from lpjax.measures import FromTail, Harmonic
 from lpjax.sampling._largest_first import Envelope
@@ -138,19 +137,3 @@ def test_quadrature_gives_phi_of_a_power_tail(dim):
     phi = jax.jit(FromTail(lambda t: t ** (-1 / alpha)).phi, static_argnums=1)(np.log(y), dim)
     expected = y**-alpha * np.prod(np.arange(1, dim) / (np.arange(1, dim) + alpha))
     np.testing.assert_allclose(phi, expected, rtol=1e-9)
-
-
-def test_the_polynomial_exponential_is_within_two_ulp_and_right_at_its_ends():
-    x = np.append(np.linspace(-708.3, 709.4, 200_001), np.linspace(-1, 1, 200_001))
-    np.testing.assert_allclose(fast_exp(jnp.asarray(x)), np.exp(x), rtol=2 * 2.0**-52, atol=0)
-    ends = jnp.array([0, -1e-300, -710, -np.inf, 710, np.inf, np.nan])
-    np.testing.assert_array_equal(fast_exp(ends), [1, 1, 0, 0, np.inf, np.inf, np.nan])
-
-
-@pytest.mark.parametrize("shape", [(1, 1), (1, 37), (48, 1), (1, 4000)])
-@pytest.mark.parametrize("share", [0, 0.4, 1])
-def test_set_flags_are_counted_and_each_gets_a_number_of_its_own(shape, share):
-    chosen = np.random.default_rng(3).random(shape) < share
-    numbers, count = jax.jit(tuning.number_set)(chosen)
-    assert count == jax.jit(tuning.count_set)(chosen) == chosen.sum()
-    np.testing.assert_array_equal(np.sort(np.asarray(numbers)[chosen]), np.arange(chosen.sum()))

@@ -27,6 +27,9 @@ def load(checkout: Path) -> None:
     # A compilation read from disk would pass for a fast one.
     jax.config.update("jax_enable_compilation_cache", False)
     sys.path.insert(0, str(checkout))
+    if not checkout.samefile(Path(__file__).parents[3]):
+        # The finder of an editable install would go first, and take every module from here.
+        sys.meta_path.sort(key=lambda finder: not finder.__module__.startswith("_frozen"))
     loaded = Path(_lpjax().__file__).parent
     if not loaded.samefile(checkout / "lpjax"):
         raise ImportError(f"lpjax came from {loaded}, not from {checkout}")
