@@ -8,6 +8,7 @@ import jax
 from experiments import command
 from experiments.benchmark import (
     batches,
+    by_hand,
     density,
     draw,
     fitting,
@@ -18,14 +19,13 @@ from experiments.benchmark import (
     results,
     scaling,
     tails,
-    work,
     writing,
 )
 from experiments.benchmark.timing import Options
 
 SECTIONS: dict[str, Callable[[Options], list[report.Table]]] = {
     "draw": draw.run,
-    "work": work.run,
+    "by_hand": by_hand.run,
     "gradient": gradient.run,
     "scaling": scaling.run,
     "density": density.run,

@@ -10,7 +10,7 @@ from lpjax import Copula, GalambosCopula, GumbelCopula, OuterPowerCopula
 from lpjax.generators import AMH, Clayton, Frank, Joe
 
 DIMS = (2, 10, 100, 1000)
-COUNTING_DIMS = (10, 100)
+FASTEST = "The faster of statsmodels and rcopula (Gumbel, Clayton, Frank, Joe)"
 
 # Slow contenders make fewer values, so that a call stays under about 0.3 s on a CPU.
 _PAPER_GALAMBOS_VALUES = {2: 200_000, 10: 20_000, 100: 1_000}
@@ -39,35 +39,30 @@ def _galambos(p: float, dim: int) -> Case:
     return Case(f"Galambos {p:g}", GalambosCopula(p, dim), [pal], 400_000, paper)
 
 
-def _counting(dim: int) -> list[Case]:
-    """The families with a frailty on the whole numbers. Of them statsmodels has Frank alone."""
-    pool = "Faster of statsmodels and rcopula (Frank, Joe)"
-    frank = [peers.statsmodels("Frank", 5.0), peers.rcopula("Frank", 5.0)]
-    joe, amh = [peers.rcopula("Joe", 2.5)], [peers.rcopula("AMH", 0.5)]
-    return [
-        Case("Frank 5", OuterPowerCopula(Frank(5.0), 1.0, dim), frank, pool=pool),
-        Case("Joe 2.5", OuterPowerCopula(Joe(2.5), 1.0, dim), joe, pool=pool),
-        Case("AMH 0.5", OuterPowerCopula(AMH(0.5), 1.0, dim), amh, pool="rcopula (AMH)"),
-    ]
+def _archimedean(family: str, theta: float, copula: Copula) -> Case:
+    """statsmodels has no Joe."""
+    makers = [peers.rcopula] if family == "Joe" else [peers.statsmodels, peers.rcopula]
+    return Case(
+        f"{family} {theta:g}", copula, [make(family, theta) for make in makers], pool=FASTEST
+    )
 
 
 def cases(dim: int) -> list[Case]:
     a = 1.75 * (dim - 1)
     bb1 = [peers.pyvinecopulib("bb1", 2.0, 2.5, values=40_000)] if dim == 2 else []
+    amh = [peers.rcopula("AMH", 0.5)]
     return [
-        Case("Gumbel 2.5", GumbelCopula(2.5, dim), [peers.statsmodels("Gumbel", 2.5)]),
-        Case(
-            "Clayton 2",
-            OuterPowerCopula(Clayton(2.0), 1.0, dim),
-            [peers.statsmodels("Clayton", 2.0)],
-        ),
+        _archimedean("Gumbel", 2.5, GumbelCopula(2.5, dim)),
+        _archimedean("Clayton", 2.0, OuterPowerCopula(Clayton(2.0), 1.0, dim)),
         Case("Clayton 2, p=2.5", OuterPowerCopula(Clayton(2.0), 2.5, dim), bb1),
         Case(
             "Clayton negative, p=2.5",
             OuterPowerCopula(Clayton(-1 / a), 2.5, dim),
             [peers.numpy_clayton(a, 2.5)],
         ),
-        *(_counting(dim) if dim in COUNTING_DIMS else ()),
+        _archimedean("Frank", 5.0, OuterPowerCopula(Frank(5.0), 1.0, dim)),
+        _archimedean("Joe", 2.5, OuterPowerCopula(Joe(2.5), 1.0, dim)),
+        Case("AMH 0.5", OuterPowerCopula(AMH(0.5), 1.0, dim), amh, pool="rcopula (AMH)"),
         _galambos(1.0, dim),
         _galambos(2.5, dim),
     ]

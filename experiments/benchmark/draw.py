@@ -12,15 +12,18 @@ import numpy as np
 from experiments.benchmark import law
 from experiments.benchmark.cases import Case, selected
 from experiments.benchmark.report import Table, number, pair, progress
-from experiments.benchmark.timing import Contender, Options, compiled, race, sampler
+from experiments.benchmark.timing import Contender, Options, compiled, race, sampler, seconds
+from lpjax._backend import kernel
 
 DTYPES = ("float64", "float32")
+WITHOUT_KERNEL, FLOOR = "JAX alone", "floor"
+ROUTES = (*DTYPES, WITHOUT_KERNEL)
 PAPER = 'method="paper"'
-RIVALS = "Against other samplers"
+RIVALS, SMALL = "Against other samplers", "Small calls"
 
 
 class Result(NamedTuple):
-    """lpjax goes by its dtype, and random bits by "uniform" and the dtype."""
+    """lpjax with its kernel goes by its dtype."""
 
     name: str
     contenders: dict[str, Contender]
@@ -46,10 +49,8 @@ def _lpjax(case: Case, rows: int, dtype: str, method: str = "auto") -> Contender
 
 
 @functools.cache
-def _uniform(rows: int, dim: int, dtype: str) -> Contender:
-    return compiled(
-        lambda key: jax.random.uniform(key, (rows, dim), dtype), values=rows * dim, dtype=dtype
-    )
+def _without_kernel(rows: int) -> Callable[..., jax.Array]:
+    return kernel.using(None)(sampler(rows, "float64"))
 
 
 def measure(case: Case, options: Options) -> Result:
@@ -86,9 +87,12 @@ def measure(case: Case, options: Options) -> Result:
     else:
         size = options.rows(case.paper_values, dim)
         admit(PAPER, _lpjax(case, size, "float64", "paper"), np.asarray)
-    for dtype in DTYPES:
-        contenders[f"uniform {dtype}"] = bits = _uniform(rows, dim, dtype)
-        bits.call().block_until_ready()
+    contenders[WITHOUT_KERNEL] = compiled(
+        _without_kernel(rows), case.copula, values=rows * dim, dtype="float64"
+    )
+    contenders[FLOOR] = Contender(lambda: np.full((rows, dim), 0.5), rows * dim)
+    for name in (WITHOUT_KERNEL, FLOOR):
+        seconds(contenders[name].call)
     ns = race(contenders, options.rounds, warm_up=False)
     return Result(case.name, contenders, ns, rivals, skipped, case.pool)
 
@@ -97,34 +101,50 @@ def _own_table(results: list[Result]) -> Table:
     def cells(r: Result) -> list[str]:
         columns = (
             [r.ns[dtype] for dtype in DTYPES],
-            [r.ns[f"uniform {dtype}"] for dtype in DTYPES],
-            [r.ns[dtype] / r.ns[f"uniform {dtype}"] for dtype in DTYPES],
-            [r.contenders[dtype].compile_seconds for dtype in DTYPES],
+            [r.ns[WITHOUT_KERNEL]],
+            [r.ns[FLOOR]],
+            [r.contenders[name].compile_seconds for name in ("float64", WITHOUT_KERNEL)],
             [r.contenders[dtype].memory_ratio for dtype in DTYPES],
         )
         return list(map(pair, columns))
 
-    pairs = ["ns a value", "Uniform, ns", "Time ÷ uniform", "Compile, s", "Memory ÷ output"]
+    pairs = ["ns a value", "JAX alone, ns", "Floor, ns", "Compile, s", "Memory ÷ output"]
     return Table(
         "lpjax",
-        "Each pair is float64 / float32. Uniform is `jax.random.uniform` of the same shape and "
-        "dtype. Compile is the tracing and compilation of a first call. Memory is output plus "
-        "temporary buffers, from XLA's `memory_analysis` of the compiled call.",
+        "Times and memory are float64 / float32, inside `jit`. JAX alone is without the kernel, and "
+        "the floor is NumPy filling a new array, both in float64. Compile is the tracing and "
+        "compilation of a first call, with / without the kernel. Memory is output plus temporary "
+        "buffers, from XLA's `memory_analysis` of the compiled call.",
         ["Case", "Values a call", *pairs],
         [[r.name, f"{r.contenders['float64'].values:,}", *cells(r)] for r in results],
     )
+
+
+def _small_call(case: Case, options: Options) -> list[str]:
+    """The first peer's time for an eager call of a hundred rows, over lpjax's."""
+    key, peer, dim = jax.random.key(0), case.peers[0], case.copula.dim
+    calls = {
+        "lpjax": lambda rows: case.copula.sample(key, rows).block_until_ready(),
+        peer.name: peer.build(dim, np.random.default_rng(0)),
+    }
+    repeated = {
+        name: Contender(lambda call=call: all(call(100) is not None for _ in range(500)), 500)
+        for name, call in calls.items()
+    }
+    ours, theirs = race(repeated, 3 * options.rounds).values()
+    return [case.name, peer.name, pair([ours / 1e3, theirs / 1e3]), number(theirs / ours)]
 
 
 def _rival_tables(results: list[Result]) -> list[Table]:
     rows, by_rival = [], {}
     for r in results:
         for rival in r.rivals:
-            ratios = [r.ns[rival] / r.ns[dtype] for dtype in DTYPES]
+            ratios = [r.ns[rival] / r.ns[route] for route in ROUTES]
             values = f"{r.contenders[rival].values:,}"
             rows.append([r.name, rival, values, *map(number, [r.ns[rival], *ratios])])
         for mean, rival in r.counted().items():
-            by_rival.setdefault(mean, []).append([r.ns[rival] / r.ns[dtype] for dtype in DTYPES])
-    speed_ups = [f"Speed-up, {dtype}" for dtype in DTYPES]
+            by_rival.setdefault(mean, []).append([r.ns[rival] / r.ns[route] for route in ROUTES])
+    speed_ups = [f"Speed-up, {route}" for route in ROUTES]
     cases = Table(
         RIVALS,
         "The others compute in float64. A speed-up is their time for a value over lpjax's. Each "
@@ -152,10 +172,18 @@ def _rival_tables(results: list[Result]) -> list[Table]:
 
 
 def run(options: Options) -> list[Table]:
-    results = [measure(case, options) for case in selected(options)]
+    cases = selected(options)
+    results = [measure(case, options) for case in cases]
     skipped = [[r.name, *entry] for r in results for entry in r.skipped.items()]
+    small = [
+        _small_call(case, options)
+        for case, result in zip(cases, results, strict=True)
+        if case.copula.dim == 10 and "statsmodels" in result.rivals
+    ]
+    header = ["Case", "Against", "lpjax / the other, µs", "Speed-up"]
     return [
         _own_table(results),
         *_rival_tables(results),
+        Table(SMALL, "An eager call for 100 rows in float64.", header, small),
         Table("Skipped", "These are in no mean.", ["Case", "Against", "Reason"], skipped),
     ]

@@ -13,6 +13,7 @@ import jax
 
 from experiments.benchmark.peers import PACKAGES
 from experiments.benchmark.timing import Options
+from lpjax._backend import kernel
 
 Lines = Iterator[tuple[str, str]]
 """Pieces of work, each with its result."""
@@ -84,6 +85,7 @@ def setup(options: Options) -> dict[str, str]:
         "date": datetime.date.today().isoformat(),
         "machine": f"{_processor()}, {cores} cores, {platform.system()}",
         "device": f"{jax.devices()[0].device_kind}; keys: {jax.config.jax_default_prng_impl}",
+        "route": kernel.description(),
         "threads": "each library's default. XLA may use every core; NumPy code uses one",
         "versions": f"Python {platform.python_version()}, {', '.join(versions)}",
         "timing": "a smoke run, not a measurement" if options.quick else timing,

@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 from jax.experimental import topologies
@@ -38,7 +39,7 @@ _INSTRUCTION = re.compile(r"^  (?:ROOT )?%(\S+) = (.*?) ([a-z-]+)\((.*?)\)(?:, (
 
 
 @functools.cache
-def _a100() -> jax.sharding.Sharding:
+def a100() -> jax.sharding.Sharding:
     card = " ".join(f"{name}: {value}" for name, value in _A100.items())
     topology = topologies.get_topology_desc(
         platform="cuda",
@@ -50,9 +51,10 @@ def _a100() -> jax.sharding.Sharding:
 
 def compile_for_a100(function: Callable[..., Any], *arguments: Any) -> Any:
     types = jax.tree.map(
-        lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=_a100()), arguments
+        lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=a100()), arguments
     )
-    return jax.jit(function).lower(*types).compile()
+    with mock.patch.object(jax, "default_backend", lambda: "gpu"):  # It picks some block sizes.
+        return jax.jit(function).lower(*types).compile()
 
 
 class _Instruction(NamedTuple):

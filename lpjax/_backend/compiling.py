@@ -62,6 +62,7 @@ def _options(level: int) -> dict[str, bool | int]:
         wanted["xla_backend_optimization_level"] = level
         wanted["xla_llvm_disable_expensive_passes"] = level == 0
         wanted["xla_cpu_use_fusion_emitters"] = False
+        wanted["xla_cpu_parallel_codegen_split_count"] = 1
     # XLA stops at 256 bits by default. A processor without AVX-512 gets the same code either way.
     if _VECTOR_WIDTH not in os.environ.get("XLA_FLAGS", ""):
         wanted[_VECTOR_WIDTH] = 512

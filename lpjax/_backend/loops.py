@@ -128,10 +128,14 @@ def shortcut(allowed: Any, short: Callable[[], State], general: Callable[[], Sta
     return cond(allowed if isinstance(allowed, bool) else ~any_left(~allowed), short, general)
 
 
-def recomputed(function: Callable[..., State]) -> Callable[..., State]:
-    """For the body of a loop: reverse mode runs it again in place of keeping its arrays."""
+def recomputed(function: Callable[..., State], keep: str | None = None) -> Callable[..., State]:
+    """For the body of a loop: reverse mode runs it again in place of keeping its arrays.
+
+    Those that `checkpoint_name` has called `keep` are kept.
+    """
+    policy = jax.checkpoint_policies.save_only_these_names(keep) if keep else None
     # Without `jit`, `checkify` fails on a body that holds constants.
-    return jax.checkpoint(jax.jit(function), prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+    return jax.checkpoint(jax.jit(function), prevent_cse=False, policy=policy)  # pyright: ignore[reportPrivateImportUsage]
 
 
 @jax.custom_batching.custom_vmap

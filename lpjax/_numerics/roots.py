@@ -1,5 +1,7 @@
 """Roots of monotone functions, with first and second derivatives."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,14 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 
 from lpjax._backend import loops
 from lpjax._backend.logarithm import log
 from lpjax._backend.loops import any_left
 from lpjax._numerics.derivatives import tangent_only
 from lpjax._numerics.elementary import at_least, at_most, choose, eps, tiny
+from lpjax._numerics.logsums import LOG_ZERO, NEAR_LOG_ZERO
 
 _MAX_STEPS = 200
+ROOTS = "lpjax_roots"
+"""What `loops.recomputed` must keep so as not to repeat a search."""
 
 
 def value_and_derivative(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
@@ -22,19 +28,19 @@ def value_and_derivative(function: Callable[[Array], Array], x: Array) -> tuple[
     return jax.jvp(function, (x,), (jnp.ones_like(x),))
 
 
-_State = tuple[Array, Array, Array, Array, Array, Array, Array]
+_State = tuple[Array, Array, Array, Array, Array, Array, tuple[Array, Array]]
 
 
 def _search(
-    function: Callable[[Array], Array], start: Array, low: Array, high: Array
-) -> tuple[Array, Array]:
-    """The root and the derivative there, by Newton's method inside a shrinking bracket.
+    function: Callable[[Array], Array], start: Array, low: Array, high: Array, steps: Any
+) -> tuple[Array, Array, Array]:
+    """The root, by Newton's method inside a shrinking bracket, and the last value and derivative.
 
     Each entry stops on its own.
     """
 
     def step(state: _State) -> _State:
-        count, x, low, high, last_move, active, last_derivative = state
+        count, x, low, high, last_move, active, last_reading = state
         value, derivative = value_and_derivative(function, x)
         low, high = jnp.where(value > 0, x, low), jnp.where(value > 0, high, x)
         newton = x - value / derivative
@@ -51,16 +57,41 @@ def _search(
         following = jnp.where(value == 0, x, jnp.where(useful, newton, middle))
         move = jnp.abs(following - x)
         going = jnp.where(useful, ~converging, move > 2 * eps(x) * scale)
-        x, derivative = (
-            jnp.where(active, following, x),
-            jnp.where(active, derivative, last_derivative),
-        )
-        return count + 1, x, low, high, move, active & going, derivative
+        x, reading = choose(active, (following, (value, derivative)), (x, last_reading))
+        return count + 1, x, low, high, move, active & going, reading
 
     far = jnp.full_like(start, jnp.inf)
-    state = (jnp.zeros((), np.int32), start, low, high, far, start == start, far)
-    state = loops.while_loop(lambda s: any_left(s[5]) & (s[0] < _MAX_STEPS), step, state)
-    return state[1], state[6]
+    state = (jnp.zeros((), np.int32), start, low, high, far, start == start, (far, far))
+    state = loops.while_loop(lambda s: any_left(s[5]) & (s[0] < steps), step, state)
+    return state[1], *state[6]
+
+
+class Edge(NamedTuple):
+    """A singularity, past which the function lies below `floor`."""
+
+    rounding: Callable[[Array], Array]
+    """From a root, the distance within which rounding may have hidden the singularity."""
+    floor: Array
+
+
+def _search_near_edge(
+    search: Callable[..., tuple[Array, Array, Array]], start: Array, edge: Edge
+) -> tuple[Array, Array, Array]:
+    """The root, the point that lends it its derivatives, and the function's derivative there.
+
+    The search, a look ahead and the last reading are turns of one loop, and so compile once.
+    """
+
+    def turn(state: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], Any]:
+        root, x = state
+        found, value, derivative = search(x, steps=jnp.where(index == 0, _MAX_STEPS, 1))
+        root = jnp.where(index == 0, found, root)
+        side = jnp.where(index == 0, 1, jnp.where(value < edge.floor, -1, 0))
+        following = jnp.where(side == 0, root, root + side * edge.rounding(root))
+        return lax.stop_gradient(((root, following), (x, derivative)))
+
+    (root, _), (points, derivatives) = loops.scan(turn, (start, start), np.arange(3))
+    return root, points[-1], derivatives[-1]
 
 
 def find_root(
@@ -68,23 +99,25 @@ def find_root(
     start: Array,
     low: Array | float = -jnp.inf,
     high: Array | float = jnp.inf,
-    anchor: Callable[[Array], Array] | None = None,
+    edge: Edge | None = None,
 ) -> Array:
     """Where an elementwise decreasing function passes 0, or the end of [low, high] nearest to it.
 
     The search is not differentiated. First and second derivatives in whatever the function closes
-    over come from the implicit function theorem; they are 0 where the function is flat. They are
-    taken at `anchor(root)`, if given, which serves a root within rounding of a singularity.
+    over come from the implicit function theorem; they are 0 where the function is flat. A root
+    within rounding of the `edge` moves as the points just before it do.
     """
     start = loops.in_final_type(function, start)
     closed, inputs = jax.closure_convert(function, start)
     ends = (jnp.full_like(start, end) for end in (low, high))
     inputs, start, low, high = lax.stop_gradient((inputs, start, *ends))
-    root, derivative = _search(lambda x: closed(x, *inputs), start, low, high)
-    at = root
-    if anchor is not None:
-        at = lax.stop_gradient(anchor(root))
-        derivative = value_and_derivative(lambda x: closed(x, *inputs), at)[1]
+    search = functools.partial(_search, lambda x: closed(x, *inputs), low=low, high=high)
+    if edge is None:
+        root, _, derivative = search(start, steps=_MAX_STEPS)
+        at = root
+    else:
+        root, at, derivative = _search_near_edge(search, start, edge)
+    root, at, derivative = (checkpoint_name(part, ROOTS) for part in (root, at, derivative))
     usable = (derivative < 0) & jnp.isfinite(derivative)
     step = jnp.where(usable, -1 / jnp.where(usable, derivative, 1), 0)
 
@@ -92,7 +125,7 @@ def find_root(
         """It leaves the value as it is, and puts one more order of derivatives right."""
         return moved + tangent_only(step * function(at + moved))
 
-    return root + loops.repeat(2, newton, jnp.zeros_like(root))
+    return root + loops.repeat(2, loops.recomputed(newton), jnp.zeros_like(root))
 
 
 def find_level(
@@ -102,19 +135,21 @@ def find_level(
     rising: bool = False,
     *,
     high: Array | float = 1e20,
-    anchor: Callable[[Array], Array] | None = None,
+    rounding: Callable[[Array], Array] | None = None,
 ) -> Array:
     """Where a falling (or rising) log-probability meets a negative target.
 
     On the scale log(-log P) the usual tails are nearly straight, which suits Newton's method.
+    `rounding` is that of an `Edge` at which a falling probability becomes 0.
     """
 
     def scaled(log_p: Array) -> Array:
-        return log(at_most(at_least(-log_p, tiny(log_p)), 1e30))
+        return log(at_most(at_least(-log_p, tiny(log_p)), -LOG_ZERO))
 
     sign, level = -1 if rising else 1, scaled(target)
+    edge = Edge(rounding, level - math.log(-NEAR_LOG_ZERO)) if rounding else None
     return find_root(
-        lambda x: sign * (level - scaled(log_probability(x))), start, -1e20, high, anchor
+        lambda x: sign * (level - scaled(log_probability(x))), start, -1e20, high, edge
     )
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import os
 import signal
 import sys
@@ -59,6 +60,8 @@ def _cache(whole_program: bool) -> contextlib.AbstractContextManager[None]:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. Without `argv`, act as the whole program."""
+    if argv is None:
+        gc.set_threshold(200_000)  # Tracing makes many objects, and hardly any garbage.
     try:
         # 64-bit mode also keeps all the bits of a seed in a float32 run.
         with _signals_as_exceptions(), jax.enable_x64(True), _cache(argv is None):

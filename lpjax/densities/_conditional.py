@@ -32,7 +32,7 @@ from lpjax._numerics.logsums import (
     take,
     unfloored,
 )
-from lpjax._numerics.roots import find_level
+from lpjax._numerics.roots import ROOTS, find_level
 from lpjax.densities._outer_power import OuterPowerLaw, checked_inverse, points_at
 from lpjax.generators import Generator
 from lpjax.norms._norm import FlatNorm, log_series
@@ -174,15 +174,12 @@ class _NextColumn(NamedTuple):
             logit = find_level(lambda at: log_cdf(self.by_share(at)), log_w, start, high=last)
             return self.by_share(logit)
 
-        def off_the_edge(root: Array) -> Array:
-            # A root within rounding of the support's edge moves as the points just inside do.
+        def rounding(root: Array) -> Array:
             back = eps(root) ** 0.6 * self.p * (1 + jnp.abs(self.log_rho))
-            back = at_most(back * (1 + jnp.exp(at_most(-root, 50))), 1)
-            outside = unfloored(log_cdf(self.by_ratio(root + back))) == -jnp.inf
-            return jnp.where(outside, root - back, root)
+            return at_most(back * (1 + jnp.exp(at_most(-root, 50))), 1)
 
         return self.by_ratio(
-            find_level(lambda at: log_cdf(self.by_ratio(at)), log_w, start, anchor=off_the_edge)
+            find_level(lambda at: log_cdf(self.by_ratio(at)), log_w, start, rounding=rounding)
         )
 
 
@@ -281,14 +278,12 @@ def _nested_quantile(
         after = law.log_derivative(moved, law.log_norms(moved), earlier)
         return (after - before) * jnp.exp(log_ratio - held)
 
-    def off_the_edge(root: Array) -> Array:
-        # A root within rounding of the support's edge moves as the points just inside do.
+    def rounding(root: Array) -> Array:
         size = p * (jnp.abs(norms[0]) + (end == jnp.inf)) * jnp.exp(at_most(-root, 50))
-        back = at_most((eps(root) * (1 + jnp.abs(root) + size)) ** 0.6, 1)
-        return jnp.where(unfloored(log_cdf(root + back)) == -jnp.inf, root - back, root)
+        return at_most((eps(root) * (1 + jnp.abs(root) + size)) ** 0.6, 1)
 
     start = log(-log_w / earlier.sum().astype(log_w.dtype))
-    log_new = norms[nest] + find_level(log_cdf, log_w, start, anchor=off_the_edge) / p
+    log_new = norms[nest] + find_level(log_cdf, log_w, start, rounding=rounding) / p
     # On the edge no room is left.
     log_new = jnp.where(inside, log_new, norms[nest] + 2 * math.log(eps(log_new)))
     return log_new, inside & law.has_digits(norms[0])
@@ -307,5 +302,5 @@ def _nested_quantiles(
     start = jnp.pad(law.log_inverse(kept), ((0, len(free)), (0, 0)), constant_values=LOG_ZERO)
     nests = _meetings(law.norm.tree, given, free)
     inputs = (np.array(free, np.int32), nests, log_of(values)[len(given) :])
-    log_new, known = loops.scan(step, start[order], inputs)[1]
+    log_new, known = loops.scan(loops.recomputed(step, keep=ROOTS), start[order], inputs)[1]
     return law.of_generator(lambda best: points_at(best, log_new, law.dim, known[:1], values))

@@ -87,7 +87,7 @@ class Clayton(Generator):
         large = self.theta > math.sqrt(tiny(log_x))
         theta = jnp.where(large, self.theta, 1)
         knee = jnp.where(large, 1 - math.log(eps(log_x)) - jnp.log(theta), log_huge(log_x))
-        return at_most(log_x, knee), jnp.where(log_x > knee, log_x - knee, 0) * (1 / theta)
+        return at_most(log_x, knee), jnp.where(log_x > knee, log_x - knee, 0) / theta
 
     def log_phi(self, log_x: Array, dim: int) -> Array:
         below, above = self._split(log_x)

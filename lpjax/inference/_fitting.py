@@ -110,7 +110,7 @@ def _refuse(primals: Any, tangents: Any) -> Any:
     raise NotImplementedError("fit has no derivative: pass its arguments through stop_gradient")
 
 
-@compiled()
+@compiled(level=1)
 def _without_missing(u: Array, weights: Array) -> tuple[Array, Array, Array, Array]:
     """Incomplete rows get no weight and harmless values. Also, whether the data are valid."""
     valid = ~jnp.any((u <= 0) | (u >= 1)) & jnp.all(weights >= 0)
@@ -120,7 +120,7 @@ def _without_missing(u: Array, weights: Array) -> tuple[Array, Array, Array, Arr
     return jnp.where((weights > 0)[:, None], u, 0.9), weights / unit, unit, valid
 
 
-@compiled()
+@compiled(level=1)
 def _without_unused(codes: Array, weights: Array) -> Array:
     return jnp.where((weights > 0)[:, None], codes, 0)
 

@@ -198,7 +198,7 @@ def _judge(
     return jnp.where(on_closed, 0, z), free & (flat | stopped), converged
 
 
-@compiled()
+@compiled(level=1)
 def sandwich(
     found: Derivatives, inside: Any, u: Array, weights: Array, censoring: Censoring | None
 ) -> Array:

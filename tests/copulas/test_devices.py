@@ -12,7 +12,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import lpjax
-from experiments.benchmark.work import count_work
+from experiments.gpu.waits import count_work
 from lpjax._backend import logarithm, tuning
 from lpjax.families import FAMILIES
 from lpjax.generators import Clayton, FromFunction, FromRadial
@@ -136,7 +136,7 @@ def test_an_accelerators_max_id_loop_has_work_for_every_thread():
 
 def test_rows_on_an_accelerator_do_not_wait_for_the_slowest():
     work = count_work(2.5, 10, 200_000)
-    assert 1 < work.in_lanes < 1.8 and work.in_step > 4
+    assert 1 < work.in_lanes < work.in_step / 2 and 1 < work.waits <= 20
 
 
 @pytest.fixture

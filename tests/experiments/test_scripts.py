@@ -98,6 +98,7 @@ def test_a_quick_run_stores_its_section_and_times_no_missing_or_wrong_peer(monke
     assert new["date"] >= today and f"jax {jax.__version__}," in new["versions"]
     assert "smoke run" in new["timing"]
     assert new.keys() == old.keys()
+    del old["tables"][draw.SMALL]  # It needs statsmodels.
     for title, table in old["tables"].items():
         assert new["tables"][title]["note"] == table["note"]
         assert new["tables"][title]["rows"][0].keys() == table["rows"][0].keys()
