@@ -18,3 +18,9 @@ repos:
         language: system
         files: ^lpjax/
         pass_filenames: false
+      - id: cpp
+        name: clang-format and clang-tidy
+        entry: .ci/lint_cpp
+        language: system
+        files: ^lpjax/_backend/cpp/
+        pass_filenames: false

@@ -111,8 +111,8 @@ def _own_table(results: list[Result]) -> Table:
     pairs = ["ns a value", "JAX alone, ns", "Floor, ns", "Compile, s", "Memory ÷ output"]
     return Table(
         "lpjax",
-        "Times and memory are float64 / float32, inside `jit`. JAX alone is without the kernel, and "
-        "the floor is NumPy filling a new array, both in float64. Compile is the tracing and "
+        "Times and memory are float64 / float32, inside `jit`. JAX alone is without the kernel, "
+        "and the floor is NumPy filling a new array, both in float64. Compile is the tracing and "
         "compilation of a first call, with / without the kernel. Memory is output plus temporary "
         "buffers, from XLA's `memory_analysis` of the compiled call.",
         ["Case", "Values a call", *pairs],

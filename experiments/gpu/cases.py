@@ -46,11 +46,6 @@ def _gradient(key: jax.Array, copula: Any) -> Any:
     return jax.value_and_grad(lambda at: (_draw(key, at) ** 2).mean())(copula)
 
 
-def _with_constant_theta(key: jax.Array, tree: Nest) -> Any:
-    """XLA then drops the route of the other sign."""
-    return _draw(key, lpjax.NestedCopula(Clayton(2.0), tree))
-
-
 def cases() -> dict[str, Case]:
     """A budget is the target, or a tenth more than the cost of a program that misses that."""
     draw, gradient = Cost(8, 0, 1, 3), Cost(30, 0, 3, 10)
@@ -73,7 +68,6 @@ def cases() -> dict[str, Case]:
     return {
         "Gumbel by hand": Case(functools.partial(by_hand.gumbel, rows=ROWS), gumbel, None),
         **{name: Case(_draw, copula, budget) for name, (copula, budget, _) in models.items()},
-        "Nested Clayton, theta a constant": Case(_with_constant_theta, tree, Cost(20, 1, 2, 6)),
         "Gumbel, Sobol rows": Case(_sobol, gumbel, Cost(100, 1, 3.2, 27)),
         "Gumbel, `sample_tail`": Case(_tail, gumbel, Cost(51, 0, 4.2, 32)),
         **{

@@ -114,7 +114,7 @@ def as_key(key: Any) -> Array:
     if isinstance(dtype, np.dtype) and dtype == np.uint32 and np.ndim(key):
         with contextlib.suppress(TypeError):
             key = jax.random.wrap_key_data(key)
-    if not (isinstance(key, Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)):
+    if not (isinstance(key, Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)):
         raise ValueError(
             f"key = {reprlib.repr(key)} must be a key: make one with jax.random.key(seed)"
         )

@@ -182,9 +182,13 @@ class OuterPower {
     }
     const auto write = [&](Float* result, const std::array<Real, kStrip>& strip, bool by_column) {
       if (result == nullptr) return;
-      if (!by_column) return group.write_rows(result, strip.data(), begin, end);
-      for (int64_t column = begin; column < end; ++column)
-        group.write_column(result, strip[column - begin], column, job_.dim);
+      if (by_column) {
+        for (int64_t column = begin; column < end; ++column) {
+          group.write_column(result, strip[column - begin], column, job_.dim);
+        }
+      } else {
+        group.write_rows(result, strip.data(), begin, end);
+      }
     };
     write(job_.values, values, false);
     write(job_.logs, logs, job_.by_column);
