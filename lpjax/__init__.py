@@ -31,6 +31,7 @@ from lpjax.inference._find_tree import find_tree
 from lpjax.inference._findings import Finding, FitWarning
 from lpjax.inference._fitting import Fit, fit
 from lpjax.inference._goodness import GoodnessOfFit, goodness_of_fit
+from lpjax.inference._joint_extremes import JointExtremes, check_extremes
 from lpjax.inference._ranks import pseudo_observations
 from lpjax.losses._distribution import (
     Estimate,
@@ -61,6 +62,7 @@ __all__ = [
     "GoodnessOfFit",
     "GumbelCopula",
     "Interval",
+    "JointExtremes",
     "Link",
     "LossDistribution",
     "MaxIdSample",
@@ -74,6 +76,7 @@ __all__ = [
     "RotatedCopula",
     "Table",
     "check_data",
+    "check_extremes",
     "compare",
     "default_distribution",
     "expectation",

@@ -80,6 +80,11 @@ def law_named(name: str) -> Any:
     return law
 
 
+def has_fast_quantile(name: str) -> bool:
+    """Otherwise SciPy searches for each one, which can take milliseconds."""
+    return sum("_ppf" in vars(kind) for kind in type(law_named(name)).__mro__) > 1
+
+
 def name_and_parameters(frozen: Any) -> tuple[str, tuple[float, ...]]:
     """What rebuilds a frozen law, which is all that a model file can hold of it."""
     from scipy import stats  # Slow to import.

@@ -6,7 +6,7 @@ import shlex
 from collections.abc import Iterable, Sequence
 from typing import Any, get_args
 
-from lpjax import Comparison, Model, plots
+from lpjax import Comparison, Model, check_extremes, plots
 from lpjax._base.interval import Interval
 from lpjax.cli._arguments import (
     CommandError,
@@ -28,6 +28,7 @@ from lpjax.cli._output import (
     same_file,
     tell,
 )
+from lpjax.cli._reading import add_reading_arguments, read_from_options
 from lpjax.families import FAMILIES
 from lpjax.inference._comparison import (
     MAX_REPLICATES,
@@ -42,9 +43,8 @@ from lpjax.inference._comparison import (
 from lpjax.inference._comparison_result import Bootstrap
 from lpjax.inference._findings import Finding
 from lpjax.runs._run import LARGEST
-from lpjax.scenarios._fitted_margins import MarginOptions, margins_of
+from lpjax.scenarios._fitted_margins import MarginOptions, errors_of_margins, margins_of
 from lpjax.scenarios._model import margins_as_text
-from lpjax.tables import Table, read_table
 
 NAME = "fit"
 SUMMARY = "Fit copulas to the columns of a table, and save the best."
@@ -59,37 +59,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     fits.add_argument("--p", metavar="VALUE", help="hold the power at this value")
     fits.add_argument("--gof", action="store_true", help="test each fit by a bootstrap")
     fits.add_argument("--replicates", metavar="N", help=f"of the test (default: {REPLICATES})")
-    fits.add_argument("--seed", default="0", help="of the test and the plot (default: 0)")
+    fits.add_argument(
+        "--seed", default="0", help="of the test, the counts and the plot (default: 0)"
+    )
     _add_margin_arguments(parser)
     output = parser.add_argument_group("the output")
     output.add_argument("-o", "--output", metavar="FILE", help="save the best fit as JSON")
     output.add_argument(
         "--plot", metavar="FILE", help=f"the data beside the best fit: {', '.join(plots.ENDINGS)}"
     )
-
-
-def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", help="a CSV, TSV, xlsx, Parquet or .npy table, compressed or not")
-    add = parser.add_argument_group("reading the file").add_argument
-    names: dict[str, Any] = {"type": split_list, "metavar": "A,B"}
-    add("--columns", **names, help="names, positions, or ranges as 2-11 (default: all numeric)")
-    add("--exclude", **names, action="extend", help="columns to leave out; repeatable")
-    text = "a column's flags: 1, true or yes if the true value is larger, -1 if smaller"
-    add("--censored", type=split_list, action="extend", metavar="COLUMN=FLAG", help=text)
-    text = "what a flag of 1 means: above (the default), below or uncensored; or COLUMN=MEANING"
-    add("--flag-means", type=split_list, action="extend", metavar="MEANING", help=text)
-    add("--returns", action="store_true", help="turn prices into log returns, in the order of time")
-    add("--dates", **names, help="the column of dates for --returns (default: any that holds some)")
-    add("--date-format", metavar="FORMAT", help="how to read 01/02/03: dmy, mdy or ymd")
-    add("--order", help="of the rows, in place of their dates: oldest-first or newest-first")
-    add("--decimal", metavar="MARK", help="the decimal mark: point or comma")
-    add("--delimiter", metavar="CHAR", help="one character, tab or space")
-    add("--encoding", metavar="NAME", help="the text encoding, such as cp1250")
-    add("--sheet", metavar="NAME", help="the sheet of a workbook")
-    add("--header-line", type=int, metavar="N", help="the line of the names, or 0 for none")
-    text = "a further spelling of a missing value; repeatable"
-    add("--na", action="append", metavar="TEXT", help=text)
-    add("--skip-ragged", action="store_true", help="skip rows with too few or too many values")
+    text = "each tail's shape against its threshold, and the data's quantiles against the model's"
+    output.add_argument("--tail-plot", metavar="FILE", help=text)
 
 
 def _add_margin_arguments(parser: argparse.ArgumentParser) -> None:
@@ -103,21 +83,6 @@ def _add_margin_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--threshold", **lists, metavar="VALUE", help=text)
     group.add_argument("--lower-threshold", **lists, metavar="VALUE", help="the same for the lower")
     group.add_argument("--bounds", **lists, metavar="LOW:HIGH", help="caps, which no tail passes")
-
-
-def read_from_options(options: argparse.Namespace) -> Table:
-    keywords = read_table.__kwdefaults__ or {}  # Each has a flag of its name.
-    given = {name: value for name in keywords if (value := getattr(options, name)) is not None}
-    given["censored"] = by_name("--censored", options.censored, named=True)
-    given["flag_means"] = by_name("--flag-means", options.flag_means)
-    if not options.returns and given.keys() & {"dates", "date_format", "order"}:
-        raise UsageError("--dates, --date-format and --order go with --returns")
-    try:
-        with refusing():
-            table = read_table(options.file, options.columns, **given)
-            return table.log_returns() if options.returns else table
-    except OSError as error:
-        raise UsageError(f"cannot read {options.file}: {error.strerror or error}") from error
 
 
 def _ends(text: str) -> list[float | None]:
@@ -192,8 +157,11 @@ def run(options: argparse.Namespace) -> None:
         p = _held_p(options.p, names)
         seed = whole_number("--seed", options.seed, 0, LARGEST)
         test, margin_options = _bootstrap(options, seed), _margin_options(options)
-        file_format = "" if options.plot is None else plots.format_of(options.plot, "--plot")
-    targets = {"-o": options.output, "--plot": options.plot}
+        pictures = {"--plot": options.plot, "--tail-plot": options.tail_plot}
+        formats = {
+            flag: plots.format_of(to, flag) for flag, to in pictures.items() if to is not None
+        }
+    targets = {"-o": options.output, **pictures}
     paths = {role: None if to == "-" else to for role, to in targets.items() if to is not None}
     require_distinct({"the data": "/dev/stdin" if options.file == "-" else options.file} | paths)
     stdout_taken = any(path is None or same_file(path, None) for path in paths.values())
@@ -217,11 +185,18 @@ def run(options: argparse.Namespace) -> None:
         if fits.best is None:
             print_result(str(fits), stdout_taken)
             raise CommandError("no fit converged, so no file was written")
-        model = Model(fits.best.copula, columns, margins, fits.summary())
+        record = fits.summary() | {"margin_errors": errors_of_margins(margins, table)}
+        model = Model(fits.best.copula, columns, margins, record)
+        extremes = check_extremes(model, table, seed=seed, warn=False)
+        _report(extremes.findings)
         contents = {} if options.output is None else {"-o": model.to_json()}
-        if options.plot is not None:
+        for flag, file_format in formats.items():
             try:
-                contents["--plot"] = plots.render(plots.overview(model, table, seed), file_format)
+                is_overview = flag == "--plot"
+                figure = (
+                    plots.overview(model, table, seed) if is_overview else plots.tails(model, table)
+                )
+                contents[flag] = plots.render(figure, file_format)
             except (RuntimeError, ValueError) as error:
                 raise CommandError(f"cannot draw the plot: {error}") from error
         for role, stream in streams.items():
@@ -229,4 +204,4 @@ def run(options: argparse.Namespace) -> None:
                 stream.write(contents[role])
                 stream.flush()
     # Last, so that a reader who closes the pipe early still gets the files.
-    print_result(f"{fits}{margins_as_text(model)}", stdout_taken)
+    print_result(f"{fits}\n\n{extremes}{margins_as_text(model)}", stdout_taken)

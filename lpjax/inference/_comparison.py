@@ -22,6 +22,7 @@ from lpjax.inference._family_fits import Plan, Rotation, fit_families, rotations
 from lpjax.inference._findings import Finding, Label, columns_named, doubts_of_fit, warn_of
 from lpjax.inference._goodness import MAX_ROWS as MAX_TEST_ROWS
 from lpjax.inference._grouping import opposed_columns
+from lpjax.inference._joint_extremes import large_together
 from lpjax.inference._ranks import codes_of, pseudo_observations
 from lpjax.inference._student import fit_student
 from lpjax.norms._polynomials import MAX_DIM
@@ -105,8 +106,17 @@ def _plan(
         raise ValueError(
             f"{option('structure', 'auto', 'auto')} takes up to {MAX_DIM} columns, not {dim}"
         )
-    first, *others = rotations_to_try(plain, opposed_columns(plain.u))
-    skipped = [
+    opposed, skipped = opposed_columns(plain.u), []
+    if opposed and (pair := large_together(plain.u, plain.codes, opposed)):
+        # A flip would suit the ordinary rows, and take away the joint extremes.
+        one, other = (ranked.columns[column] for column in pair)
+        skipped.append(
+            f"{one!r} moves against the other columns, but was not flipped, because it is extreme "
+            f"together with {other!r}. Clayton with a negative theta can do both"
+        )
+        opposed = ()
+    first, *others = rotations_to_try(plain, opposed)
+    skipped += [
         f"flipping {flip_as_text(other.flip, dim)} was not tried: too many censored "
         "values would lie on the costly side"
         for other in others
@@ -185,7 +195,8 @@ def compare(
 
     - Flips. A group of columns whose tau with the rest is three standard errors below 0 is flipped.
       Each family is tried with that group flipped, and with all the other columns flipped. Clayton,
-      which can be negative by itself, also gets a tree with no flips.
+      which can be negative by itself, also gets a tree with no flips. A group is not flipped if
+      one of its columns clearly shares a tail with another column.
     - A tree from `find_tree` for each family of generators, unless all its nests merge or `p` is
       held. Families without a full likelihood are then left out. The standard errors and the AIC
       take the tree as given.

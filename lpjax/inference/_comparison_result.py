@@ -92,18 +92,19 @@ class Comparison(Sequence[FamilyFit]):
         if first.gof is not None and self.bootstrap is not None:
             gof = {name: float(value) for name, value in first.gof._asdict().items()}
             gof |= self.bootstrap._asdict()
-        return {
-            "rows": self.rows,
-            "rows_dropped": self.rows_dropped,
-            "method": first.method,
-            "converged": bool(first.converged),
-            "held": list(first.held),
-            "at_bound": first.bounded,
-            "stderr": {name: _plain(value) for name, value in parameters(first.stderr).items()},
-            **{name: _plain(getattr(first, name)) for name in ("loglik", "aic", "bic", "tau")},
-            "tail_dependence": [_plain(value) for value in first.tail_dependence],
-            "gof": gof,
-        } | ({"censored": self.censored} if self.censored else {})
+        return (
+            fit_record(first)
+            | {
+                "rows": self.rows,
+                "rows_dropped": self.rows_dropped,
+                "held": list(first.held),
+                "at_bound": first.bounded,
+                "tau": _plain(first.tau),
+                "tail_dependence": [_plain(value) for value in first.tail_dependence],
+                "gof": gof,
+            }
+            | ({"censored": self.censored} if self.censored else {})
+        )
 
     @overload
     def __getitem__(self, index: int) -> FamilyFit: ...
@@ -121,6 +122,18 @@ class Comparison(Sequence[FamilyFit]):
 
 def _plain(value: Any) -> Any:
     return np.asarray(value).tolist()
+
+
+def fit_record(fit: Fit) -> dict[str, Any]:
+    """The part of a model's record that any fit has."""
+    return {
+        "rows": _plain(fit.rows),
+        "method": fit.method,
+        "converged": bool(fit.converged),
+        "at_bound": [name for name, flag in parameters(fit.at_bound).items() if np.any(flag)],
+        "stderr": {name: _plain(value) for name, value in parameters(fit.stderr).items()},
+        **{name: _plain(getattr(fit, name)) for name in ("loglik", "aic", "bic")},
+    }
 
 
 def title_of(copula: Copula) -> str:

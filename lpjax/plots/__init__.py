@@ -6,6 +6,7 @@ All use matplotlib's default style, so that no setting can turn a column's name 
 from lpjax.plots._overview import overview
 from lpjax.plots._pairs import MAX_COLUMNS, fitted, pairs
 from lpjax.plots._panels import ENDINGS, MAX_ROWS, format_of, render, save
+from lpjax.plots._tails import tails
 
 __all__ = [
     "ENDINGS",
@@ -17,4 +18,5 @@ __all__ = [
     "pairs",
     "render",
     "save",
+    "tails",
 ]

@@ -14,19 +14,21 @@ from lpjax._base.nest import Nest
 from lpjax._margins.margin import Margin
 from lpjax.copulas import Copula
 from lpjax.inference._grouping import comparisons, pair_taus
+from lpjax.inference._joint_extremes import CORNERS, JointExtremes, check_extremes
 from lpjax.plots._panels import (
     MAX_ROWS,
+    MOST_DOTS,
     complete_rows,
     own_style,
     random_rows,
     ranks_of,
-    read_data,
     scatter,
     set_scales,
     short_label,
+    tail_dots,
     title_of_model,
 )
-from lpjax.scenarios._model import Model
+from lpjax.scenarios._model import Model, read_data
 from lpjax.scenarios._tally import Tally
 
 if TYPE_CHECKING:
@@ -37,7 +39,6 @@ if TYPE_CHECKING:
 _MOST_COLUMNS, _MOST_MARGINS, _MOST_PAIRS = 500, 36, 3
 _MOST_LABELS, _MOST_FIGURES = 60, 12  # Wider models lose their names, and their printed taus.
 _WIDTH, _ACROSS = 13.0, 6  # Inches, and panels of tails in a row.
-_MOST_DOTS = 400
 _FURTHER = 10  # The model's line goes on to a probability this many times below the data's least.
 _LOG_SPAN = 50  # A tail that reaches this multiple of a typical value gets a log axis.
 _TIED = 0.02  # A margin counts as tied if one value has more than this share.
@@ -122,21 +123,34 @@ def _draw_taus(
         axes.text(column, row, text, ha="center", va="center", fontsize=size, color=color)
 
 
-def _dots(tally: Tally) -> tuple[np.ndarray, np.ndarray]:
-    """Values from the largest to the median, and the probability of exceeding each."""
-    count = tally.counts.sum()
-    if tally.uncensored.sum() == count:
-        values = np.repeat(tally.values, tally.counts)[::-1][: (count + 1) // 2]
-        chances = np.arange(1, len(values) + 1) / (count + 1)
+def _draw_extremes(axes: "Axes", found: JointExtremes) -> None:
+    """A right model has its points near the diagonal."""
+    for corners, marker, color in (
+        (CORNERS[:1], "^", "C3"),
+        (CORNERS[1:2], "v", "C0"),
+        (CORNERS[2:], "s", "0.5"),
+    ):
+        counts = [count for count in found.counts if count.corner in corners]
+        points = np.reshape([(count.expected, count.observed) for count in counts], (-1, 2))
+        label, size = (
+            corners[0] if len(corners) == 1 else "opposite",
+            3 + 4 / (1 + len(counts) / 30),
+        )
+        axes.plot(
+            *points.T, marker, color=color, ms=size, alpha=0.6, mew=0, label=label, rasterized=True
+        )
+    if gaps := [count for count in found.counts if count.beyond_chance]:
+        points = np.array([(gap.expected, gap.observed) for gap in gaps[:20]])
+        axes.plot(*points.T, "o", mfc="none", mec="black", ms=11, mew=0.8, label="beyond chance")
+        pair = " and ".join(short_label(str(name), 14) for name in gaps[0][:2])
+        axes.set_xlabel(f"Model\nThe clearest gap: {pair}", parse_math=False)
     else:
-        masses = tally.masses()[::-1]
-        chances = np.append(0, np.cumsum(masses)[:-1])
-        # Only censored rows exceed the largest value. Without any, it is drawn at half its mass.
-        chances[0] = masses[0] * (tally.above[-1] / tally.counts[-1] or 0.5)
-        shown = ((masses > 0) | (tally.above[::-1] > 0)) & (chances <= max(0.5, chances[0]))
-        values, chances = tally.values[::-1][shown], chances[shown]
-    places = np.unique(np.geomspace(1, len(values), _MOST_DOTS).round().astype(int)) - 1
-    return values[places], chances[places]
+        axes.set_xlabel("Model")
+    top = 1.1 * max([1, *(max(count[3:5]) for count in found.counts)])
+    axes.axline((0, 0), slope=1, color="black", linewidth=0.8)
+    title = f"Rows with a pair in its outer {1 - found.level:.0%}"
+    axes.set(xlim=(-top / 20, top), ylim=(-top / 20, top), ylabel="Data", title=title)
+    axes.legend(fontsize=8)
 
 
 def _draw_margin(axes: "Axes", margin: Margin, tally: Tally) -> None:
@@ -145,9 +159,9 @@ def _draw_margin(axes: "Axes", margin: Margin, tally: Tally) -> None:
 
     values = np.repeat(tally.values, tally.counts)
     count, both_sides = len(values), values[0] < 0
-    chances = np.geomspace(1 / (_FURTHER * count), 0.5, _MOST_DOTS)
+    chances = np.geomspace(1 / (_FURTHER * count), 0.5, MOST_DOTS)
     for sign in (1, -1)[: 1 + both_sides]:
-        dots, heights = _dots(tally.facing(sign))
+        dots, heights = tail_dots(tally.facing(sign))
         axes.plot(sign * dots, heights, "o", color="C0", ms=3, markeredgewidth=0, rasterized=True)
         quantile = margin.upper_quantile if sign > 0 else margin.quantile
         axes.plot(quantile(chances), chances, color="C1", linewidth=1.2)
@@ -217,7 +231,7 @@ def _draw_pairs(
 
 
 def overview(model: Model, data: Any, seed: int = 0, *, censored: Any = None) -> "Figure":
-    """The tree, the taus of the data and the model, the worst pairs, and each margin's tails.
+    """The tree, the taus and joint extremes of the data and the model, some pairs, and the tails.
 
     The pairs show up to 5,000 complete rows, beside as many scenarios; `seed` chooses both.
     It shows the first 500 columns, and the tails of the first 36. `data` has the model's columns.
@@ -254,11 +268,12 @@ def overview(model: Model, data: Any, seed: int = 0, *, censored: Any = None) ->
         from matplotlib.figure import Figure
 
         figure = Figure(
-            figsize=(_WIDTH if dim > 2 else 9, sum(heights) + 0.6), layout="constrained"
+            figsize=(_WIDTH if dim > 2 else 11, sum(heights) + 0.6), layout="constrained"
         )
         figure.suptitle(f"{title_of_model(model)}\n{extent}", parse_math=False)
         top, middle, bottom = figure.subfigures(3, 1, height_ratios=heights, squeeze=False)[:, 0]
-        tree, matrix = top.subplots(1, 2)
+        tree, matrix, corners = top.subplots(1, 3)
+        _draw_extremes(corners, check_extremes(model, values, codes, seed=seed, warn=False))
         _draw_tree(tree, model.copula, names, order)
         _draw_taus(matrix, taus, names, order)
         _draw_pairs(middle, [observed, scenarios[: len(observed)]], row_codes[chosen], taus, names)

@@ -15,12 +15,11 @@ from lpjax.plots._panels import (
     own_style,
     random_rows,
     ranks_of,
-    read_data,
     scatter,
     set_scales,
     title_of_model,
 )
-from lpjax.scenarios._model import Model
+from lpjax.scenarios._model import Model, read_data
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -4,16 +4,16 @@ import contextlib
 import io
 import os
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lpjax._base.atomic import open_atomically
 from lpjax._base.messages import printable, require_extra
 from lpjax.inference._comparison_result import title_of
-from lpjax.inference._data import as_numbers, column_names
-from lpjax.inference._ranks import codes_of, pseudo_observations
+from lpjax.inference._ranks import pseudo_observations
 from lpjax.scenarios._model import Model
+from lpjax.scenarios._tally import Tally
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 ENDINGS = (".png", ".svg", ".pdf")
-MAX_ROWS = 5000
+MAX_ROWS, MOST_DOTS = 5000, 400
 _LABEL_LENGTH = 30
 _LOG_SPAN = 1000
 
@@ -122,18 +122,6 @@ def set_scales(axes: "Axes", points: np.ndarray | None) -> None:
         axes.locator_params(axis="x", nbins=4)
 
 
-def read_data(model: Model, data: Any, censored: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The values and their censoring codes."""
-    model._require_one("a plot")
-    values, expected = np.asarray(as_numbers("data", data), np.float64), list(model.columns)
-    if values.ndim != 2 or values.shape[1] != len(expected):
-        raise ValueError(f"data has the shape {values.shape}, not (rows, {len(expected)})")
-    names = column_names(data) or expected
-    if names != expected and set(names) == set(expected):
-        raise ValueError(f"data has the columns {names}, not the model's order {expected}")
-    return values, codes_of(data, censored, values.shape)
-
-
 def complete_rows(values: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     complete = ~np.isnan(values).any(axis=1)
     if not complete.any():
@@ -149,6 +137,23 @@ def random_rows(count: int, seed: int) -> np.ndarray:
 def ranks_of(values: np.ndarray, codes: np.ndarray | None) -> np.ndarray:
     # Ranks with codes need a compiled program.
     return np.asarray(pseudo_observations(values, codes if np.any(codes) else None))
+
+
+def tail_dots(tally: Tally) -> tuple[np.ndarray, np.ndarray]:
+    """Values from the largest to the median, and the probability of exceeding each."""
+    count = tally.counts.sum()
+    if tally.uncensored.sum() == count:
+        values = np.repeat(tally.values, tally.counts)[::-1][: (count + 1) // 2]
+        chances = np.arange(1, len(values) + 1) / (count + 1)
+    else:
+        masses = tally.masses()[::-1]
+        chances = np.append(0, np.cumsum(masses)[:-1])
+        # Only censored rows exceed the largest value. Without any, it is drawn at half its mass.
+        chances[0] = masses[0] * (tally.above[-1] / tally.counts[-1] or 0.5)
+        shown = ((masses > 0) | (tally.above[::-1] > 0)) & (chances <= max(0.5, chances[0]))
+        values, chances = tally.values[::-1][shown], chances[shown]
+    places = np.unique(np.geomspace(1, len(values), MOST_DOTS).round().astype(int)) - 1
+    return values[places], chances[places]
 
 
 def title_of_model(model: Model) -> str:

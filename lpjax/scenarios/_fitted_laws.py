@@ -20,7 +20,7 @@ _TRIAL_SHAPES = (-1.0, 0.3, 0.7, 2.0, 5.0)
 _GROUPS = 2500
 
 
-def _loglik(law: Any, parameters: _Parameters, tally: Tally) -> float:
+def loglik(law: Any, parameters: _Parameters, tally: Tally) -> float:
     terms = zip((law.logpdf, law.logcdf, law.logsf), tally[1:], strict=True)
     total = sum(n[n > 0] @ f(tally.values[n > 0], *parameters) for f, n in terms if n.any())
     return float(total) if np.isfinite(total) else -math.inf
@@ -88,7 +88,7 @@ def _fit_between(law: Any, tally: Tally, ends: tuple[float | None, float | None]
         return (*shapes, found[side] - support[side] * scale, scale)
 
     def loss(point: Any) -> float:
-        return -_loglik(law, parameters(point), groups)
+        return -loglik(law, parameters(point), groups)
 
     others = [0.1] * len(free) + [1.0] * one_ended
     point = min(((*shapes, *others) for shapes in _trial_shapes(law)), key=loss)
@@ -105,7 +105,7 @@ def _two_ended_fits(law: Any, tally: Tally, positive: bool) -> Iterator[tuple[fl
         low, high = law.support(*(found := _fit_between(law, tally, ends)))
         if not (positive and low < 0) and not (shares and high > 1 > tally.values[-1]):
             penalty = ends.count(None) * math.log(tally.counts.sum())
-            yield _loglik(law, found, tally) - penalty, found
+            yield loglik(law, found, tally) - penalty, found
 
 
 def _scored_fits(law: Any, tally: Tally, from_zero: bool) -> Iterator[tuple[float, _Parameters]]:
@@ -119,8 +119,8 @@ def _scored_fits(law: Any, tally: Tally, from_zero: bool) -> Iterator[tuple[floa
         # An infinite density at one value must not win, so each end is judged at a distance.
         shift = -_clearances(tally)[0] if starts else _clearances(tally)[1]
     for *shapes, loc, scale in fits:
-        if _loglik(law, found := (*shapes, loc, scale), tally) > -math.inf:
-            yield _loglik(law, (*shapes, loc + shift, scale), tally), found
+        if loglik(law, found := (*shapes, loc, scale), tally) > -math.inf:
+            yield loglik(law, (*shapes, loc + shift, scale), tally), found
 
 
 def _maximum_likelihood(law: Any, tally: Tally, from_zero: bool) -> _Parameters | None:

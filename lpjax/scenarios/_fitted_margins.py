@@ -20,6 +20,7 @@ from lpjax.inference._findings import Finding
 from lpjax.inference._ranks import codes_of
 from lpjax.scenarios._exceedances import Exceedances
 from lpjax.scenarios._fitted_laws import cdf_misfit, with_law
+from lpjax.scenarios._margin_errors import MarginErrors
 from lpjax.scenarios._tally import Tally
 
 _MIN_EXCESSES, _MIN_DISTINCT, _MIN_PILE = 10, 5, 5
@@ -281,6 +282,11 @@ def _empirical(tally: Tally) -> Margin:
     return Margin(tally.values[masses > 0], masses[masses > 0])
 
 
+def is_reweighted(margin: Margin) -> bool:
+    """Whether its counts stand for Kaplan-Meier masses, and so no longer tell how many rows it had."""
+    return bool(abs(margin.counts.sum() / _MASS_SCALE - 1) < 1e-3)
+
+
 def _fit(tally: Tally, options: MarginOptions) -> tuple[Margin, list[str]]:
     if np.isinf(tally.values).any():
         raise ValueError("values must be finite")
@@ -295,6 +301,13 @@ def _fit(tally: Tally, options: MarginOptions) -> tuple[Margin, list[str]]:
     else:
         margin, notes = with_law(body, tally, kind), []
     return margin, [*notes, *_misfits(margin, tally)]
+
+
+def errors_of_margins(margins: Sequence[Margin], values: Any, censored: Any = None) -> list[Any]:
+    """What a model's record keeps under `margin_errors`, for the table that gave the margins."""
+    table = np.asarray(as_numbers("values", values), np.float64)
+    tallies = map(Tally.of, table.T, codes_of(values, censored, table.shape).T)
+    return [errors.record() for errors in map(MarginErrors.of, margins, tallies)]
 
 
 def margins_of(

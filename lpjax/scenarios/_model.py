@@ -4,10 +4,11 @@ import dataclasses
 import importlib
 import os
 import reprlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal, Self
 
 import jax.numpy as jnp
+import numpy as np
 import orjson
 from jax import Array
 from numpy.typing import ArrayLike
@@ -20,16 +21,20 @@ from lpjax._margins.columns import probabilities, quantiles, two_sided_quantiles
 from lpjax._margins.margin import Margin
 from lpjax._margins.pytrees import Record, array_module, pytree
 from lpjax.copulas import Copula
-from lpjax.inference._data import as_numbers
+from lpjax.inference._comparison_result import fit_record
+from lpjax.inference._data import as_numbers, column_names
 from lpjax.inference._findings import warn_of
+from lpjax.inference._fitting import Fit
+from lpjax.inference._ranks import codes_of
 from lpjax.scenarios import _model_file
-from lpjax.scenarios._fitted_margins import MarginOptions, margins_of
+from lpjax.scenarios._fitted_margins import MarginOptions, errors_of_margins, margins_of
+from lpjax.scenarios._margin_errors import MarginErrors, estimated_in, tail_stderr
 
 
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model(Record):
-    """A copula, and a name and a margin for each column. `fit` is a record for the reader.
+    """A copula, and a name and a margin for each column. `fit` records how it was fitted.
 
     A margin has the distinct `values` of its column and their `counts`. It also has `cdf(x)`,
     `quantile(u)`, and `upper_quantile(v)`, which is `quantile(1 - v)` without the loss of digits.
@@ -121,7 +126,7 @@ class Model(Record):
     @classmethod
     def from_data(
         cls,
-        copula: Copula,
+        copula: Copula | Fit,
         values: Any,
         columns: Sequence[str] | None = None,
         margins: Any = "empirical",
@@ -167,7 +172,8 @@ class Model(Record):
         name, in which the key None stands for the rest.
 
         Args:
-            copula: The dependence of the columns.
+            copula: The dependence of the columns. Give the result of `fit`, or the best one of
+                `compare`, and the model records the errors that the intervals of `risk` need.
             values: An array, a frame or the result of `read_table`.
             columns: Their names; by default the table's own, or else x1, x2 and so on.
             margins: "empirical"; "tails", for generalised Pareto tails around the observed body;
@@ -180,7 +186,13 @@ class Model(Record):
         """
         asked = MarginOptions(margins, threshold, lower_threshold, bounds)
         names, found, findings = margins_of(values, columns, asked, censored)
-        model = cls(copula, names, found)
+        record = None
+        if isinstance(copula, Fit):
+            record = fit_record(copula) | {
+                "margin_errors": errors_of_margins(found, values, censored)
+            }
+            copula = copula.copula
+        model = cls(copula, names, found, record)
         warn_of(findings)
         return model
 
@@ -300,28 +312,46 @@ class Model(Record):
             ) from None
 
 
-def _descriptions(record: dict) -> list[str]:
-    if "law" in record:
+def read_data(model: Model, data: Any, censored: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The values and their censoring codes."""
+    model._require_one("a comparison with data")
+    values, expected = np.asarray(as_numbers("data", data), np.float64), list(model.columns)
+    if values.ndim != 2 or values.shape[1] != len(expected):
+        raise ValueError(f"data has the shape {values.shape}, not (rows, {len(expected)})")
+    names = column_names(data) or expected
+    if names != expected and set(names) == set(expected):
+        raise ValueError(f"data has the columns {names}, not the model's order {expected}")
+    return values, codes_of(data, censored, values.shape)
+
+
+def _descriptions(margin: Margin, errors: MarginErrors | None) -> Iterator[str]:
+    if "law" in (record := margin.record()):
         values = ", ".join(f"{value:.4g}" for value in record["parameters"])
-        return [
-            f"{record['law']}({values})",
-            *[f"{record['zeros']:.1%} zeros"] * (record["zeros"] > 0),
-        ]
-    return [
-        f"{tail['probability']:.1%} "
-        f"{'above' if side == 'upper' else 'below'} {tail['threshold']:.4g}, "
-        f"shape {tail['shape']:z.3f}, scale {tail['scale']:.4g}"
-        + (f", capped at {tail['bound']:g}" if "bound" in tail else "")
-        for side, tail in reversed(record.items())
-    ]
+        yield f"{record['law']}({values})" + f"; {record['zeros']:.1%} zeros" * (
+            record["zeros"] > 0
+        )
+        return
+    sides = (part.side for part in estimated_in(margin))
+    covariances = dict(zip(sides, errors.covariances if errors else (), strict=False))
+    for side, tail in reversed(record.items()):
+        shape = scale = "-"
+        if side in covariances:
+            shape, scale = tail_stderr(getattr(margin, side), covariances[side])
+            shape, scale = f"{shape:.3f}", f"{scale:.3g}"
+        yield (
+            f"{tail['probability']:.1%} "
+            f"{'above' if side == 'upper' else 'below'} {tail['threshold']:.4g}, "
+            f"shape {tail['shape']:z.3f} ({shape}), scale {tail['scale']:.4g} ({scale})"
+            + (f", capped at {tail['bound']:g}" if "bound" in tail else "")
+        )
 
 
 def margins_as_text(model: Model) -> str:
     """A paragraph to follow others, or nothing if every margin is as observed."""
-    pairs = zip(model.columns, model.margins, strict=True)
+    records = (model.fit or {}).get("margin_errors") or [None] * len(model.margins)
     lines = [
-        f"  {printable(name)}: {'; '.join(_descriptions(m.record()))}"
-        for name, m in pairs
-        if m.record()
+        f"  {printable(name)}: {text}"
+        for name, margin, record in zip(model.columns, model.margins, records, strict=True)
+        for text in _descriptions(margin, MarginErrors.read(record, margin))
     ]
-    return "\n".join(["", "", "Margins", *lines]) if lines else ""
+    return "\n".join(["", "", "Margins, with standard errors in brackets", *lines]) if lines else ""

@@ -26,6 +26,7 @@ from lpjax.losses._estimation import GROUPS, Harm, RayBlock, Simulation
 from lpjax.sampling._rays import RadialPart, Uniforms
 from lpjax.sampling._tail import Tilted, least_depth, logit_sampler
 from lpjax.scenarios._exposure import Exposure
+from lpjax.scenarios._terms import Layer
 
 _CHUNK_VALUES, _KEPT_CHUNKS, _KEPT_LOSSES = 2**19, 32, 2**21
 # The depth to fall back on: a generator with no closed form for its far tail may give NaN beyond.
@@ -40,7 +41,7 @@ _FLOAT = np.dtype(np.float64)
 
 class Chunk(NamedTuple):
     parts: np.ndarray
-    """Each column's part of the loss."""
+    """Each column's part of the loss. A layer is shared in proportion to what they add to it."""
     losses: np.ndarray
     weights: np.ndarray
     groups: np.ndarray
@@ -66,9 +67,15 @@ class ScenarioRows(abc.ABC):
     pieces = 1
 
     def __init__(
-        self, copula: Copula, exposures: list[Exposure], count: int, seed: int, depth: float | None
+        self,
+        copula: Copula,
+        exposures: list[Exposure],
+        layer: Layer,
+        count: int,
+        seed: int,
+        depth: float | None,
     ) -> None:
-        self.copula, self.exposures, self.count = copula, exposures, count
+        self.copula, self.exposures, self.layer, self.count = copula, exposures, layer, count
         self.key, self.depth = jax.random.key(seed), depth
         """The least probability at which the rows crowd, or None for plain rows."""
         self._points = functools.lru_cache(2)(self._draw)
@@ -87,11 +94,14 @@ class ScenarioRows(abc.ABC):
         ends = (self._points(self.copula, 0, piece) for piece in (0, self.pieces - 1))
         return not any(np.isnan(points.logits).any() for points in ends)
 
-    def chunk_under(self, copula: Copula, index: int) -> Chunk:
+    def points_under(self, copula: Copula, index: int) -> Points:
         """From the same random numbers, for a copula with any values of the parameters."""
         points = self._points(copula, index // self.pieces * self.size, index % self.pieces)
-        if not (wanted := points.numbers < self.count).all():
-            points = Points(*(part[..., wanted] for part in points))
+        wanted = points.numbers < self.count
+        return points if wanted.all() else Points(*(part[..., wanted] for part in points))
+
+    def chunk_under(self, copula: Copula, index: int) -> Chunk:
+        points = self.points_under(copula, index)
         columns = zip(self.exposures, points.logits, strict=True)
         parts = np.stack([exposure.parts(column) for exposure, column in columns])
         with np.errstate(over="ignore", invalid="ignore"):
@@ -101,6 +111,9 @@ class ScenarioRows(abc.ABC):
                 "some scenarios have no sum: a margin's quantile is NaN, "
                 "or two columns overflow with opposite signs"
             )
+        if self.layer.cover:
+            sums, losses = losses, self.layer.of(losses)
+            parts *= np.divide(losses, sums, out=np.zeros_like(sums), where=losses != 0)
         return Chunk(parts.T, losses, points.weights, points.numbers % self.groups)
 
     def losses(self, index: int) -> tuple[np.ndarray, np.ndarray]:
@@ -230,7 +243,7 @@ def _radius_drives_the_tail(copula: Copula, exposures: list[Exposure]) -> bool:
 
 
 def scenario_rows(
-    copula: Copula, exposures: list[Exposure], tails: np.ndarray, rows: int, seed: int
+    copula: Copula, exposures: list[Exposure], layer: Layer, tails: np.ndarray, rows: int, seed: int
 ) -> ScenarioRows:
     """The best that the copula allows. They leave out only a negligible part of any finite mean."""
     copula.check()
@@ -245,6 +258,6 @@ def scenario_rows(
     for kind, count, deepest in ways:
         for depth in (deepest, max(deepest, _SAFE_DEPTH)):
             with contextlib.suppress(NotApplicableError):
-                if (source := kind(copula, exposures, count, seed, depth)).is_sound():
+                if (source := kind(copula, exposures, layer, count, seed, depth)).is_sound():
                     return source
-    return DrawnRows(copula, exposures, rows, seed, None)
+    return DrawnRows(copula, exposures, layer, rows, seed, None)

@@ -5,7 +5,7 @@ nothing more, and holds on a parameter's bound and across the steps of an empiri
 """
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -17,12 +17,13 @@ from lpjax.copulas._parameters import with_parameters
 from lpjax.scenarios._scenario_rows import ScenarioRows
 from lpjax.scenarios._simulation import Advance, Bins, standard_error
 
-# Steps as shares of a parameter's size. The first that fits on both sides is taken.
-_STEPS = (0.02, 0.01, 0.005, 0.0025)
+# A step as a share of a parameter's size, and its fractions. The first that fits both ways is taken.
+_SHARE, _LENGTHS = 0.02, (1, 0.5, 0.25, 0.125)
 # A value at risk's slope is the mean over the tail probabilities within this share of its own.
 _WINDOW = 0.1
 # The bias of the step and the window together, which the standard errors allow for.
 _BIAS = 0.003
+_FLOAT = np.dtype(np.float64)
 
 
 class Sensitivity(NamedTuple):
@@ -40,28 +41,30 @@ class _Step(NamedTuple):
     length: float
 
 
-def _step(copula: Copula, name: str, at: tuple[int, ...]) -> _Step | None:
-    """To one side only on a bound, and None between two."""
-    values = np.asarray(parameters(copula)[name])
+def _step(copula: Copula, direction: Mapping[str, np.ndarray]) -> _Step | None:
+    """To one side only on a bound, and None between two. Its length counts in directions."""
+    values = parameters(copula)
 
     def moved(by: float) -> Copula:
-        changed = values.copy()
-        changed[at] += by
-        return with_parameters(copula, {name: changed})
+        return with_parameters(
+            copula, {name: np.asarray(values[name]) + by * move for name, move in direction.items()}
+        )
 
-    lengths = np.multiply(_STEPS, max(abs(values[at]), 0.5))
-    pairs = [(-length, length) for length in lengths]
-    for low, high in [*pairs, (0, lengths[-1]), (-lengths[-1], 0)]:
+    pairs = [(-length, length) for length in _LENGTHS]
+    for low, high in [*pairs, (0, _LENGTHS[-1]), (-_LENGTHS[-1], 0)]:
         with contextlib.suppress(ValueError):
             return _Step(moved(low), moved(high), high - low)
     return None
 
 
 def _steps(copula: Copula) -> Iterator[tuple[str, _Step | None]]:
-    copula = cast(copula, np.dtype(np.float64))
     for name, values in parameters(copula).items():
         for at in np.ndindex(np.shape(values)):
-            yield name + "".join(f"[{k}]" for k in at), _step(copula, name, at)
+            move = np.zeros(np.shape(values))
+            move[at] = size = _SHARE * max(abs(np.asarray(values)[at]), 0.5)
+            step = _step(copula, {name: move})
+            label = name + "".join(f"[{k}]" for k in at)
+            yield label, step and step._replace(length=step.length * size)
 
 
 def _layers(source: ScenarioRows, copula: Copula, index: int, ends: np.ndarray) -> np.ndarray:
@@ -75,19 +78,40 @@ def _layers(source: ScenarioRows, copula: Copula, index: int, ends: np.ndarray) 
     return np.array([np.bincount(groups, terms, source.groups) for terms in paid])
 
 
-@np.errstate(over="ignore", invalid="ignore")
 def sensitivities_of(
     source: ScenarioRows, bins: Bins, tails: np.ndarray, advance: Advance
 ) -> dict[str, Sensitivity]:
-    """The parameters share the work of two runs, so each gets fewer rows if they are many.
+    """The parameters share the work of two runs, so each gets fewer rows if they are many."""
+    steps = dict(_steps(cast(source.copula, _FLOAT)))
+    return _slopes(source, bins, tails, advance, steps, max(len(steps), 1))
+
+
+def slope_along(
+    source: ScenarioRows, bins: Bins, tails: np.ndarray, direction: Mapping[str, np.ndarray]
+) -> Sensitivity:
+    """Roughly, for a move of all the parameters at once."""
+    step = _step(cast(source.copula, _FLOAT), direction)
+    return _slopes(source, bins, tails, lambda _: None, {"": step}, 8)[""]
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _slopes(
+    source: ScenarioRows,
+    bins: Bins,
+    tails: np.ndarray,
+    advance: Advance,
+    steps: Mapping[str, _Step | None],
+    parts: int,
+) -> dict[str, Sensitivity]:
+    """Each step gets one of so many parts of the rows.
 
     A shortfall moves as the mean of the layer beyond its value at risk does, over the tail's
     probability. A value at risk moves as the mean of a thin layer around it does, likewise.
     """
-    steps, windows = dict(_steps(source.copula)), _WINDOW * np.minimum(tails, 1 - tails)
+    windows = _WINDOW * np.minimum(tails, 1 - tails)
     low, middle, high = bins.cut(tails + windows * np.array([[1], [0], [-1]]))[2]
     ends = np.array([np.append(low, middle), np.append(high, np.full_like(middle, np.inf))])
-    blocks = -(-source.chunks // (source.pieces * max(len(steps), 1)))
+    blocks = -(-source.chunks // (source.pieces * parts))
     count, found = min(blocks * source.size, source.count), {}
     shares = np.bincount(np.arange(count) % source.groups, None, source.groups) / count
     chunks, masses = blocks * source.pieces, np.append(2 * windows, tails)[:, None]

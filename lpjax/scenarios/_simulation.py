@@ -29,6 +29,7 @@ class Figures(NamedTuple):
     contributions: np.ndarray
     effective_rows: np.ndarray
     """About how many plain rows on the level's rarer side would be as precise."""
+    mean: float
 
 
 class Bins:
@@ -111,8 +112,10 @@ def figures_of(source: ScenarioRows, bins: Bins, tails: np.ndarray, advance: Adv
     (places, taken, quantiles), total = bins.cut(tails), bins.mass.sum()
     contributions = np.zeros((len(tails), len(source.exposures)))
     (chances, excess), mass = np.zeros((2, len(tails), source.groups)), np.zeros(source.groups)
+    mean = 0.0
     for index in range(source.chunks):
         parts, losses, weights, groups = source.chunk(index)
+        mean += float(np.sum(losses * (weights / total)))
         mass += np.bincount(groups, weights / total, source.groups)
         for k, place in enumerate(places):
             beyond = np.flatnonzero((losses >= bins.least[place]) & (weights > 0))
@@ -131,4 +134,5 @@ def figures_of(source: ScenarioRows, bins: Bins, tails: np.ndarray, advance: Adv
         standard_error(excess, mass),
         contributions,
         (tails * (1 - tails) / errors) ** 2,
+        mean,
     )

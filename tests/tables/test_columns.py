@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from lpjax.cli._arguments import UsageError
-from lpjax.cli._fit import add_reading_arguments, read_from_options
+from lpjax.cli._reading import add_reading_arguments, read_from_options
 from lpjax.tables import read_table
 from tests.support.data import real_file
 

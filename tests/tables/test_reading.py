@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from lpjax._base.messages import options_as_flags
-from lpjax.cli._fit import add_reading_arguments, read_from_options
+from lpjax.cli._reading import add_reading_arguments, read_from_options
 from lpjax.tables import read_table
 
 VALUES = np.array([[1000.25 * i * (-1) ** i, (7 * i) % 13 + 0.5] for i in range(1, 13)])

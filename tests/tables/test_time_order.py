@@ -11,7 +11,7 @@ import pytest
 
 from lpjax import Table, read_table
 from lpjax.cli._arguments import UsageError
-from lpjax.cli._fit import add_reading_arguments, read_from_options
+from lpjax.cli._reading import add_reading_arguments, read_from_options
 
 COUNT = 40
 RANDOM = np.random.default_rng(0)
