@@ -189,6 +189,13 @@ class Sides(NamedTuple):
 
     uncensored: bool = True
     costly: bool = True
+    differences: int = 0
+    """If not 0, a row has up to so many costly values, and plain differences take them.
+
+    That compiles several times as fast, but gives NaN for a row where they cancel.
+    """
+    blank_rows: bool = True
+    """Whether a row that is taken by differences may have no uncensored value."""
 
     @staticmethod
     def of(codes: Any, dim: int, flip: tuple[int, ...]) -> "Sides":

@@ -57,6 +57,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     text = "auto adds nests and flips, and takes a pile of zeros as censored (default: flat)"
     fits.add_argument("--structure", choices=get_args(Structure), default="flat", help=text)
     fits.add_argument("--p", metavar="VALUE", help="hold the power at this value")
+    text = "fit the copula to the values above this level of each column, such as 0.9"
+    fits.add_argument("--above", metavar="LEVEL", help=text)
     fits.add_argument("--gof", action="store_true", help="test each fit by a bootstrap")
     fits.add_argument("--replicates", metavar="N", help=f"of the test (default: {REPLICATES})")
     fits.add_argument(
@@ -155,6 +157,7 @@ def run(options: argparse.Namespace) -> None:
     with refusing():
         names = family_names(asked, "--family")
         p = _held_p(options.p, names)
+        above = None if options.above is None else number("--above", options.above)
         seed = whole_number("--seed", options.seed, 0, LARGEST)
         test, margin_options = _bootstrap(options, seed), _margin_options(options)
         pictures = {"--plot": options.plot, "--tail-plot": options.tail_plot}
@@ -173,7 +176,7 @@ def run(options: argparse.Namespace) -> None:
         for notice in table.notices:
             tell("note", notice)
         with refusing():
-            ranked = check_and_rank(table, structure=options.structure)
+            ranked = check_and_rank(table, structure=options.structure).beyond(above)
         if test is not None and len(ranked.view.u) > MAX_TEST_ROWS:
             rows = len(ranked.view.u)
             raise UsageError(f"--gof takes up to {MAX_TEST_ROWS:,} rows, not {rows:,}")
@@ -188,7 +191,9 @@ def run(options: argparse.Namespace) -> None:
         record = fits.summary() | {"margin_errors": errors_of_margins(margins, table)}
         model = Model(fits.best.copula, columns, margins, record)
         extremes = check_extremes(model, table, seed=seed, warn=False)
-        _report(extremes.findings)
+        advice = ". For the high ones, try --above 0.9" * (above is None)
+        for finding in extremes.findings:
+            tell("warning", finding.message + advice * ("both high" in finding.message))
         contents = {} if options.output is None else {"-o": model.to_json()}
         for flag, file_format in formats.items():
             try:

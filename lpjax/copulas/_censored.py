@@ -21,7 +21,7 @@ from lpjax._numerics.elementary import at_most, or_nan, reported_to_checkify
 from lpjax._numerics.logsums import LOG_ZERO, Tails, unfloored
 from lpjax.copulas._evaluation import read_logs
 from lpjax.densities import _orthant as orthant
-from lpjax.densities._boxes import log_mass, most_points
+from lpjax.densities._boxes import log_mass, log_mass_by_differences, most_points
 
 if TYPE_CHECKING:
     from lpjax.copulas._base import Copula
@@ -52,7 +52,9 @@ def _kernel(copula: "Copula", sides: Sides, size: int) -> Callable[[Array], Arra
         log_z = jnp.where(missing, LOG_ZERO, scaled)
         empty = jnp.any((at_zero | at_one) & ~missing, axis=0)
         bad = jnp.any(bad | ~(uncensored | (jnp.abs(codes) == 1)), axis=0)
-        if sides.costly:
+        if sides.differences:
+            value = log_mass_by_differences(law, log_z, uncensored, costly, sides)
+        elif sides.costly:
             value = log_mass(
                 law, log_z, uncensored, costly & ~(empty | bad), sides.uncensored, size
             )

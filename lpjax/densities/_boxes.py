@@ -15,10 +15,10 @@ from jax import Array, lax
 from lpjax._backend import loops
 from lpjax._backend.loops import any_left
 from lpjax._backend.ragged import Items, Ragged
-from lpjax._base.checks import MAX_COSTLY
+from lpjax._base.checks import MAX_COSTLY, Sides
 from lpjax._numerics.derivatives import tangent_only
 from lpjax._numerics.elementary import at_most, choose, eps, or_nan
-from lpjax._numerics.logsums import NEAR_LOG_ZERO, floored, safe_log
+from lpjax._numerics.logsums import LOG_ZERO, NEAR_LOG_ZERO, floored, safe_log
 from lpjax.densities._box_rules import MOST_NODES, Boxes, Cubature, worst_differences
 from lpjax.densities._partials import Nesting, Noisy, Partials
 
@@ -230,6 +230,22 @@ def _search(terms: _Terms, wanted: Array) -> tuple[_Found, Array]:
     )
     end = loops.while_loop(going, advance, start)
     return end.best, wanted & (end.best.error <= bounds(end.plain)[1])
+
+
+def log_mass_by_differences(
+    law: Partials, log_z: Array, uncensored: Array, costly: Array, sides: Sides
+) -> Array:
+    """`log_mass` from the corners of each box, for rows with few costly columns."""
+    log_at = law.log_any if sides.blank_rows else law.log_partial
+    corners = np.arange(2**sides.differences, dtype=np.int32)
+    slots = jnp.cumsum(costly, axis=0, dtype=np.int32)
+    at_zero = costly & ((2 * corners[:, None, None] >> slots) & 1 == 0)
+    points = jnp.hstack(jnp.unstack(jnp.where(at_zero, LOG_ZERO, log_z)))
+    logs = log_at(points, jnp.tile(uncensored, len(corners))).value.reshape(len(corners), -1)
+    signs = (-1.0) ** np.bitwise_count(corners)[:, None].astype(logs.dtype)
+    terms = jnp.where(corners[:, None] < 1 << slots[-1], signs * jnp.exp(logs - logs[0]), 0)
+    total = jnp.where(logs[0] < NEAR_LOG_ZERO, 1, terms.sum(axis=0))
+    return or_nan(total > eps(total) ** 0.6, logs[0] + jnp.log(total))
 
 
 def log_mass(

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple, get_args
 import numpy as np
 
 from lpjax._base.checks import as_count, as_real
-from lpjax._base.messages import option
+from lpjax._base.messages import argument, option
 from lpjax.families import FAMILIES
 from lpjax.inference._comparison_result import (
     Bootstrap,
@@ -30,6 +30,7 @@ from lpjax.norms._polynomials import MAX_DIM
 Structure = Literal["flat", "auto"]
 
 _PILE_ROWS, _PILE_SHARE = 5, 0.01
+_LEAST_ABOVE = 10
 REPLICATES = 200
 MAX_REPLICATES = 100_000
 _METHODS = ("likelihood", "pairwise", "tau")  # In order of preference.
@@ -42,6 +43,21 @@ class Ranked(NamedTuple):
     columns: tuple[Label, ...]
     rows_dropped: int
     findings: list[Finding]
+    above: float | None = None
+
+    def beyond(self, level: float | None) -> "Ranked":
+        """With each value below this level of its column known only to lie below it."""
+        if level is None:
+            return self
+        (u, codes, _), rows = self.view, len(self.view.u)
+        if not 0 < level <= (highest := 1 - _LEAST_ABOVE / rows):
+            raise ValueError(
+                f"{argument('above')} must lie between 0 and {highest:.4g}, which leaves "
+                f"{_LEAST_ABOVE} of the {rows:,} rows, such as 0.9, not {level:.12g}"
+            )
+        hidden = (u < level) & (codes <= 0)
+        view = Rotation(np.where(hidden, level, u), np.where(hidden, -1, codes).astype(codes.dtype))
+        return self._replace(view=view, above=level)
 
 
 def _piles_of_zeros(values: np.ndarray) -> np.ndarray:
@@ -106,6 +122,8 @@ def _plan(
         raise ValueError(
             f"{option('structure', 'auto', 'auto')} takes up to {MAX_DIM} columns, not {dim}"
         )
+    if ranked.above is not None:  # Flipped, nearly every value would be costly.
+        return Plan([plain], p, p is None and dim > 2, test), []
     opposed, skipped = opposed_columns(plain.u), []
     if opposed and (pair := large_together(plain.u, plain.codes, opposed)):
         # A flip would suit the ordinary rows, and take away the joint extremes.
@@ -176,6 +194,7 @@ def compare(
     *,
     censored: Any = None,
     p: float | None = None,
+    above: float | None = None,
     gof: bool = False,
     replicates: int = REPLICATES,
     seed: int = 0,
@@ -213,6 +232,8 @@ def compare(
         censored: A code for each value, as for `fit`; by default those of a `Table`.
         p: Hold the power at this value. By default it is fitted, and a family with a `theta` is
             fitted a second time with p = 1.
+        above: A level such as 0.9, to fit the joint upper tail alone. A value below that quantile
+            of its column then counts as censored there, and no flips are tried.
         gof: Whether to run `goodness_of_fit` on each converged fit.
         replicates: The bootstrap samples of that test.
         seed: The seed of their key.
@@ -234,7 +255,7 @@ def compare(
     test = Bootstrap(
         as_count("replicates", replicates, 1, MAX_REPLICATES), as_count("seed", seed, 0, 2**63 - 1)
     )
-    ranked = check_and_rank(data, censored, structure)
+    ranked = check_and_rank(data, censored, structure).beyond(above)
     if gof:
         as_count("the number of rows in a test of fit", len(ranked.view.u), 3, MAX_TEST_ROWS)
     if warn:

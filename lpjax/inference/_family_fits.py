@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from lpjax._backend.compiling import compiled
-from lpjax._base.checks import NotApplicableError, as_dtype
+from lpjax._base.checks import NotApplicableError, Sides, as_dtype
 from lpjax._base.frozen import cast
 from lpjax.copulas import RotatedCopula
 from lpjax.copulas._contract import FitMethod
@@ -22,10 +22,10 @@ from lpjax.generators import Generator
 from lpjax.inference._comparison_result import Bootstrap, FamilyFit
 from lpjax.inference._data import own_settings
 from lpjax.inference._find_tree import TreeLikelihood, start_from_taus
-from lpjax.inference._fitting import Fit, fit
+from lpjax.inference._fitting import Fit, fit, fit_with_sides
 from lpjax.inference._goodness import goodness_of_fit
 from lpjax.inference._grouping import Linkage, comparisons
-from lpjax.inference._problem import censoring_of
+from lpjax.inference._problem import Censoring, censoring_of, spans
 
 # Compiling takes most of the time and releases the interpreter's lock. Tracing holds it.
 THREADS = 2
@@ -33,6 +33,7 @@ THREADS = 2
 _ROUGH = 0.3
 # The largest mean cost of a row. One with k values above their u takes 2^k times as long.
 _MOST_COST = 200
+_MOST_CORNERS = 200_000
 
 
 class Rotation(NamedTuple):
@@ -75,6 +76,18 @@ class Plan(NamedTuple):
     nested: bool
     test: Bootstrap | None
 
+    @property
+    def sides(self) -> Sides | None:
+        """Those with which all rotations share one quick program, if a row has few censored values.
+
+        Finding the best rule for each row would take most of a search's time to compile.
+        """
+        most = max(int(np.sum(one.codes > 0, axis=1).max()) for one in self.rotations)
+        is_small = 0 < most <= 3 and self.rotations[0].codes.size << most <= _MOST_CORNERS
+        is_search = len(self.rotations) > 1 and as_dtype(None) == np.float64
+        blank_rows = bool(self.rotations[0].codes.all(axis=1).any())
+        return Sides(True, False, most, blank_rows) if is_small and is_search else None
+
 
 def _has_p(name: str, dim: int) -> bool:
     return "p" in FAMILIES[name].ranges(dim)
@@ -115,8 +128,22 @@ def _row(name: str, found: Fit, rotation: Rotation, held: tuple[str, ...]) -> Fa
     return FamilyFit(**fields, tau=tau, gof=None, family=name, held=held)
 
 
+def _is_settled(found: Fit) -> bool:
+    """Rows whose differences cancel would stop a search, short of any end of a range."""
+    values, flags = (np.hstack(jax.tree.leaves(tree)) for tree in (found.copula, found.at_bound))
+    ends = np.array([(s.low, s.high) if s else (np.inf, np.inf) for s in spans(found.copula)])
+    return bool(found.converged and np.all(np.abs(values[:, None] - ends)[flags].min(axis=1) < 0.05))
+
+
+def _fit_rotation(start: Any, rotation: Rotation, fixed: tuple[str, ...], sides: Sides | None) -> Fit:
+    u, codes, _ = rotation
+    if sides and _is_settled(found := fit_with_sides(start, u, codes, fixed, sides)):
+        return found
+    return fit(start, u, censored=codes, fixed=fixed, warn=False)  # Only the best is checked.
+
+
 def _fit_flat(
-    name: str, rotations: Sequence[Rotation], p: float | None
+    name: str, rotations: Sequence[Rotation], p: float | None, sides: Sides | None
 ) -> tuple[FamilyFit, Rotation]:
     """In the rotation that suits it best."""
     family, dim = FAMILIES[name], rotations[0].u.shape[1]
@@ -125,8 +152,7 @@ def _fit_flat(
         if not _has_p(name, dim):
             raise ValueError("it has no p")
         start, fixed = with_parameters(start, {"p": p}), ("p",)
-    # Only the best of all fits is checked.
-    fits = [(fit(start, r.u, censored=r.codes, fixed=fixed, warn=False), r) for r in rotations]
+    fits = [(_fit_rotation(start, one, fixed, sides), one) for one in rotations]
     found, rotation = min(fits, key=lambda pair: (not pair[0].converged, float(pair[0].aic)))
     by_tau = found.method == "tau"
     if by_tau and fixed and not family.parameter_names:
@@ -137,7 +163,7 @@ def _fit_flat(
 
 
 def _fit_nested(
-    name: str, rotations: Sequence[Rotation], linkage: Linkage
+    name: str, rotations: Sequence[Rotation], linkage: Linkage, sides: Sides | None
 ) -> tuple[FamilyFit, Rotation] | None:
     """In the rotation that suits it best. None if all nests merge, since that is the flat fit."""
     (rows, dim), dtype = rotations[0].u.shape, as_dtype(None)
@@ -146,12 +172,15 @@ def _fit_nested(
         start = start_from_taus(generator, linkage, by_likelihood=True)
         for rotation in rotations:
             u = rotation.u.astype(float)
-            search = TreeLikelihood(
-                start, u, censoring_of(start, u, rotation.codes, "likelihood")[0]
-            )
+            censoring = censoring_of(start, u, rotation.codes, "likelihood")[0]
+            if censoring and sides:
+                censoring = Censoring(censoring.codes, sides)
+            search = TreeLikelihood(start, u, censoring)
             trials.append((search.maximise(search.first_trial(), _ROUGH), search, rotation))
         trial, search, rotation = min(trials, key=lambda found: found[0].loss)
         copula, stderr, at_bound, loglik, converged = search.estimate(*search.simplest(trial))
+        if sides and not converged:
+            return _fit_nested(name, rotations, linkage, None)
         if not copula.tree.nests:
             return None
         count = sum(leaf.size for leaf in jax.tree.leaves(copula))
@@ -189,7 +218,7 @@ def _flat_variants(name: str, plan: Plan) -> Variants:
     for rotations, prefix in ((plain, ""), (flipped, "flipped "))[: 1 + bool(flipped)]:
         for power in (None, 1.0) if plan.p is None and is_outer_power else (plan.p,):
             label = prefix + (name if power is None else f"{name} with p = {power:g}")
-            yield label, functools.partial(_fit_flat, name, rotations, power)
+            yield label, functools.partial(_fit_flat, name, rotations, power, plan.sides)
 
 
 def _method(name: str, rows: int, dim: int) -> FitMethod | None:
@@ -238,7 +267,7 @@ def _jobs(names: Sequence[str], plan: Plan) -> list[Variants]:
     for rotations, families in searches:
         linkage = Linkage.of(comparisons(rotations[0].u))
         for name in families:
-            variant = functools.partial(_fit_nested, name, rotations, linkage)
+            variant = functools.partial(_fit_nested, name, rotations, linkage, plan.sides)
             # The longest jobs go first, so that the threads end together.
             jobs.insert(0, iter([(f"nested {name}", variant)]))
     return jobs

@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from lpjax._backend.compiling import FULL, compiled
-from lpjax._base.checks import NotApplicableError, as_count, is_traced
+from lpjax._base.checks import NotApplicableError, Sides, as_count, is_traced
 from lpjax._base.frozen import Frozen, parameters, static
 from lpjax._numerics.elementary import inside_unit_interval, or_nan
 from lpjax.copulas import Copula
@@ -29,6 +29,7 @@ from lpjax.inference._findings import Finding, Label, doubts_of_fit, warn_of
 from lpjax.inference._likelihood import level_for, maximise_likelihood
 from lpjax.inference._matching import lag_count, match_tau, match_taus
 from lpjax.inference._problem import (
+    Censoring,
     Problem,
     Solution,
     inverts_taus,
@@ -40,6 +41,7 @@ from lpjax.inference._problem import (
 )
 from lpjax.inference._ranks import given_codes
 
+_MAX_EVALUATIONS = 300
 _PADDED_ROWS = (512, 2048, 4096, 8192, 16_384, 32_768)
 
 
@@ -173,6 +175,14 @@ def _report(problem: Problem, found: Solution, unit: Array, valid: Array, method
     )
 
 
+def fit_with_sides(copula: Copula, u: Any, codes: Any, fixed: Collection[str], sides: Sides) -> Fit:
+    """`fit` without its warnings, for codes that these sides take. Equal sides share a program."""
+    with own_settings():
+        problem, method = pose(copula, u, None, fixed, None, codes)
+        problem = problem._replace(censoring=Censoring(jnp.asarray(codes, problem.u.dtype), sides))
+        return solve(_padded(problem, method), method, _MAX_EVALUATIONS, screen=False)
+
+
 def _doubts(problem: Problem, result: Fit, labels: Sequence[Label]) -> Iterator[Finding]:
     if not is_traced((problem.u, problem.weights, problem.censoring)):
         (rows, weights), u = used_rows(problem), np.asarray(problem.u)
@@ -209,7 +219,7 @@ def fit(
     weights: ArrayLike | None = None,
     fixed: Collection[str] = (),
     method: FitMethod | None = None,
-    max_evaluations: int = 300,
+    max_evaluations: int = _MAX_EVALUATIONS,
     warn: bool = True,
 ) -> Fit:
     """Fit by maximum pseudo-likelihood. Look at `converged` before you use the result.

@@ -69,7 +69,7 @@ def _draw_quantiles(axes: "Axes", margin: Margin, column: Tally, side: Side) -> 
     axes.fill_between(fitted, *ends, color="C1", alpha=0.2, linewidth=0)
     axes.plot(fitted, fitted, color="C1", linewidth=1)
     axes.plot(fitted, values, "o", color="C0", ms=3, markeredgewidth=0)
-    if 0 < min(values.min(), fitted.min()) < values.max() / 20:
+    if 0 < min(values.min(), fitted.min()) < values.max() / 8:
         axes.set(xscale="log", yscale="log")
     else:
         axes.locator_params(axis="x", nbins=4)
