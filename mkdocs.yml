@@ -18,6 +18,7 @@ nav:
       - pipelines.md
       - fitting.md
       - losses.md
+      - risk.md
       - tails.md
       - scale.md
       - extending.md

@@ -56,9 +56,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     for name, model in known_models().items():
         shares = [[np.mean(one == k) for k in (0, -1, 1)] for one in misses(*model, tables).T]
         lines.append([name, *("{:.1%} ({:.1%}, {:.1%})".format(*each) for each in shares)])
+    error = math.sqrt(0.9 * 0.1 / tables)
     note = (
-        f"Of {tables} tables of {ROWS:,} rows, with a standard error of {0.3 / math.sqrt(tables):.1%}"
-        ". In brackets are those in which the truth lay below the interval, and above it."
+        f"Of {tables} tables of {ROWS:,} rows, with a standard error of {error:.1%}. In brackets "
+        "are those in which the truth lay below the interval, and above it."
     )
     print_table(Table("Coverage", note, ["Model", "Value at risk", "Expected shortfall"], lines))
 

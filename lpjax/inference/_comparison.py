@@ -174,6 +174,7 @@ def compare_ranked(
         bootstrap=test,
         yardstick=yardstick,
         censored=int(np.count_nonzero(ranked.view.codes)),
+        above=ranked.above,
     )
 
 

@@ -80,6 +80,8 @@ class Comparison(Sequence[FamilyFit]):
     """Student's t on the same ranks, with `structure="auto"`. It is never the best."""
     censored: int = 0
     """The number of values that the fits took as censored."""
+    above: float | None = None
+    """The level below which all values were among those, if one was given."""
 
     @property
     def best(self) -> FamilyFit | None:
@@ -103,7 +105,7 @@ class Comparison(Sequence[FamilyFit]):
                 "tail_dependence": [_plain(value) for value in first.tail_dependence],
                 "gof": gof,
             }
-            | ({"censored": self.censored} if self.censored else {})
+            | {name: value for name in ("censored", "above") if (value := getattr(self, name))}
         )
 
     @overload
@@ -229,7 +231,8 @@ def format_comparison(fits: Comparison) -> str:
     names = ", ".join(map(str, fits.columns[:_NAMES_SHOWN])) + ", ..." * (dim > _NAMES_SHOWN)
     lines = [f"{fits.rows:,} rows of {dim:,} columns: {printable(names)}"]
     if fits.censored:
-        lines.append(f"Censored: {fits.censored:,} of {fits.rows * dim:,} values")
+        below = f", with all below the level {fits.above:.12g}" if fits.above else ""
+        lines.append(f"Censored: {fits.censored:,} of {fits.rows * dim:,} values{below}")
     for method, heading in _HEADINGS.items():
         if group := [row for fit, row in zip(fits, rows, strict=True) if fit.method == method]:
             group += yardstick * (method == "likelihood")

@@ -132,10 +132,14 @@ def _is_settled(found: Fit) -> bool:
     """Rows whose differences cancel would stop a search, short of any end of a range."""
     values, flags = (np.hstack(jax.tree.leaves(tree)) for tree in (found.copula, found.at_bound))
     ends = np.array([(s.low, s.high) if s else (np.inf, np.inf) for s in spans(found.copula)])
-    return bool(found.converged and np.all(np.abs(values[:, None] - ends)[flags].min(axis=1) < 0.05))
+    return bool(
+        found.converged and np.all(np.abs(values[:, None] - ends)[flags].min(axis=1) < 0.05)
+    )
 
 
-def _fit_rotation(start: Any, rotation: Rotation, fixed: tuple[str, ...], sides: Sides | None) -> Fit:
+def _fit_rotation(
+    start: Any, rotation: Rotation, fixed: tuple[str, ...], sides: Sides | None
+) -> Fit:
     u, codes, _ = rotation
     if sides and _is_settled(found := fit_with_sides(start, u, codes, fixed, sides)):
         return found

@@ -283,7 +283,7 @@ def _empirical(tally: Tally) -> Margin:
 
 
 def is_reweighted(margin: Margin) -> bool:
-    """Whether its counts stand for Kaplan-Meier masses, and so no longer tell how many rows it had."""
+    """Whether its counts stand for Kaplan-Meier masses, and no longer tell the number of rows."""
     return bool(abs(margin.counts.sum() / _MASS_SCALE - 1) < 1e-3)
 
 

@@ -120,7 +120,7 @@ def _knots(margin: Margin, rows: int) -> np.ndarray:
 
 
 class _Normals:
-    """Draws of estimates, in pairs of opposite sign. Each is a random sum of the rows' influences."""
+    """Draws of estimates in pairs of opposite sign, each a random sum of the rows' influences."""
 
     def __init__(self, scored: _Scenarios, draws: int, rng: np.random.Generator) -> None:
         self.rng, self.weights = rng, scored.weights

@@ -158,7 +158,7 @@ def shape_bias(tail: Tail, rows: int) -> float:
 def moved_quantiles(
     margin: Margin, moves: list[tuple[Estimated, np.ndarray]], beyond: np.ndarray, sign: int
 ) -> np.ndarray:
-    """The quantiles with these upper (or for -1 lower) tail probabilities, for a batch of offsets."""
+    """At these upper (or for -1 lower) tail probabilities, for a batch of offsets."""
     if isinstance(margin, LawMargin) and moves:
         # A batch of `LawMargin` would work out a far tail for each member.
         ((part, z),) = moves

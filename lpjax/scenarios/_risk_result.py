@@ -132,7 +132,8 @@ class Risk:
         summed = "sum" if np.all(self.weights == 1) else "weighted sum"
         kind = "weighted" if self.weighted else "plain"
         source = f"{self.rays:,} rays" if self.rays else f"{self.rows:,} {kind} rows"
-        yield f"The {self.tail} tail of the {summed} of {len(self.columns):,} columns, from {source}"
+        columns = f"{len(self.columns):,} columns"
+        yield f"The {self.tail} tail of the {summed} of {columns}, from {source}"
         by_cover: dict[Cover, list[str]] = {}
         for name, cover in (self.covers or {}).items():
             by_cover.setdefault(cover, []).append(name)
@@ -178,9 +179,9 @@ class Risk:
 
     def _explanations(self) -> Iterator[str]:
         yield (
-            "The value at risk is passed with the probability 1 - level, and the expected shortfall "
-            "is the mean in those scenarios. The simulation's errors are standard errors, as are "
-            "the numbers in brackets."
+            "The value at risk is passed with the probability 1 - level, and the expected "
+            "shortfall is the mean in those scenarios. Stand-alone figures are for each column by "
+            "itself. The simulation's errors, also in brackets, are standard errors."
         )
         if self._intervals:
             largest = list((self.drivers or {}).items())[:_MOST_DRIVERS]

@@ -17,7 +17,7 @@ from lpjax.copulas._parameters import with_parameters
 from lpjax.scenarios._scenario_rows import ScenarioRows
 from lpjax.scenarios._simulation import Advance, Bins, standard_error
 
-# A step as a share of a parameter's size, and its fractions. The first that fits both ways is taken.
+# A step as a share of a parameter's size, and its fractions. The first to fit both ways is used.
 _SHARE, _LENGTHS = 0.02, (1, 0.5, 0.25, 0.125)
 # A value at risk's slope is the mean over the tail probabilities within this share of its own.
 _WINDOW = 0.1

@@ -62,6 +62,19 @@ def test_the_commands_give_the_librarys_figures(losses, capsys):
     assert json.loads(Path("r.json").read_text())["figures"][1]["sensitivities"] is None
 
 
+def test_terms_and_a_table_reach_the_report(losses, capsys):
+    assert main([*FIT, "--margins", "tails", "--tail-plot", "tails.svg"]) == 0
+    assert (
+        "both high" in capsys.readouterr().out and "b, upper tail" in Path("tails.svg").read_text()
+    )
+    write(other=losses[:, 0] * 2, b=losses[:, 1], a=losses[:, 0])
+    options = "--limit 4,a=3 --deductible 1,0.5 --layer 1: --data d.csv -n 4e4 --no-sensitivities"
+    assert main(["risk", "m.json", *options.split()]) == 0
+    terms = {"limit": [3, 4], "deductible": [1, 0.5], "layer": (1, np.inf), "data": losses}
+    found = lpjax.risk(Model.load("m.json"), n=40_000, sensitivities=False, **terms)
+    assert capsys.readouterr().out == f"{found}\n" and "the copula's p" in found.drivers
+
+
 def test_flags_and_returns_are_read(losses):
     capped, flags = np.minimum(losses[:, 0], 1.3), losses[:, 0] > 1.3
     write(capped=flags, a=capped, b=losses[:, 1])
@@ -102,6 +115,8 @@ def test_a_flag_reaches_the_fit(losses):
         ("--margins tails --threshold 1,2", "two values"),
         ("--margins tails --bounds 0", "LOW:HIGH"),
         ("--structure vine", "invalid choice"),
+        ("--above 90", "--above must lie between 0 and 0.9667"),
+        ("--tail-plot t.gif", "--tail-plot must end in"),
     ],
 )
 def test_bad_options_of_fit_get_one_line(losses, options, cause, capsys):
@@ -120,6 +135,14 @@ def test_bad_options_of_fit_get_one_line(losses, options, cause, capsys):
         ("--weights z=1", "names 'z'"),
         ("--weights 0,0", "not all 0"),
         ("-n 5", "from 1000"),
+        ("--limit x2=-1", "--limit of the column 'x2' is -1.0, but must be one number in (0, inf]"),
+        ("--limit=", "COLUMN=VALUE"),
+        ("--deductible 1,2,3", "each of 2"),
+        ("--layer 5", "ATTACH:DETACH"),
+        ("--layer 5:4", "larger detachment"),
+        ("--data d.csv", "no column 'x1'"),
+        ("--data r.json", "different files"),
+        ("--returns", "goes with --data"),
         ("-o m.json", "different files"),
     ],
 )

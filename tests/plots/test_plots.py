@@ -159,3 +159,29 @@ def test_the_command_plots_its_first_rows_across_chunks(tmp_path, monkeypatch):
     assert main([*GUMBEL, "-n", "150", "-o", table, "--plot", picture]) == 0
     assert figures[0].get_suptitle() == "gumbel, p = 2\nfirst 70 of 150 rows, 3 columns"
     np.testing.assert_array_equal(figures[0].axes[0].lines[0].get_xydata(), np.load(table)[:70, :2])
+
+
+def test_the_tail_plot_has_scipys_shapes_and_the_models_quantiles():
+    column = stats.t(3).ppf((np.arange(900) + 0.5) / 900)
+    table = np.column_stack([np.abs(column + 1e-3), column])
+    model = lpjax.Model.from_data(lpjax.GumbelCopula(2.0, 2), table, NAMES, "tails")
+    figure = plots.tails(model, table)
+    titles = [axes.get_title() for axes in figure.axes[::2]]
+    assert titles == ["$x^$_%, upper tail", r"b\x1b, upper tail", r"b\x1b, lower tail"]
+    threshold, shape = points(figure.axes[4])[0]
+    excesses = threshold - column[column < threshold]
+    assert shape == pytest.approx(stats.genpareto.fit(excesses, floc=0)[0], abs=1e-3)
+    band = figure.axes[4].collections[0].get_paths()[0].vertices
+    width = np.ptp(band[band[:, 0] == threshold, 1])
+    assert width == pytest.approx(2 * 1.645 * (1 + shape) / len(excesses) ** 0.5, rel=0.1)
+    outermost = figure.axes[5].lines[1].get_xydata()[0]
+    np.testing.assert_allclose(outermost, [model.margins[1].quantile(1 / 901), column[0]])
+    assert plots.render(figure, "png")
+
+
+def test_the_overview_rings_the_counts_that_are_beyond_chance():
+    table = np.column_stack([np.arange(400.0)] * 2)
+    figure = plots.overview(lpjax.Model.from_data(lpjax.GumbelCopula(1.0, 2), table, NAMES), table)
+    (axes,) = (one for one in figure.axes if one.get_title().startswith("Rows with a pair"))
+    np.testing.assert_allclose(axes.lines[3].get_xydata(), [[1, 20]] * 2, rtol=0.15)
+    assert "$x^$_% and" in axes.get_xlabel() and plots.render(figure, "png")

@@ -1,6 +1,7 @@
 """The risk of a model's weighted sum."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -29,7 +30,7 @@ def test_independent_normals_have_the_closed_form(tail, sign):
     levels = np.array([0.9, 1 - 1e-6])
     z, model = stats.norm.ppf(levels), normal_model(lpjax.GumbelCopula(1.0, 2))
     beyond = stats.norm.pdf(z) / (1 - levels)
-    options = {"tail": tail, "n": ROWS, "sensitivities": False}
+    options = {"tail": tail, "n": ROWS, "sensitivities": False, "intervals": False}
     runs = [lpjax.risk(model, 0.9, {"a": 1, "b": -2}, seed=k, **options) for k in range(64)]
     for name, exact in (("value_at_risk", z), ("expected_shortfall", beyond)):
         values, errors = (
@@ -222,7 +223,8 @@ def test_a_run_too_long_for_a_bin_a_row_gives_the_same_figures(law, monkeypatch)
 def test_the_table_shows_the_digits_that_the_error_leaves(scale):
     found = figures(stats.norm(1e4 * scale, scale), [1, 0], 0.9)
     value, error = (
-        float(cell.strip("()").replace(",", "")) for cell in str(found).splitlines()[3].split()[-2:]
+        float(re.search(rf"{label} +(\S+)", str(found))[1].replace(",", ""))
+        for label in ("Estimate", "Error of the simulation")
     )
     assert error == pytest.approx(found.value_at_risk_stderr[0], rel=0.06, abs=0)
     assert abs(value - found.value_at_risk[0]) < error / 10
