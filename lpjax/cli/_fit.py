@@ -42,9 +42,11 @@ from lpjax.inference._comparison import (
 )
 from lpjax.inference._comparison_result import Bootstrap
 from lpjax.inference._findings import Finding
+from lpjax.inference._joint_extremes import CORNERS
 from lpjax.runs._run import LARGEST
 from lpjax.scenarios._fitted_margins import MarginOptions, errors_of_margins, margins_of
 from lpjax.scenarios._model import margins_as_text
+from lpjax.tables import Table
 
 NAME = "fit"
 SUMMARY = "Fit copulas to the columns of a table, and save the best."
@@ -152,6 +154,21 @@ def _compare(
     return fits
 
 
+def _extremes(model: Model, table: Table, seed: int, advise: bool) -> str:
+    """A paragraph to follow others. A copula that cannot be drawn from is still saved."""
+    try:
+        counts = check_extremes(model, table, seed=seed, warn=False)
+    except (RuntimeError, ValueError) as error:
+        tell("note", f"the joint extremes were not counted: {error}")
+        return ""
+    is_high = any(one.beyond_chance and one.corner == CORNERS[0] for one in counts.counts)
+    for finding in counts.findings:
+        tell(
+            "warning", finding.message + ". For high values, try --above 0.9" * (advise and is_high)
+        )
+    return f"\n\n{counts}"
+
+
 def run(options: argparse.Namespace) -> None:
     asked = None if options.family is None else map(str.strip, options.family.split(","))
     with refusing():
@@ -190,10 +207,7 @@ def run(options: argparse.Namespace) -> None:
             raise CommandError("no fit converged, so no file was written")
         record = fits.summary() | {"margin_errors": errors_of_margins(margins, table)}
         model = Model(fits.best.copula, columns, margins, record)
-        extremes = check_extremes(model, table, seed=seed, warn=False)
-        advice = ". For the high ones, try --above 0.9" * (above is None)
-        for finding in extremes.findings:
-            tell("warning", finding.message + advice * ("both high" in finding.message))
+        extremes = _extremes(model, table, seed, advise=above is None)
         contents = {} if options.output is None else {"-o": model.to_json()}
         for flag, file_format in formats.items():
             try:
@@ -209,4 +223,4 @@ def run(options: argparse.Namespace) -> None:
                 stream.write(contents[role])
                 stream.flush()
     # Last, so that a reader who closes the pipe early still gets the files.
-    print_result(f"{fits}\n\n{extremes}{margins_as_text(model)}", stdout_taken)
+    print_result(f"{fits}{extremes}{margins_as_text(model)}", stdout_taken)

@@ -99,8 +99,8 @@ def _flags(values: np.ndarray, codes: np.ndarray, level: float) -> list[np.ndarr
 def large_together(u: np.ndarray, codes: np.ndarray, group: tuple[int, ...]) -> tuple[Any, ...]:
     """A column in the group and one outside it whose extremes say that they do not move apart.
 
-    They share a tail far more often than chance allows, and than they lie in opposite ones. It is
-    empty if there is no such pair.
+    They share a tail far more often than chance allows, and over half as often as they lie in
+    opposite ones. It is empty if there is no such pair.
     """
     from scipy.stats import poisson  # Slow to import.
 
@@ -109,7 +109,7 @@ def large_together(u: np.ndarray, codes: np.ndarray, group: tuple[int, ...]) -> 
     counts = _together(*flags)[:, inside][..., ~inside]
     same, chance = counts[:2].max(axis=0), len(flags[0]) * (1 - _LEVEL) ** 2
     clear = poisson.sf(same - 1, chance) < _FALSE_ALARMS / max(2 * same.size, 1)
-    if not (clear := clear & (same > 2 * counts[2:].max(axis=0))).any():
+    if not (clear := clear & (2 * same > counts[2:].max(axis=0))).any():
         return ()
     first, second = np.unravel_index(np.argmax(same * clear), same.shape)
     return np.flatnonzero(inside)[first], np.flatnonzero(~inside)[second]
@@ -178,7 +178,7 @@ def check_extremes(
     for part in range(parts):
         u = np.asarray(copula.sample(key, size, start=part * size))[:, :MOST_COLUMNS]
         simulated += _together(u > 1 - high.mean(axis=0), u < low.mean(axis=0))
-    countable = _together(high.any(axis=0)[None], low.any(axis=0)[None]) > 0
+    countable: Any = _together(high.any(axis=0)[None], low.any(axis=0)[None]) > 0
     places = np.nonzero(countable & ~np.tri(high.shape[1], dtype=bool))
     observed, simulated = _together(high, low)[places], np.asarray(simulated)[places]
     # Given their sum, a right copula splits the two counts as it does the rows.
@@ -186,7 +186,7 @@ def check_extremes(
     chances = 2 * np.minimum(split.cdf(observed), split.sf(observed - 1))
     expected = simulated * rows / (parts * size)
     large = np.maximum(observed, expected) >= _LARGE_RATIO * np.minimum(observed, expected)
-    beyond = large & (chances * len(chances) < _FALSE_ALARMS)
+    beyond: Any = large & (chances * len(chances) < _FALSE_ALARMS)
 
     def counts() -> Iterator[PairCount]:
         for k in np.lexsort((-np.abs(observed - expected), chances, ~beyond)):

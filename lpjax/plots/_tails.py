@@ -90,7 +90,7 @@ def tails(model: Model, data: Any, *, censored: Any = None) -> "Figure":
     """
     values, codes = read_data(model, data, censored)
     if (empty := np.isnan(values).all(axis=0)).any():
-        raise ValueError(f"data has no value in the column {model.columns[empty.argmax()]!r}")
+        raise ValueError(f"data has no value in the column {model.columns[int(empty.argmax())]!r}")
     every: list[tuple[int, Side]] = [
         (j, side)
         for j, column in enumerate(values.T)

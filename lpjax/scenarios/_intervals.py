@@ -215,7 +215,7 @@ def intervals_of(
     scored = pool.at(some, pool.weights[some])
     normals = _Normals(scored, draws, rng)
     # The rows that decide the highest level's shortfall.
-    base = sum(e.parts(column) for e, column in zip(exposures, measured.logits, strict=True))
+    base: Any = sum(e.parts(column) for e, column in zip(exposures, measured.logits, strict=True))
     in_tail = np.cumsum(measured.weights) - measured.weights < tails.min()
     deciding = measured.weights * (in_tail & (layer.of(base + 1e-6 * abs(base)) > layer.of(base)))
 

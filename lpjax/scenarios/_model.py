@@ -186,13 +186,11 @@ class Model(Record):
         """
         asked = MarginOptions(margins, threshold, lower_threshold, bounds)
         names, found, findings = margins_of(values, columns, asked, censored)
-        record = None
         if isinstance(copula, Fit):
-            record = fit_record(copula) | {
-                "margin_errors": errors_of_margins(found, values, censored)
-            }
-            copula = copula.copula
-        model = cls(copula, names, found, record)
+            errors = {"margin_errors": errors_of_margins(found, values, censored)}
+            model = cls(copula.copula, names, found, fit_record(copula) | errors)
+        else:
+            model = cls(copula, names, found)
         warn_of(findings)
         return model
 

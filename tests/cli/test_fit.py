@@ -172,7 +172,7 @@ def test_each_warning_names_the_option_that_mends_it(capsys, monkeypatch, values
     said = capsys.readouterr().err
     options = re.findall(r" with (--na=\S+|--exclude (?:'.*?'|\w+))", said)
     assert options == ["--na=-99", "--exclude flag", "--exclude 'a + b'"]
-    assert warnings_of(capsys, *shlex.split(" ".join(options))) == []
+    assert warnings_of(capsys, "--family", "clayton", *shlex.split(" ".join(options))) == []
 
 
 @pytest.mark.thorough
@@ -234,8 +234,9 @@ def test_a_missing_file_or_extra_is_one_line(capsys, monkeypatch):
 @pytest.mark.compile_bound
 def test_the_library_prints_the_same_table(capsys):
     assert main(FIT) == 0
-    fits = lpjax.compare(lpjax.read_table("d.csv"), ["gumbel", "clayton"])
-    assert capsys.readouterr().out == f"{fits}\n"
+    fits = lpjax.compare(table := lpjax.read_table("d.csv"), ["gumbel", "clayton"])
+    extremes = lpjax.check_extremes(fits.best.copula, table)
+    assert capsys.readouterr().out == f"{fits}\n\n{extremes}\n"
 
 
 @pytest.mark.compile_bound

@@ -35,7 +35,7 @@ def test_each_corner_has_the_tables_count_and_the_copulas():
     ]:
         found = counts[0, 2, corner]
         assert found.observed == np.sum(first[:, 0] & second[:, 2])
-        assert found.expected == pytest.approx(4000 * chance, abs=0.4 * (4000 * chance) ** 0.5)
+        assert abs(found.expected - 4000 * chance) < 0.4 * (4000 * chance) ** 0.5  # Four errors.
 
 
 def test_a_wide_table_has_few_false_alarms_and_one_bad_pair_is_named():
