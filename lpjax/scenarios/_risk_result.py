@@ -217,7 +217,7 @@ def _rounded(value: float, place: int, widest: int) -> str:
     """To the digit of 10^place, in powers of ten if it is huge or tiny."""
     size = max(math.floor(math.log10(abs(value))), place) if value else place
     if not value or -5 <= size < widest:
-        return f"{round(value, -place):z,.{max(0, -place) if value else 0}f}"
+        return f"{round(float(value), -place):z,.{max(0, -place) if value else 0}f}"
     return f"{value:z.{size - place}e}"
 
 
