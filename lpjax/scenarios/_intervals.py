@@ -28,7 +28,7 @@ from lpjax.scenarios._scenario_rows import ScenarioRows
 from lpjax.scenarios._sensitivity import slope_along
 from lpjax.scenarios._simulation import Bins
 from lpjax.scenarios._tally import Tally
-from lpjax.scenarios._terms import paid
+from lpjax.scenarios._terms import Layer, paid
 from lpjax.scenarios._yardsticks import Measures, measures_of
 
 CONFIDENCE = 0.9
@@ -194,27 +194,28 @@ def _notes_on(model: Model, source: ScenarioRows) -> Iterator[str]:
         )
 
 
-@np.errstate(over="ignore", invalid="ignore")
-def intervals_of(
-    model: Model, source: ScenarioRows, bins: Bins, tails: np.ndarray, figures: Measures, seed: int
-) -> Intervals:
-    """For the loss, around the `figures` of the whole run."""
-    exposures, layer, rng = source.exposures, source.layer, np.random.default_rng(seed)
-    errors: dict[int, Any] = {
-        j: _errors_of_margin(model, j) for j, e in enumerate(exposures) if e.factor
-    }
-    for j, found in errors.items():
-        if isinstance(found, str):
-            return Intervals(None, {}, [f"No interval: the column {model.columns[j]!r} {found}."])
+def _reach(pool: _Scenarios, sums: np.ndarray, layer: Layer, tails: np.ndarray) -> float:
+    """The logit up to which scenarios are needed. A layer may start far beyond the levels."""
+    paying = pool.weights[layer.of(sums) > layer.of(sums.min())].sum()
+    return _PAST - math.log(min(tails.min(), max(paying, 1e-12) if paying else 1))
 
-    reach, draws = _PAST - math.log(tails.min()), 2 * min(max(15_000 // len(errors), 100), 500)
-    inner = np.linspace(-reach, reach, round(2 * reach / _SPACING))
+
+def _under_drawn_margins(
+    source: ScenarioRows, errors: dict[int, MarginErrors], tails: np.ndarray, seed: int
+) -> tuple[np.ndarray, dict[tuple[int, str], float]]:
+    """The two figures by model and level, with the estimate as the first model.
+
+    Also, by column and name, how far one standard error moves the highest level's shortfall.
+    """
+    exposures, layer, rng = source.exposures, source.layer, np.random.default_rng(seed)
     pool, sums = _first_scenarios(source)
+    reach, draws = _reach(pool, sums, layer, tails), 2 * min(max(15_000 // len(errors), 100), 500)
+    inner = np.linspace(-reach, reach, round(2 * reach / _SPACING))
     measured = _thinned(pool, sums, math.exp(-reach), _MEASURED_ROWS)
     some = rng.permutation(len(sums))[:_SCORED_ROWS]
     scored = pool.at(some, pool.weights[some])
     normals = _Normals(scored, draws, rng)
-    # The rows that decide the highest level's shortfall.
+    # The rows whose change would move the highest level's shortfall.
     base: Any = sum(e.parts(column) for e, column in zip(exposures, measured.logits, strict=True))
     in_tail = np.cumsum(measured.weights) - measured.weights < tails.min()
     deciding = measured.weights * (in_tail & (layer.of(base + 1e-6 * abs(base)) > layer.of(base)))
@@ -224,43 +225,60 @@ def intervals_of(
         exposure = exposures[j]
         # SciPy's quantiles are not to be trusted much further.
         outer = reach + np.arange(1, 12 if isinstance(exposure.margin, LawMargin) else 80)
-        grid = np.append(inner, outer)
+        grid, logits = np.append(inner, outer), np.sign(exposure.factor) * measured.logits[j]
         parts, names = _drawn_parts(exposure, own, normals, scored.logits[j], grid)
-        rows = _interpolated(
-            parts[: len(inner)], inner, np.sign(exposure.factor) * measured.logits[j]
-        )
-        excess = mean_excesses(parts, grid)[len(inner) - 1]
-        excess = excess if layer.ceiling == math.inf else np.zeros_like(excess)
+        rows = _interpolated(parts[: len(inner)], inner, logits)
+        # A column that passes the reach puts its scenario into the tail by itself.
+        excess = mean_excesses(np.minimum(parts, layer.ceiling), grid)[len(inner) - 1]
         kept, singly = np.r_[0, -draws:0], slice(1 + len(names))
         losses, far = losses + rows[:, kept], far + excess[kept]
-        means = deciding @ rows[:, singly] + np.nan_to_num(excess[singly], posinf=0)
-        labels = (f"{model.columns[j]}: {name}" for name in names)
-        effects |= dict(zip(labels, np.abs(means[1:] - means[0]) / tails.min(), strict=True))
+        means = (deciding @ rows[:, singly] + np.nan_to_num(excess[singly], posinf=0)) / tails.min()
+        effects |= {(j, name): mean - means[0] for name, mean in zip(names, means[1:], strict=True)}
 
     drawn = np.array(measures_of(layer.of(losses.T), measured.weights, tails))
     drawn[1] += far[:, None] / tails
+    return drawn, effects
+
+
+def _ends(drawn: np.ndarray, figures: Measures, layer: Layer) -> Measures:
+    # The few rows have an error of their own, which all the models share.
+    offsets = np.nan_to_num(np.array(figures) - drawn[:, 0], posinf=0, neginf=0)
+    outside = (1 - CONFIDENCE) / 2
+    drawn = np.nan_to_num(drawn[:, 1:], nan=np.inf, posinf=np.inf, neginf=-np.inf)
+    low, high = np.quantile(drawn, [outside, 1 - outside], axis=1, method="nearest") + offsets
+    ends = np.stack([np.minimum(low, figures), np.maximum(high, figures)], axis=1)
+    return Measures(*np.clip(ends, *layer.of(np.array([-np.inf, np.inf]))))
+
+
+def _shares(effects: dict[str, float]) -> dict[str, float]:
+    sizes = np.nan_to_num(np.abs(list(effects.values())), posinf=0)
+    squares = (sizes / (sizes.max() or 1)) ** 2
+    ranked = sorted(zip((squares / (squares.sum() or 1)).tolist(), effects, strict=True))[::-1]
+    return {name: share for share, name in ranked if share > 0}
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def intervals_of(
+    model: Model, source: ScenarioRows, bins: Bins, tails: np.ndarray, figures: Measures, seed: int
+) -> Intervals:
+    """For the loss, around the `figures` of the whole run."""
+    errors = {}
+    for j in (j for j, exposure in enumerate(source.exposures) if exposure.factor):
+        errors[j] = _errors_of_margin(model, j)
+        if isinstance(why := errors[j], str):
+            return Intervals(None, {}, [f"No interval: the column {model.columns[j]!r} {why}."])
+    drawn, by_column = _under_drawn_margins(source, errors, tails, seed)
+    effects = {f"{model.columns[j]}: {name}": size for (j, name), size in by_column.items()}
+
     direction, notes = _errors_of_copula(model)
     if any(map(np.any, direction.values())):
         slopes = np.array(slope_along(source, bins, tails, direction)[::2])
         if np.isnan(slopes[0]).any():
             notes.append("The copula counts as known, as its parameters have no room to move.")
         slopes = np.where(np.isfinite(slopes), slopes, 0)
-        drawn[:, 1:] += slopes[:, None] * normals.like(np.zeros((1, len(some)))).T
+        moves = np.random.default_rng([seed, 1]).standard_normal((drawn.shape[1] // 2, 1))
+        drawn[:, 1:] += slopes[:, None] * np.vstack([moves, -moves]) / np.sqrt(np.mean(moves**2))
         label = next(iter(direction)) if len(direction) == 1 else "parameters"
-        effects[f"the copula's {label}"] = abs(slopes[1, tails.argmin()])
-
-    # The few rows have an error of their own, which all the models share.
-    offsets = np.nan_to_num(np.array(figures) - drawn[:, 0], posinf=0, neginf=0)
-    outside = (1 - CONFIDENCE) / 2
-    drawn = np.nan_to_num(drawn[:, 1:], nan=np.inf, posinf=np.inf, neginf=-np.inf)
-    ends = np.quantile(drawn, [outside, 1 - outside], axis=1, method="nearest") + offsets
-    ends = np.array([np.minimum(ends[0], figures), np.maximum(ends[1], figures)])
-    ends = np.clip(ends, *layer.of(np.array([-np.inf, np.inf])))
-    sizes = np.nan_to_num(list(effects.values()), posinf=0)
-    squares = (sizes / (sizes.max() or 1)) ** 2
-    drivers = sorted(zip((squares / (squares.sum() or 1)).tolist(), effects, strict=True))[::-1]
-    return Intervals(
-        Measures(ends[:, 0], ends[:, 1]),
-        {name: share for share, name in drivers if share > 0},
-        [*notes, *_notes_on(model, source)],
-    )
+        effects[f"the copula's {label}"] = slopes[1, tails.argmin()]
+    notes += _notes_on(model, source)
+    return Intervals(_ends(drawn, figures, source.layer), _shares(effects), notes)

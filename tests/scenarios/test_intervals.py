@@ -47,6 +47,14 @@ def test_a_lognormal_quantile_has_the_interval_of_the_noncentral_t(tail, weight)
     assert next(iter(found.drivers)) == "a: lognorm law's s"
 
 
+def test_a_layer_far_beyond_the_level_has_the_interval_of_its_tail():
+    model = twins(even_sample(stats.expon(), 2000), "expon", 2.0)
+    found = lpjax.risk(model, 0.99, [1, 0], layer=(14, 16), **QUICK)
+    scales = model.margins[0].parameters[-1] * np.exp(1.645 * np.array([-1, 1]) / 2000**0.5)
+    exact = scales * (np.exp(-14 / scales) - np.exp(-16 / scales)) / 0.01
+    np.testing.assert_allclose(found.expected_shortfall_interval[0], exact, rtol=0.12)
+
+
 def test_an_observed_quantile_has_the_interval_of_order_statistics():
     found = lpjax.risk(twins(np.arange(10_000.0), "empirical"), 0.9, [1, 0], **QUICK)
     np.testing.assert_allclose(offsets(found), 1.645 * 30 * np.array([-1, 1]), rtol=0.15)
