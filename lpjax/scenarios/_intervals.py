@@ -105,6 +105,8 @@ def _errors_of_copula(model: Model) -> tuple[dict[str, np.ndarray], list[str]]:
         bounded = list(map(str, record.get("at_bound", ())))
     except (KeyError, TypeError, ValueError):
         return {}, ["The copula counts as known, as the model holds no standard errors for it."]
+    if record.get("converged") is False:
+        return {}, ["The copula counts as known, although its fit did not converge."]
     notes = [f"The copula's {', '.join(bounded)} on a bound counts as known."] * bool(bounded)
     return {name: np.nan_to_num(error, posinf=0) for name, error in errors.items()}, notes
 
