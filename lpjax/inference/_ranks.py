@@ -52,9 +52,9 @@ class _ProductLimit(NamedTuple):
     @staticmethod
     def of(codes: Array, weights: Array) -> "_ProductLimit":
         used = weights > 0
-        excess = _late_left_censored(codes, used) - _late_left_censored(-codes[::-1], used[::-1])
-        # A pile at the lower end needs the iteration too.
-        mirrored = jnp.where(excess == 0, jnp.sum(used * codes) < 0, excess > 0)
+        mirrored = _late_left_censored(codes, used) > _late_left_censored(-codes[::-1], used[::-1])
+        # A pile of zeros would need the iteration too.
+        mirrored |= jnp.any(used & (codes < 0)) & ~jnp.any(used & (codes > 0))
         codes = jnp.where(mirrored, -codes[::-1], codes)
         return _ProductLimit(codes, jnp.where(mirrored, weights[::-1], weights), mirrored)
 

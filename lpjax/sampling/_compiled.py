@@ -104,7 +104,8 @@ class Compiled(NamedTuple):
             flips=np.array(sampler.flip, np.int32),
             by_column=Layout(sampler.dim).axis == 0,
         )
-        return _Results(*found)
+        # Inside a `shard_map`, the call's results do not know that they vary as its inputs do.
+        return _Results(*loops.in_one_type((found, model, source))[0])
 
     def values(
         self, shape: tuple[int, ...], stride: int, by_jax: Route, *inputs: Any
