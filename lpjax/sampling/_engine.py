@@ -71,7 +71,7 @@ def _draw_own_rows(
     origin = Stream.from_key(key, request.dtype)
     inputs = (model, origin.skip(begin), origin, begin.low, valid, *tangents)
     compiled = None
-    if request.kernel and not jax.export.is_symbolic_dim(rows) and rows:
+    if request.kernel and not any(map(jax.export.is_symbolic_dim, (rows, request.stride))) and rows:
         compiled = Compiled(sampler, request.kernel)  # pyright: ignore[reportArgumentType]
     if compiled and compiled.gives_values and not task:
         by_jax = functools.partial(_draw_blocks, request, None, None, shape)

@@ -13,7 +13,7 @@ from jax.sharding import PartitionSpec as P
 
 import lpjax
 from experiments.gpu.waits import count_work
-from lpjax._backend import logarithm, tuning
+from lpjax._backend import kernel, logarithm, tuning
 from lpjax.families import FAMILIES
 from lpjax.generators import Clayton, FromFunction, FromRadial
 from lpjax.measures import FromTail
@@ -164,7 +164,8 @@ def test_the_accelerators_code_gives_the_same_rows(copula, rows, as_accelerator)
     def program():
         return jax.jit(lambda c: c.sample(KEY, rows, dtype="float32")).lower(copula)
 
-    there, here = as_accelerator(program), program()
+    with kernel.using(None):
+        there, here = as_accelerator(program), program()
     assert there.as_text().count("stablehlo.while") < here.as_text().count("stablehlo.while") / 3
     np.testing.assert_allclose(there.compile()(copula), here.compile()(copula), rtol=1e-4)
 
