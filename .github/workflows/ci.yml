@@ -43,4 +43,4 @@ jobs:
         with:
           python-version: "3.11"
       - run: pip install -e ".[test]"
-      - run: pytest -q -n auto -m thorough --slice ${{ matrix.slice }}/4
+      - run: pytest -q -n auto -m "slow or thorough" --slice ${{ matrix.slice }}/4

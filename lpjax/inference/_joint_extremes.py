@@ -174,19 +174,20 @@ def check_extremes(
 
     rows, drawn = len(high), int(np.clip(_DRAWN_VALUES // copula.dim, *_DRAWN_ROWS))
     size = -(-drawn // (parts := -(-drawn * copula.dim // _DRAWN_VALUES)))
-    simulated = 0
+    simulated: Any = 0
     for part in range(parts):
         u = np.asarray(copula.sample(key, size, start=part * size))[:, :MOST_COLUMNS]
         simulated += _together(u > 1 - high.mean(axis=0), u < low.mean(axis=0))
-    countable: Any = _together(high.any(axis=0)[None], low.any(axis=0)[None]) > 0
+    countable = _together(*(side.max(axis=0, keepdims=True) for side in (high, low))) > 0
     places = np.nonzero(countable & ~np.tri(high.shape[1], dtype=bool))
-    observed, simulated = _together(high, low)[places], np.asarray(simulated)[places]
+    observed = _together(high, low)[places]
+    simulated = np.asarray(simulated)[places]
     # Given their sum, a right copula splits the two counts as it does the rows.
     split = binom(observed + simulated, rows / (rows + parts * size))
     chances = 2 * np.minimum(split.cdf(observed), split.sf(observed - 1))
     expected = simulated * rows / (parts * size)
     large = np.maximum(observed, expected) >= _LARGE_RATIO * np.minimum(observed, expected)
-    beyond: Any = large & (chances * len(chances) < _FALSE_ALARMS)
+    beyond = large & (chances * len(chances) < _FALSE_ALARMS)
 
     def counts() -> Iterator[PairCount]:
         for k in np.lexsort((-np.abs(observed - expected), chances, ~beyond)):
