@@ -55,14 +55,14 @@ def cases() -> dict[str, Case]:
     gumbel = lpjax.GumbelCopula(2.5, DIM)
     models = {
         "Gumbel": (gumbel, draw, gradient),
-        "Clayton": (flat(Clayton(2.0)), draw, Cost(51, 0, 3, 12)),
-        "Frank": (flat(Frank(5.0)), draw, Cost(88, 0, 7.7, 42)),
-        "Joe": (flat(Joe(2.5)), draw, Cost(85, 0, 7, 33)),
-        "AMH": (flat(AMH(0.5)), draw, Cost(78, 0, 7, 35)),
+        "Clayton": (flat(Clayton(2.0)), draw, Cost(50, 0, 3, 12)),
+        "Frank": (flat(Frank(5.0)), draw, Cost(88, 0, 7.2, 38)),
+        "Joe": (flat(Joe(2.5)), draw, Cost(85, 0, 7, 31)),
+        "AMH": (flat(AMH(0.5)), draw, Cost(78, 0, 7, 33)),
         "Extremal": (flat(Extremal()), draw, gradient),
-        "Nested Gumbel": (nested(Exponential()), draw, Cost(42, 0, 3.3, 13)),
-        "Nested Frank": (nested(Frank(5.0)), Cost(11, 0, 1, 3), Cost(112, 0, 12, 64)),
-        "Nested Clayton": (nested(Clayton(2.0)), Cost(1570, 2, 7, 780), Cost(10_400, 4, 17, 3900)),
+        "Nested Gumbel": (nested(Exponential()), draw, Cost(39, 0, 3, 11.3)),
+        "Nested Frank": (nested(Frank(5.0)), Cost(11, 0, 1, 3), Cost(112, 0, 16.3, 81)),
+        "Nested Clayton": (nested(Clayton(2.0)), Cost(1570, 2, 7, 780), Cost(10_700, 4, 17, 4050)),
         "Galambos": (lpjax.GalambosCopula(2.5, DIM), Cost(260, 1, 1.3, 29), Cost(275, 1, 3, 44)),
     }
     return {
