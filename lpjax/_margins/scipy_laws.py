@@ -80,6 +80,10 @@ def law_named(name: str) -> Any:
     return law
 
 
+def shape_names(law: Any) -> list[str]:
+    return str(law.shapes or "").replace(",", " ").split()
+
+
 def has_fast_quantile(name: str) -> bool:
     """Otherwise SciPy searches for each one, which can take milliseconds."""
     return sum("_ppf" in vars(kind) for kind in type(law_named(name)).__mro__) > 1
@@ -100,7 +104,7 @@ def name_and_parameters(frozen: Any) -> tuple[str, tuple[float, ...]]:
         raise ValueError(
             f"the law is named {law.name!r} but is not SciPy's own, so a model cannot hold it"
         )
-    names = [*(law.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    names = [*shape_names(law), "loc", "scale"]
     values = {"loc": 0, "scale": 1} | dict(zip(names, frozen.args, strict=False)) | frozen.kwds
     if arrays := [name for name in names if np.size(values[name]) != 1]:
         raise ValueError(f"the {arrays[0]} of {law.name} must be one number, not an array")

@@ -82,11 +82,12 @@ class Plan(NamedTuple):
 
         Finding the best rule for each row would take most of a search's time to compile.
         """
+        if len(self.rotations) == 1 or as_dtype(None) != np.float64:
+            return None
         most = max(int(np.sum(one.codes > 0, axis=1).max()) for one in self.rotations)
         is_small = 0 < most <= 3 and self.rotations[0].codes.size << most <= _MOST_CORNERS
-        is_search = len(self.rotations) > 1 and as_dtype(None) == np.float64
         blank_rows = bool(self.rotations[0].codes.all(axis=1).any())
-        return Sides(True, False, most, blank_rows) if is_small and is_search else None
+        return Sides(True, False, most, blank_rows) if is_small else None
 
 
 def _has_p(name: str, dim: int) -> bool:

@@ -68,14 +68,19 @@ def _first_scenarios(source: ScenarioRows) -> tuple[_Scenarios, np.ndarray]:
     return _Scenarios(logits, weights / weights.sum()), np.asarray(losses)
 
 
-def _thinned(pool: _Scenarios, losses: np.ndarray, least: float, count: int) -> _Scenarios:
-    """About as many rows for each factor in the chance of a larger loss, down to `least`."""
+def _thinned(
+    pool: _Scenarios, losses: np.ndarray, least: float, count: int
+) -> tuple[_Scenarios, np.ndarray]:
+    """About as many rows for each factor in the chance of a larger loss, down to `least`.
+
+    Their losses come with them.
+    """
     order = np.argsort(-losses)
     weights = pool.weights[order]
     density = weights / (np.cumsum(weights) + least)
     chances = np.minimum(count * density / density.sum(), 1)
     kept = np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0) > 0
-    return pool.at(order[kept], weights[kept] / chances[kept])
+    return pool.at(order[kept], weights[kept] / chances[kept]), losses[order[kept]]
 
 
 def _errors_of_margin(model: Model, column: int) -> MarginErrors | str:
@@ -213,12 +218,11 @@ def _under_drawn_margins(
     pool, sums = _first_scenarios(source)
     reach, draws = _reach(pool, sums, layer, tails), 2 * min(max(15_000 // len(errors), 100), 500)
     inner = np.linspace(-reach, reach, round(2 * reach / _SPACING))
-    measured = _thinned(pool, sums, math.exp(-reach), _MEASURED_ROWS)
+    measured, base = _thinned(pool, sums, math.exp(-reach), _MEASURED_ROWS)
     some = rng.permutation(len(sums))[:_SCORED_ROWS]
     scored = pool.at(some, pool.weights[some])
     normals = _Normals(scored, draws, rng)
     # The rows whose change would move the highest level's shortfall.
-    base: Any = sum(e.parts(column) for e, column in zip(exposures, measured.logits, strict=True))
     in_tail = np.cumsum(measured.weights) - measured.weights < tails.min()
     deciding = measured.weights * (in_tail & (layer.of(base + 1e-6 * abs(base)) > layer.of(base)))
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from lpjax._margins.margin import SIGNS, LawMargin, Margin, Side
 from lpjax._margins.pareto import Tail
-from lpjax._margins.scipy_laws import law_named
+from lpjax._margins.scipy_laws import law_named, shape_names
 from lpjax.scenarios._fitted_laws import loglik
 from lpjax.scenarios._tally import Tally
 
@@ -70,7 +70,7 @@ def _of_tail(tail: Tail, side: Side) -> Estimated:
 def _of_law(margin: LawMargin) -> Estimated:
     """An end of the support is held: it is either given, or estimated far better than the rest."""
     law, given = law_named(margin.law), margin.parameters
-    names = [*(law.shapes or "").replace(",", " ").split(), "location", "scale"]
+    names = [*shape_names(law), "location", "scale"]
     ends = [end for end in (law.a, law.b) if math.isfinite(end)]
     free = [
         *range(law.numargs),

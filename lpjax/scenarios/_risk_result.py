@@ -221,10 +221,10 @@ def _rounded(value: float, place: int, widest: int) -> str:
     return f"{value:z.{size - place}e}"
 
 
-def _short(value: float, digits: int, widest: int = 8) -> str:
+def _short(value: float, digits: int) -> str:
     if not math.isfinite(value):
         return "-" if math.isnan(value) else "infinite" if value > 0 else "-infinite"
-    return _rounded(value, math.floor(math.log10(abs(value) or 1)) - digits + 1, widest)
+    return _rounded(value, math.floor(math.log10(abs(value) or 1)) - digits + 1, 8)
 
 
 def _beside(value: float, estimate: float) -> str:

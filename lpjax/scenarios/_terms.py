@@ -14,8 +14,8 @@ from lpjax.inference._data import as_numbers
 class Cover(NamedTuple):
     """It pays the part of a value above the deductible, up to the limit."""
 
-    deductible: float = 0.0
-    limit: float = math.inf
+    deductible: float
+    limit: float
 
     def pays(self, values: np.ndarray) -> np.ndarray:
         return np.clip(values - self.deductible, 0, self.limit)
