@@ -1,6 +1,7 @@
 """The law of a loss, as users see it."""
 
 import reprlib
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -22,7 +23,7 @@ from lpjax.copulas import Copula
 from lpjax.copulas._base import require_copula
 from lpjax.losses._defaults import Defaults
 from lpjax.losses._estimation import GROUPS, Simulation
-from lpjax.losses._figures import Study
+from lpjax.losses._figures import Figure, Study
 from lpjax.losses._function import LossFunction
 from lpjax.losses._monotone import MonotoneLoss
 from lpjax.losses._portfolio import Portfolio
@@ -49,12 +50,13 @@ def _cost(law: "LossDistribution", *_: Any) -> tuple[int, int]:
 @broadcasting(_cost)
 def _figures(law: "LossDistribution", queries: Any, name: str) -> Array:
     """From the arguments on a last axis, to the parts of a `Figure` there."""
+    shape = (*queries.shape[:-1], len(Figure._fields))
     if not queries.size:
-        return jnp.zeros((*queries.shape[:-1], 3), queries.dtype)
+        return jnp.zeros(shape, queries.dtype)
     study = Study.of(law._simulation, law._portfolio)
     found = getattr(study, name)(*queries.reshape(-1, queries.shape[-1]).T)
     parts = [part.astype(queries.dtype) for part in found]
-    return jnp.stack(parts, axis=-1).reshape(*queries.shape[:-1], 3)
+    return jnp.stack(parts, axis=-1).reshape(shape)
 
 
 @compiled()
@@ -66,8 +68,8 @@ def _uses_rays(law: "LossDistribution") -> Array:
 
 
 @compiled()
-def _split(joined: Array) -> tuple[Estimate, Array]:
-    return Estimate(joined[..., 0], joined[..., 1]), joined[..., 2] > 0
+def _split(joined: Array) -> Figure:
+    return Figure(joined[..., 0], joined[..., 1], joined[..., 2] > 0, joined[..., 3] > 0)
 
 
 class LossDistribution(Frozen):
@@ -78,8 +80,10 @@ class LossDistribution(Frozen):
     they share that work. All figures and all members of a batch rest on the same random numbers.
 
     The standard error comes from 32 independent groups of rays, so it is itself uncertain by about
-    an eighth. The rays reach events down to a probability of about 1e-12 for any dependence, and
-    further with tail dependence.
+    an eighth. The rays reach the events that one column or one nest causes down to a probability
+    of about 1e-12, and those of tail dependence further. They seldom find many nearly independent
+    columns that are extreme together. So distrust a probability or a layer whose error is over 15%
+    of it: it may be far too small. Outside `jit` and `vmap`, such a tail gives a `RuntimeWarning`.
 
     A gradient is the derivative of the number returned, so Newton's method works on it, and it
     estimates the true derivative. It is NaN in these cases, and a second one is refused.
@@ -121,13 +125,20 @@ class LossDistribution(Frozen):
     def _estimate(self, name: str, *arguments: Any) -> Estimate:
         xp, dtype = jnp if is_traced(arguments) else np, self._simulation.dtype
         queries = xp.stack(xp.broadcast_arrays(*arguments), axis=-1).astype(dtype)
-        found, is_broken = _split(_figures(self, queries, name))
-        if is_known(is_broken) and is_broken.any():
+        found = _split(_figures(self, queries, name))
+        if is_known(found.is_broken) and found.is_broken.any():
             raise ValueError(
                 "the loss is not monotone in the direction that was found or stated, or it is NaN "
                 "somewhere. If it is not monotone, pass direction='mixed'"
             )
-        return found
+        if is_known(found.is_sparse) and found.is_sparse.any():
+            warnings.warn(
+                f"few of the n = {self._simulation.n} draws reach the tail that {name} asks for, "
+                "so it may be too small by far more than its standard error: raise n",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+        return Estimate(found.value, found.stderr)
 
     def exceedance(self, x: ArrayLike) -> Estimate:
         """P(L > x)."""

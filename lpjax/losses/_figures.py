@@ -21,11 +21,17 @@ from lpjax.gradients._guards import once_differentiable
 from lpjax.losses._estimation import Harm, Simulation, Tally
 from lpjax.losses._portfolio import Portfolio, Tallier
 
+# Binomial tails miss by four standard errors in under 2% of runs below this relative error, and in
+# over 10% above it.
+_SPARSE = 0.15
+
 
 class Figure(NamedTuple):
     value: Array
     stderr: Array
     is_broken: Array
+    is_sparse: Array
+    """Whether a few rays decide it, so that its error says little."""
 
 
 def _is_rough(parts: tuple[Simulation, Portfolio, Any]) -> Array:
@@ -91,7 +97,9 @@ class Study(NamedTuple):
         value = without_derivatives_where(tally.lacks_derivative, everything, value)
         is_broken = (tally.is_broken | jnp.logical_not(harm.is_valid)) & valid
         valid &= simulation.copula.is_valid() & ~is_broken
-        return Figure(or_nan(valid, value), or_nan(valid, lax.stop_gradient(stderr)), is_broken)
+        is_sparse = valid & (tally.value > 0) & (tally.stderr > _SPARSE * tally.value)
+        stderr = or_nan(valid, lax.stop_gradient(stderr))
+        return Figure(or_nan(valid, value), stderr, is_broken, is_sparse)
 
     def exceedance(self, x: Array) -> Figure:
         found = self._exceeding(jnp.where(x == x, x, 0))
@@ -179,7 +187,7 @@ class Study(NamedTuple):
     def value_at_risk(self, tails: Array) -> Figure:
         valid = (tails > 0) & (tails < 1)
         x, stderr, tally = self._value_at_risk(jnp.where(valid, tails, 0.5), True)
-        return self._figure(x, stderr, tally, valid, tails)
+        return self._figure(x, stderr, tally._replace(value=tails), valid, tails)
 
     def expected_shortfall(self, tails: Array) -> Figure:
         valid = (tails > 0) & (tails < 1)

@@ -91,13 +91,15 @@ class MonotoneLoss(Portfolio):
         """The `_Passage` of a block. The diagonal's passage brackets that of every ray."""
         generator, dim = simulation.generator, simulation.copula.dim
         sign = jnp.where(harm.sign == 0, 1, harm.sign).astype(x.dtype)
-        line = _Rays(generator, harm.reach, sign, jnp.zeros((dim, 1), x.dtype))
+        # XLA would move a known broadcast through φ one step a pass, give up, and log an error.
+        zeros = lax.optimization_barrier(jnp.zeros((dim, 1), x.dtype))
+        line = _Rays(generator, harm.reach, sign, zeros)
         first, last = jnp.sort(sign * harm.reach)
         diagonal = self._crossing(line, x, jnp.zeros_like(x), first, last)
         guess = (diagonal.after.value - diagonal.before.value) / (diagonal.high - diagonal.low)
         never, always = (jnp.isnan(side.left) for side in diagonal[:2])
         # A loss of u itself cannot see beyond the last float below 1.
-        at = jnp.broadcast_to(sign * diagonal.low, (dim, *x.shape))
+        at = sign * diagonal.low + zeros[:, None]
         rest = turned((generator.complement(at, dim), generator.phi(at, dim)), self.flip)[0]
         blurred = (self.function.margins is None) & jnp.any(rest < 1e3 * eps(x), axis=0) & ~always
 

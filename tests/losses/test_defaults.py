@@ -1,5 +1,7 @@
 """Credit portfolios, against exact values."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -102,6 +104,15 @@ def test_risk_figures_on_atoms():
     assert_near(found, shortfall(0.2), 0.01)
     assert_allclose(by_chance, (shortfall(0.2001) - shortfall(0.1999)) / 2e-4, rtol=0.05)
     assert np.isnan(by_exposure)
+
+
+def test_a_tail_that_few_rays_reach_warns():
+    law = default_distribution(KEY, lpjax.GumbelCopula(1.0, 50), 0.02, 1.0, 8192)
+    with warnings.catch_warnings(action="error"):
+        assert_near(law.exceedance([2, 50]), stats.binom.sf([2, 50], 50, 0.02), 0.05)
+    with pytest.warns(RuntimeWarning, match="few of the n = 8192 draws.*exceedance") as caught:
+        law.exceedance([2, 10])
+    assert caught[0].filename == __file__
 
 
 def test_names_that_are_sure_and_sums_that_round():
