@@ -3,7 +3,9 @@
 It needs XLA's CUDA compiler, but no GPU. Nothing is timed.
 """
 
+import tempfile
 from collections.abc import Sequence
+from pathlib import Path
 
 import jax
 
@@ -20,13 +22,16 @@ INSTALL = (
 )
 
 
-def cost_of(case: Case) -> Cost:
-    program = programs.compile_for_a100(case.function, jax.random.key(0), case.copula)
+def measure(case: Case) -> tuple[Cost, int | None]:
+    """Also the instructions for each value, if they can be counted."""
+    with tempfile.TemporaryDirectory() as folder:
+        key, dump = jax.random.key(0), Path(folder)
+        program = programs.compile_for_a100(case.function, key, case.copula, dump=dump)
+        instructions = programs.count_instructions(dump)
     counts, output = programs.count(program.as_text()), ROWS * DIM * 4
     scratch = program.memory_analysis().temp_size_in_bytes
-    return Cost(
-        counts.kernels, counts.loops, round(scratch / output, 1), round(counts.traffic / output, 1)
-    )
+    sizes = round(scratch / output, 1), round(counts.traffic / output, 1)
+    return Cost(counts.kernels, counts.loops, *sizes), instructions and instructions // (ROWS * DIM)
 
 
 def excesses(name: str, cost: Cost, budget: Cost | None) -> list[str]:
@@ -50,14 +55,19 @@ def main(argv: Sequence[str] | None = None) -> None:
     except RuntimeError as error:
         parser.exit(1, f"no CUDA compiler ({error}): run {INSTALL.format(jax.__version__)}\n")
 
-    costs = {name: cost_of(case) for name, case in chosen.items()}
-    failures = [line for name in costs for line in excesses(name, costs[name], chosen[name].budget)]
+    failures, lines = [], []
+    for name, case in chosen.items():
+        cost, instructions = measure(case)
+        failures += excesses(name, cost, case.budget)
+        lines.append(
+            [name, *("" if part is None else f"{part:,}" for part in (*cost, instructions))]
+        )
     note = (
         f"For {ROWS:,} × {DIM} values in float32. Memory is in multiples of the rows, and traffic "
         "is the sum of the kernels' operands and results."
     )
     header = ["Program", "Kernels", "Loops that wait for the host", "Scratch", "Traffic"]
-    lines = [[name, *(f"{part:,}" for part in cost)] for name, cost in costs.items()]
+    header.append("PTX instructions a value")
     print_table(Table("Compiled for an A100, and not timed", note, header, lines))
     for p in (1, 2.5) if "Galambos" in chosen else ():
         waits = count_work(p, DIM, ROWS).waits

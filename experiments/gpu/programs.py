@@ -5,6 +5,7 @@ import functools
 import math
 import re
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -36,6 +37,8 @@ _NO_KERNEL = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", 
 _NAME = re.compile(r"%([\w.-]+)")
 _COMPUTATION = re.compile(r"^(ENTRY )?%(\S+) \(.*\{\n((?:  .*\n)*)\}", re.M)
 _INSTRUCTION = re.compile(r"^  (?:ROOT )?%(\S+) = (.*?) ([a-z-]+)\((.*?)\)(?:, (.*))?$", re.M)
+_ENTRY = re.compile(r"\.entry (\w+)\(.*?^\{\n(.*?)^\}", re.M | re.S)
+_LAUNCH = re.compile(r"(\w+) grid: \[([\d, ]+)\] threads: \[([\d, ]+)\]")
 
 
 @functools.cache
@@ -49,12 +52,12 @@ def a100() -> jax.sharding.Sharding:
     return jax.sharding.SingleDeviceSharding(topology.devices[0])
 
 
-def compile_for_a100(function: Callable[..., Any], *arguments: Any) -> Any:
+def compile_for_a100(function: Callable[..., Any], *arguments: Any, dump: Path) -> Any:
     types = jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=a100()), arguments
     )
     with mock.patch.object(jax, "default_backend", lambda: "gpu"):  # It picks some block sizes.
-        return jax.jit(function).lower(*types).compile()
+        return jax.jit(function).lower(*types).compile({"xla_dump_to": str(dump)})
 
 
 class _Instruction(NamedTuple):
@@ -115,3 +118,18 @@ def count(program_text: str) -> Counts:
 
     visit("ENTRY ", 1)
     return counts
+
+
+def count_instructions(dump: Path) -> int | None:
+    """The PTX of each kernel times its threads, or None if there is a loop, a branch or a sum."""
+    (launches,) = (path.read_text() for path in dump.glob("*.thunk_sequence.txt"))
+    if re.search("kWhile|kConditional|_reduce_", launches):
+        return None
+    ptx = "".join(path.read_text() for path in dump.glob("*.ptx"))
+    lengths = {
+        name: len(re.findall(r"^\s*[@a-z].*;", body, re.M)) for name, body in _ENTRY.findall(ptx)
+    }
+    return sum(
+        lengths[name] * math.prod(map(int, f"{grid},{threads}".split(",")))
+        for name, grid, threads in _LAUNCH.findall(launches)
+    )

@@ -39,6 +39,8 @@ def kernel_for(sampler: Sampler, model: Any) -> str | None:
         isinstance(sampler, FlatSampler | NestedSampler | MaxIdSampler)
         and sampler.method == "auto"
         and type(model[0]) in _FAMILIES
+        # A gradient that is laid out for the kernel makes a larger program on an accelerator.
+        and jax.default_backend() == "cpu"
     )
     return kernel.in_use() if served else None
 

@@ -8,7 +8,7 @@ import lpjax
 from experiments.benchmark import by_hand
 from experiments.gpu.__main__ import excesses
 from experiments.gpu.cases import Cost
-from experiments.gpu.programs import Counts, count
+from experiments.gpu.programs import Counts, count, count_instructions
 
 PROGRAM = """\
 %step (a: f32[8]) -> f32[8] {
@@ -38,6 +38,16 @@ def test_a_loop_of_known_length_multiplies_and_any_other_waits():
 def test_a_line_that_is_not_understood_is_an_error():
     with pytest.raises(ValueError, match="unknown form"):
         count(PROGRAM.replace("%pair =", "%pair :="))
+
+
+def test_instructions_count_for_each_thread(tmp_path):
+    body = "\t.reg .b32 %r<3>;\n\tmov.u32 %r1, 1;\n$L__BB0_1:\n\t@%p1 bra $L__BB0_1;\n\tret;\n"
+    (tmp_path / "a.ptx").write_text(f".visible .entry add(\n\t.param .u64 x\n)\n{{\n{body}}}\n")
+    launch = "001: kCustomKernel [source] add grid: [5, 2, 1] threads: [128, 1, 1]\n"
+    (launches := tmp_path / "a.thunk_sequence.txt").write_text(2 * launch)
+    assert count_instructions(tmp_path) == 2 * 3 * 1280
+    launches.write_text(launch + "002: kWhile\n")
+    assert count_instructions(tmp_path) is None
 
 
 def test_each_figure_is_held_to_its_budget():

@@ -76,6 +76,15 @@ SERVED = {
 }
 
 
+def test_a_program_for_an_accelerator_is_the_same_with_and_without_the_kernel(monkeypatch):
+    def program():
+        return str(jax.make_jaxpr(lambda: SERVED["grad"]())())
+
+    assert "lpjax_kernel_or_jax" in program()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert "lpjax_kernel_or_jax" not in program()
+
+
 @pytest.mark.quick
 @pytest.mark.parametrize("call", SERVED.values(), ids=SERVED)
 def test_the_kernel_serves_inside_transformations(call):
