@@ -57,7 +57,8 @@ def read_excel(file: BinaryIO, settings: Settings) -> RawTable:
         book = CalamineWorkbook.from_filelike(file)
         visible = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
         names = visible if settings.sheet is None else [_find(settings.sheet, book.sheet_names)]
-        sheets = [sheet for sheet in map(book.get_sheet_by_name, names) if sheet.height]
+        read = (book.get_sheet_by_name(name, load_merged_cells=False) for name in names)
+        sheets = [sheet for sheet in read if sheet.height]
         # A sheet of notes is no rival to a table.
         sheets = [s for s in sheets if s.width > 1 and s.height >= MIN_ROWS] or sheets[:1]
         grid = _only(sheets).to_python()
