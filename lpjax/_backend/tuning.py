@@ -134,3 +134,23 @@ def high_product(word: Array, constant: int) -> Array:
     wide = functools.partial(_high_product_wide, constant=constant)
     halves = functools.partial(high_product_by_halves, constant=constant)
     return lax.platform_dependent(word, cpu=wide, cuda=wide, default=halves)
+
+
+def _order_by_bits(values: Array) -> Array:
+    places = np.arange(values.shape[-1], dtype=np.int64)
+    spare = np.int64(2 ** int(places[-1]).bit_length() - 1)
+    with jax.enable_x64(True):
+        bits = lax.bitcast_convert_type(values.astype(np.float64), np.int64)
+        ordered = bits ^ ((bits >> np.int64(63)) & np.int64(2**63 - 1))
+        return (lax.sort((ordered & ~spare) | places, is_stable=False) & spare).astype(np.int32)
+
+
+@jax.jit
+def rough_order(values: Array) -> Array:
+    """`argsort` along the last axis, which may swap floats that differ only in their last bits.
+
+    On a CPU those bits hold the index, since XLA sorts plain integers four times as fast.
+    """
+    return lax.platform_dependent(
+        values, cpu=_order_by_bits, default=lambda x: jnp.argsort(x, stable=False).astype(np.int32)
+    )

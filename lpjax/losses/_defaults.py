@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from lpjax._backend import loops
-from lpjax._backend.tuning import fusion_barrier
+from lpjax._backend.tuning import fusion_barrier, rough_order
 from lpjax._numerics.derivatives import refusal, tangent_only
 from lpjax._numerics.elementary import eps, inside_unit_interval
 from lpjax._numerics.logsums import Tails
@@ -55,7 +55,7 @@ class Defaults(Portfolio):
 
         def of_block(block: RayBlock) -> tuple[Array, Array]:
             log_rho = fusion_barrier(log_z - block.log_w.T)
-            order = jnp.argsort(-sign * lax.stop_gradient(log_rho), stable=False)
+            order = rough_order(-sign * lax.stop_gradient(log_rho))
             found = jnp.take_along_axis(log_rho, order, axis=-1, mode="promise_in_bounds")
             return fusion_barrier((found, jnp.cumsum(exposures[order], axis=-1)))
 

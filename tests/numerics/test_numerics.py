@@ -23,6 +23,18 @@ def row_streams(count, dtype):
 
 
 @DTYPES
+@pytest.mark.parametrize("size", [8, 9, 10_000])
+def test_the_rough_order_sorts_floats_of_any_size_and_sign(dtype, size):
+    rng = np.random.default_rng(size)
+    values = (rng.normal(size=(3, size)) * 10.0 ** rng.integers(-30, 30, (3, size))).astype(dtype)
+    values[:, :5] = np.inf, 0, -np.inf, 2, 2
+    with jax.enable_x64(dtype == np.float64):
+        order = np.asarray(jax.vmap(tuning.rough_order)(values))
+    np.testing.assert_array_equal(np.sort(order), np.tile(np.arange(size), (3, 1)))
+    np.testing.assert_array_equal(np.take_along_axis(values, order, 1), np.sort(values))
+
+
+@DTYPES
 def test_stream_gives_the_published_splitmix64_outputs(dtype):
     published = [6457827717110365317, 3203168211198807973, 9817491932198370423]
     stream = random.Stream(random.Word.of(1234567), dtype)
