@@ -77,7 +77,7 @@ class OuterPowerLaw(Partials):
 
     def _log_inverse_up_to_one(self, u: Array) -> Array:
         log_z = self.generator.log_inverse(jnp.where(u == 1, 0.5, u), self.dim)
-        return jnp.where(u == 1, LOG_ZERO, log_z)
+        return fusion_barrier(jnp.where(u == 1, LOG_ZERO, log_z))
 
     def cdf(self, u: Array) -> Array:
         return self.on_best_scale(lambda law, u: law.survival(law._log_inverse_up_to_one(u)), u)
