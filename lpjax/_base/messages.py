@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator
 
 EXTRAS = {
-    "excel": ("python-calamine", "0.11"),
+    "excel": ("python-calamine", "0.12"),
     "numpyro": ("numpyro", "0.21"),
     "parquet": ("pyarrow", "16"),
     "plot": ("matplotlib", "3.8.4"),
