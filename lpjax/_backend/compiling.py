@@ -1,5 +1,6 @@
 """How a public function enters lpjax's compiled code."""
 
+import bisect
 import contextlib
 import functools
 import os
@@ -69,7 +70,14 @@ def _options(level: int) -> dict[str, bool | int]:
     return {name: value for name, value in wanted.items() if _known(name, value)}
 
 
-def compiled(*static: int, level: int = FULL) -> Callable[[Function], Function]:
+def level_for(values: int) -> int:
+    """The level of optimisation that a program is worth if it runs some dozen times on so many."""
+    return bisect.bisect_left((30_000, 1_000_000), values)
+
+
+def compiled(
+    *static: int, level: int | Callable[..., int] = FULL
+) -> Callable[[Function], Function]:
     """`jax.jit` under the standard rules of promotion, with these positional arguments static.
 
     An eager call also gets lpjax's compiler options, and goes through the store of programs if one
@@ -80,6 +88,7 @@ def compiled(*static: int, level: int = FULL) -> Callable[[Function], Function]:
         level: How much XLA optimises an eager call. The lower levels are for work so small that
             compiling takes longer than all its runs. Level 0 compiles about three times as fast as
             `FULL`, and runs up to four times as slowly. Level 1 saves a third, and runs as usual.
+            It may be a function of the call's arguments.
     """
 
     def decorate(function: Function) -> Function:
@@ -87,25 +96,27 @@ def compiled(*static: int, level: int = FULL) -> Callable[[Function], Function]:
         nested = jax.jit(standard, static_argnums=static)
 
         @functools.cache  # Made at the first call, since finding the options compiles.
-        def outermost() -> Any:
+        def outermost(level: int) -> Any:
             return jax.jit(standard, static_argnums=static, compiler_options=_options(level))
 
-        def stored(arguments: tuple[Any, ...]) -> Any:
+        def stored(level: int, arguments: tuple[Any, ...]) -> Any:
             dynamic = [value for at, value in enumerate(arguments) if at not in static]
             leaves, structure = jax.tree.flatten(dynamic)
             types = tuple((t.shape, str(t.dtype), t.weak_type) for t in map(jax.typeof, leaves))
             settings = (level, jax.enable_x64.value, jax.default_matmul_precision.value)
             call = (function, tuple(arguments[at] for at in static), structure, types, settings)
-            program = _stores[-1].program(call, lambda: outermost().lower(*arguments).compile())
-            return program(*dynamic) if program else outermost()(*arguments)
+            jitted = outermost(level)
+            program = _stores[-1].program(call, lambda: jitted.lower(*arguments).compile())
+            return program(*dynamic) if program else jitted(*arguments)
 
         @functools.wraps(nested, updated=())
         def run(*arguments: Any) -> Any:
             if is_traced(arguments) or is_traced(staging_probe()):
                 return nested(*arguments)
+            chosen = level if isinstance(level, int) else level(*arguments)
             if _stores and jax.device_count() == 1:
-                return stored(arguments)
-            return outermost()(*arguments)
+                return stored(chosen, arguments)
+            return outermost(chosen)(*arguments)
 
         return cast(Function, run)
 

@@ -24,7 +24,7 @@ from lpjax.copulas import NestedCopula
 from lpjax.generators import Generator
 from lpjax.inference._data import as_numbers, own_settings
 from lpjax.inference._grouping import Grouping, Linkage, comparisons, least_splits, merge_into
-from lpjax.inference._likelihood import compile_level, row_logs, sandwich
+from lpjax.inference._likelihood import likelihood_level, row_logs, sandwich
 from lpjax.inference._optimiser import Derivatives, Evaluation, finite_difference_hessian, newton
 from lpjax.inference._problem import Censoring, pose, shaped_like, spans, used_rows
 from lpjax.inference._ranks import given_codes
@@ -44,6 +44,7 @@ _ON_BOUND = 1e-4
 _MARGINS = np.array([1e-9, -3e-6])
 
 
+@compiled(level=lambda tree, _, u, censoring: min(likelihood_level(tree, 2 * len(u), censoring), 1))
 def _evaluation(
     template: NestedCopula, values: Any, u: Array, censoring: Censoring | None
 ) -> Evaluation:
@@ -53,10 +54,6 @@ def _evaluation(
 
     (value, logs), (by_values, by_u) = jax.value_and_grad(loss, (0, 1), has_aux=True)(values, u)
     return Evaluation(value, by_values, logs, by_u)
-
-
-_EVALUATION_AT_LEVEL = [compiled(level=level)(_evaluation) for level in (0, 1)]
-_sandwich = compiled(level=0)(sandwich)
 
 
 class Trial(NamedTuple):
@@ -83,7 +80,6 @@ class TreeLikelihood:
 
     def __init__(self, start: NestedCopula, u: np.ndarray, censoring: Censoring | None) -> None:
         self.start, self.u, self.censoring = start, jnp.asarray(u), censoring
-        self.evaluate = _EVALUATION_AT_LEVEL[min(compile_level(start, 2 * len(u), censoring), 1)]
         tree = tree_of(start.tree.outline)
         self.grouping = Grouping(tree.parents, tree.homes)
         self.values = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(start)])
@@ -101,7 +97,7 @@ class TreeLikelihood:
 
     def _at(self, z: np.ndarray) -> Evaluation:
         values, by_z = self._values_at(z)
-        found = jax.device_get(self.evaluate(self.start, values, self.u, self.censoring))
+        found = jax.device_get(_evaluation(self.start, values, self.u, self.censoring))
         return found._replace(gradient=found.gradient * by_z)
 
     def _contrasts(self, leaders: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -228,7 +224,7 @@ class TreeLikelihood:
     def estimate(self, trial: Trial, derivatives: Derivatives) -> TreeEstimate:
         (copula, places), inside = self.copula(trial), self._inside(trial)
         weights: Any = np.ones(len(self.u))
-        covariance = np.asarray(_sandwich(derivatives, inside, self.u, weights, self.censoring))
+        covariance = np.asarray(sandwich(derivatives, inside, self.u, weights, self.censoring))
         stderr = np.sqrt(covariance.diagonal()) * self._values_at(trial.z)[1]
         stderr = np.where(inside & trial.converged, stderr, np.nan)
         errors, at_bound = (

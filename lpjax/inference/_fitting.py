@@ -26,7 +26,7 @@ from lpjax.inference._data_checks import (
     trends,
 )
 from lpjax.inference._findings import Finding, Label, doubts_of_fit, warn_of
-from lpjax.inference._likelihood import level_for, maximise_likelihood
+from lpjax.inference._likelihood import maximise_likelihood, problem_level
 from lpjax.inference._matching import lag_count, match_tau, match_taus
 from lpjax.inference._problem import (
     Censoring,
@@ -75,7 +75,7 @@ class Fit(Frozen):
 def _padding_pays(problem: Problem, method: FitMethod, rows: int) -> bool:
     if method == "tau":  # Unless all pairs of rows are compared, padding would change which are.
         return lag_count(rows, problem.copula.dim) == rows - 1
-    return level_for(problem, method == "pairwise", rows) < FULL
+    return problem_level(problem, method == "pairwise", rows) < FULL
 
 
 def _padded(problem: Problem, method: FitMethod) -> Problem:
@@ -176,11 +176,14 @@ def _report(problem: Problem, found: Solution, unit: Array, valid: Array, method
 
 
 def fit_with_sides(copula: Copula, u: Any, codes: Any, fixed: Collection[str], sides: Sides) -> Fit:
-    """`fit` without its warnings, for codes that these sides take. Equal sides share a program."""
+    """`fit` without its warnings, for codes that these sides take. Equal sides share a program.
+
+    Each row costs several, so padding would not pay.
+    """
     with own_settings():
         problem, method = pose(copula, u, None, fixed, None, codes)
         problem = problem._replace(censoring=Censoring(jnp.asarray(codes, problem.u.dtype), sides))
-        return solve(_padded(problem, method), method, _MAX_EVALUATIONS, screen=False)
+        return solve(problem, method, _MAX_EVALUATIONS, screen=False)
 
 
 def _doubts(problem: Problem, result: Fit, labels: Sequence[Label]) -> Iterator[Finding]:

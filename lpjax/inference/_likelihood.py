@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from lpjax._backend import loops
-from lpjax._backend.compiling import FULL, compiled
+from lpjax._backend.compiling import compiled, level_for
 from lpjax._base.checks import is_traced
 from lpjax._base.interval import Interval
 from lpjax._numerics.elementary import eps
@@ -45,8 +45,6 @@ from lpjax.inference._problem import (
 from lpjax.inference._ranks import influence_through_ranks
 
 _MAX_LAGS = 32
-# The most values in a table for each lower level of optimisation, where compiling is most of a fit.
-_VALUES_OF_LEVELS = (30_000, 1_000_000)
 # Unconstrained distances from a closed end: one that counts as on it, and one that may.
 _ON_END, _NEAR_END = 2e-3, 5e-2
 # On a closed end the gradient is 0, so a search that started there could not leave it.
@@ -99,6 +97,22 @@ def _starts(problem: Problem) -> Array:
     return jnp.concatenate([start[None], jnp.where(np.isnan(grid), start, grid)])
 
 
+def likelihood_level(copula: Copula, rows: int, censoring: Censoring | None) -> int:
+    """The level of optimisation that a likelihood of so many rows is worth."""
+    factor = 4 if censoring and censoring.sides.costly else 1
+    return level_for(rows * copula._row_cost("logpdf")[0] * factor)
+
+
+def problem_level(problem: Problem, pairwise: bool, rows: int) -> int:
+    """`likelihood_level` for a problem, if it had so many rows."""
+    copula = problem.copula
+    if pairwise:
+        rows *= min(copula.dim // 2, _MAX_LAGS) * copula.dim
+        copula = copula.unflipped()[0].pair()
+    return likelihood_level(copula, rows, problem.censoring)
+
+
+@compiled(1, level=lambda problem, pairwise, _: problem_level(problem, pairwise, len(problem.u)))
 def _evaluation(problem: Problem, pairwise: bool, z: Any) -> Evaluation:
     def loss(z: Array, u: Array) -> tuple[Array, Array]:
         model = copula_at(problem, z)
@@ -110,32 +124,11 @@ def _evaluation(problem: Problem, pairwise: bool, z: Any) -> Evaluation:
     return Evaluation(value, jnp.where(problem.free, by_z, 0), logs, by_u)
 
 
-_EVALUATION_AT_LEVEL = [compiled(1, level=level)(_evaluation) for level in range(FULL + 1)]
-
-
-def compile_level(copula: Copula, rows: int, censoring: Censoring | None) -> int:
-    """The level of optimisation that a likelihood of so many rows is worth."""
-    values = (
-        rows * copula._row_cost("logpdf")[0] * (4 if censoring and censoring.sides.costly else 1)
-    )
-    return int(np.searchsorted(_VALUES_OF_LEVELS, values))
-
-
-def level_for(problem: Problem, pairwise: bool, rows: int) -> int:
-    """`compile_level` for a problem, if it had so many rows."""
-    copula = problem.copula
-    if pairwise:
-        rows *= min(copula.dim // 2, _MAX_LAGS) * copula.dim
-        copula = copula.unflipped()[0].pair()
-    return compile_level(copula, rows, problem.censoring)
-
-
 def _evaluator(problem: Problem, pairwise: bool) -> Callable[[Any], Evaluation]:
     if is_traced(problem):
-        return functools.partial(_EVALUATION_AT_LEVEL[FULL], problem, pairwise)
-    program = _EVALUATION_AT_LEVEL[level_for(problem, pairwise, len(problem.u))]
+        return functools.partial(_evaluation, problem, pairwise)
     # Always from the host: a z that is committed to a device would compile it a second time.
-    return lambda z: program(problem, pairwise, np.asarray(z))
+    return lambda z: _evaluation(problem, pairwise, np.asarray(z))
 
 
 @compiled(level=0)
@@ -198,7 +191,7 @@ def _judge(
     return jnp.where(on_closed, 0, z), free & (flat | stopped), converged
 
 
-@compiled(level=1)
+@compiled(level=lambda found, inside, u, *_: min(level_for(u.size), 1))
 def sandwich(
     found: Derivatives, inside: Any, u: Array, weights: Array, censoring: Censoring | None
 ) -> Array:

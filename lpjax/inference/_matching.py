@@ -50,7 +50,7 @@ def _partners_of_rows(u: Array, weights: Array) -> tuple[Array, Array, Array]:
     return u[shuffled].T, weights[shuffled], jnp.asarray((steps // 2 + 1) * (1 - 2 * (steps % 2)))
 
 
-@compiled()
+@compiled(level=1)
 def _mean_tau(u: Array, weights: Array) -> tuple[Array, Array]:
     """Kendall's tau over all pairs of columns, and its standard error."""
     dim = u.shape[1]
@@ -78,7 +78,7 @@ class _RootSearch(NamedTuple):
     going: Array
 
 
-@compiled()
+@compiled(level=1)
 def _tau_at(problem: Problem, search: _RootSearch) -> Array:
     point = search.points[search.tried]
     tau = copula_at(problem, jnp.full(problem.free.shape, point)).tau()

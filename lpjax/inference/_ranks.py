@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from lpjax._backend import loops
-from lpjax._backend.compiling import compiled
+from lpjax._backend.compiling import compiled, level_for
 from lpjax._base.checks import as_codes, as_dtype, is_traced
 from lpjax._numerics.elementary import eps, or_nan
 from lpjax.inference._data import as_numbers, gathered, own_settings
@@ -146,7 +146,7 @@ def unused_codes(table: Any, advice: str) -> Iterator[Finding]:
         yield Finding("censored", (), message)
 
 
-@compiled()
+@compiled(level=lambda u, *_: level_for(u.size))
 def _with_censoring(u: Any, doubled: Any, codes: Any) -> Array:
     """Columns are on the first axis. One without a censored value keeps its plain ranks."""
     u, used = jnp.asarray(u, as_dtype(None)), u == u
