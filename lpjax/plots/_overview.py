@@ -150,7 +150,7 @@ def _draw_extremes(axes: "Axes", found: JointExtremes) -> None:
     axes.axline((0, 0), slope=1, color="black", linewidth=0.8)
     title = f"Rows with a pair in its outer {1 - found.level:.0%}"
     axes.set(xlim=(-top / 20, top), ylim=(-top / 20, top), ylabel="Data", title=title)
-    axes.legend(fontsize=8)
+    axes.legend(fontsize=8, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
 
 
 def _draw_margin(axes: "Axes", margin: Margin, tally: Tally) -> None:
