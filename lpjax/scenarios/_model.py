@@ -17,7 +17,7 @@ from lpjax._base.atomic import open_atomically
 from lpjax._base.batches import batch_shape_of, broadcast, members_at
 from lpjax._base.checks import as_shape, is_traced
 from lpjax._base.messages import printable
-from lpjax._margins.columns import probabilities, quantiles, two_sided_quantiles
+from lpjax._margins.columns import probabilities, quantiles
 from lpjax._margins.margin import Margin
 from lpjax._margins.pytrees import Record, array_module, pytree
 from lpjax.copulas import Copula
@@ -220,11 +220,6 @@ class Model(Record):
         quarter of its mean difference, or with zeros below a law that starts above 0.
         """
         return quantiles(tuple(self.margins), self._as_rows("u", u), False)
-
-    def _to_data_scale_from_both(self, u: Array, complement: Array) -> Array:
-        """`to_data_scale` given 1 - u too, so that an upper tail keeps its digits. Always JAX."""
-        self._check_margins()
-        return two_sided_quantiles(tuple(self.margins), u, complement)
 
     def to_unit_scale(self, x: ArrayLike, *, ties: Literal["max", "average"] = "max") -> Any:
         """Turn rows on the data's scale into each margin's P(X ≤ x). They broadcast with a batch.

@@ -10,6 +10,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import lpjax
+from lpjax._margins.columns import two_sided_quantiles
 from lpjax._margins.margin import LawMargin
 from lpjax._margins.named import NAMES
 
@@ -70,7 +71,7 @@ def test_both_tails_and_their_derivatives_are_scipys(name, shapes, dtype):
     def evaluate(parameters):
         def values(parameters):
             moved = dataclasses.replace(model, margins=[with_parameters(one, parameters)] * 2)
-            return moved._to_data_scale_from_both(u, u[:, ::-1])
+            return two_sided_quantiles(tuple(moved.margins), u, u[:, ::-1])
 
         x = values(parameters)
         return x, jax.jacrev(values)(parameters), model.to_unit_scale(x)

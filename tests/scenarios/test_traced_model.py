@@ -13,6 +13,7 @@ from scipy import stats
 
 import lpjax
 from lpjax import Model, runs
+from lpjax._margins.columns import two_sided_quantiles
 from lpjax._margins.margin import LawMargin, Margin, TailMargin
 from lpjax._margins.pareto import Tail
 from tests.support.data import real_file
@@ -95,7 +96,7 @@ def test_average_ties_give_the_middle_of_each_step():
 @jax.jit
 def both_ways(model, u):
     def values(model):
-        return model._to_data_scale_from_both(u, u[:, ::-1])
+        return two_sided_quantiles(tuple(model.margins), u, u[:, ::-1])
 
     x = values(model)
     return (
@@ -332,7 +333,7 @@ def test_an_exported_program_takes_any_number_of_rows(model):
 def test_more_columns_add_no_searches_or_formulas(model):
     def program(repeats):
         wide, u = model_of(*model.margins * repeats), np.full((3, 4 * repeats), 0.5)
-        return jax.jit(Model._to_data_scale_from_both).lower(wide, u, u).as_text()
+        return jax.jit(two_sided_quantiles).lower(wide.margins, u, u).as_text()
 
     few, many = program(2), program(30)
     for operation in ("stablehlo.while", "stablehlo.log ", "stablehlo.gather"):
