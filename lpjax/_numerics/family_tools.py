@@ -14,7 +14,7 @@ from jax import Array, lax
 from lpjax._backend import loops
 from lpjax._backend.blocks import Layout, cumulative
 from lpjax._backend.logarithm import log, log_positive
-from lpjax._backend.tuning import fusion_barrier, own_buffer, spread
+from lpjax._backend.tuning import fusion_barrier, own_buffer, spread, tangent_barrier
 from lpjax._numerics.elementary import at_most, eps, leading, log_huge, tiny
 from lpjax._numerics.logsums import log_sum_exp
 from lpjax._numerics.random import Stream, minus_log
@@ -36,7 +36,7 @@ def log_products(ratios: Array) -> Array:
     """The logs of 1, ratios[0], ratios[0] ratios[1] and so on, for `power_terms`."""
     logs = jnp.where(ratios > 0, log_positive(ratios), -jnp.inf)
     # However short they are, XLA must not repeat the sums for each row.
-    return own_buffer(cumulative(jnp.pad(fusion_barrier(logs), (1, 0))))
+    return own_buffer(cumulative(jnp.pad(tangent_barrier(logs), (1, 0))))
 
 
 def power_terms(log_coefficients: Array | np.ndarray, log_base: Array, log_factor: Array) -> Array:

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from lpjax._backend import loops
 from lpjax._backend.blocks import reduce_leading
+from lpjax._backend.tuning import spread
 from lpjax._numerics.elementary import at_least
 from lpjax._numerics.logsums import LOG_ZERO, NEAR_LOG_ZERO, safe_log
 
@@ -121,7 +122,8 @@ def sum_of_products(
 
     @loops.recomputed
     def term(entry: Any) -> Array:
-        product = Wide.times(*factors(entry))
+        first, second = factors(entry)
+        product = first._replace(mantissa=spread(first.mantissa, like)).times(second)
         return product.mantissa * share(entry) * _power_of_two(product.exponent - top)
 
     def add(total: Array, entry: Any) -> tuple[Array, None]:

@@ -119,7 +119,7 @@ class MonotoneLoss(Portfolio):
             usable = found.is_found & (slope < 0) & jnp.isfinite(slope)
             inverse = -1 / jnp.where(usable, slope, -1)
             gap = self._along(ray, inside) - x
-            moved = jnp.where(usable, tangent_only(gap) * inverse, 0)
+            moved = tangent_only(jnp.where(usable, gap * inverse, 0))
             chances = block.radial.chances(sign * (place + moved))
             chance = jnp.where(never, 0, jnp.where(always, 1, chances.towards(sign)))
 

@@ -98,10 +98,10 @@ class _Thinning(NamedTuple):
             return coefficient, row.times(choose(below, rest, Wide(1, 0))).each(_for_rows)
 
         def share(entry: tuple[Wide, Wide, Array, Array]) -> Array:
-            terms = entry[3][::-1]
-            return _for_rows(functools.reduce(lambda total, term: total * self.rest + term, terms))
+            return _for_rows(jnp.matmul(powers, entry[3], precision="highest"))
 
         below, shares = np.tri(degree + 1, k=-1, dtype=bool), weight_shares(degree)
+        powers = jnp.stack([self.rest**k for k in range(shares.shape[1])])
         entries = (polynomial, self.table, below, shares.astype(self.rest.dtype))
         total = sum_of_products(factors, entries, polynomial.exponent, share)
         return total.times(self.factors.each(_for_rows))
